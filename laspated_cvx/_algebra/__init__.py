@@ -1,0 +1,1 @@
+"""Labelled variables, terms and constraints."""

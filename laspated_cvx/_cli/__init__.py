@@ -1,0 +1,1 @@
+"""The laspated-cvx command."""

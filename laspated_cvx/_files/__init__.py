@@ -1,0 +1,1 @@
+"""Files on disk, with no knowledge of what they mean."""

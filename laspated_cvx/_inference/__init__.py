@@ -1,0 +1,1 @@
+"""What follows from fitted rates: checks, intervals and scenarios."""

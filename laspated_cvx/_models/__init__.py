@@ -1,0 +1,1 @@
+"""Models, fits and the paper's recipes."""

@@ -1,0 +1,1 @@
+"""The few array forms that every term and constraint reduces to."""

@@ -1,0 +1,1 @@
+"""Borders, zones and overlays."""

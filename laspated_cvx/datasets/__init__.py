@@ -1,0 +1,1 @@
+"""Simulated cities and the paper's examples."""
