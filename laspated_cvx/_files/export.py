@@ -1,0 +1,83 @@
+"""Writing tables for spreadsheets and GIS programs."""
+
+import re
+import warnings
+
+import geopandas as gpd
+import pandas as pd
+
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._files.atomic import replacing
+from laspated_cvx._files.paths import PathLike, local_path
+
+_SUFFIXES = (".csv", ".csv.gz", ".parquet", ".gpkg", ".geojson")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_PLAIN_NUMBER = r"-?(0|[1-9]\d*)(\.\d+)?"
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write a table atomically, in the format that the suffix names.
+
+    A named index is written as columns. In CSV, text that a spreadsheet would run as a formula
+    gets a leading apostrophe; the other formats have typed columns and keep text unchanged.
+    """
+    name = local_path(path).name.lower()
+    suffix = next((suffix for suffix in _SUFFIXES if name.endswith(suffix)), None)
+    if suffix is None:
+        raise InputError(f"Cannot tell the format of {path}. End its name in {listed(_SUFFIXES)}.")
+    named = [level for level in frame.index.names if level is not None and level not in frame]
+    frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
+    frame = frame.rename(columns=str)
+    with replacing(path) as draft:
+        if suffix == ".parquet":
+            frame.to_parquet(draft, index=False)
+        elif suffix.startswith(".csv"):
+            # Excel reads accents correctly only after a byte-order mark. With CRLF as the line
+            # end, a label that holds either character is quoted.
+            _without_formulas(frame).to_csv(
+                draft,
+                index=False,
+                encoding="utf-8-sig",
+                lineterminator="\r\n",
+                compression="gzip" if suffix.endswith(".gz") else None,
+            )
+        else:
+            _write_layer(_for_gis(frame, suffix), draft, suffix)
+
+
+def _for_gis(frame: pd.DataFrame, suffix: str) -> gpd.GeoDataFrame:
+    if not isinstance(frame, gpd.GeoDataFrame) or frame.active_geometry_name is None:
+        raise InputError(
+            f"A {suffix} file needs geometry, and this has none. Use .csv or .parquet."
+        )
+    if suffix == ".geojson" and frame.crs is not None:
+        frame = frame.to_crs(4326)  # the only system that the GeoJSON standard allows
+    labels = frame.select_dtypes("category").columns
+    return frame.assign(**{name: frame[name].to_numpy() for name in labels})
+
+
+def _write_layer(layer: gpd.GeoDataFrame, draft: PathLike, suffix: str) -> None:
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")  # a plain plane has none
+        try:
+            layer.to_file(draft, driver="GPKG" if suffix == ".gpkg" else "GeoJSON", index=False)
+        except (DataLayerError, DataSourceError) as error:
+            raise InputError(f"Cannot write this table as {suffix}: {error}") from error
+
+
+def _without_formulas(frame: pd.DataFrame) -> pd.DataFrame:
+    table = pd.DataFrame(frame.to_wkt() if isinstance(frame, gpd.GeoDataFrame) else frame).copy()
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind in "OUS":
+            codes, labels = pd.factorize(table.iloc[:, position])
+            safe = pd.Series([*map(_as_text, labels), None], dtype=object)
+            table.isetitem(position, safe.to_numpy()[codes])
+    return table.rename(columns=_as_text)
+
+
+def _as_text(value: object) -> object:
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
+        return value if re.fullmatch(_PLAIN_NUMBER, value) else f"'{value}"
+    return value
