@@ -1,0 +1,214 @@
+"""Arrivals and exposure by type, zone and time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.summary import Summarised
+from laspated_cvx._counts.layout import Layout
+from laspated_cvx._counts.validation import check_arrays, whole_if_possible
+
+if TYPE_CHECKING:
+    from laspated_cvx._space import Zones
+    from laspated_cvx._time import Calendar
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts(Summarised):
+    """Arrivals and exposure in each cell (type, zone, time).
+
+    Made by `count`, `count_file`, `read_laspated` or `Counts.from_arrays`. Nothing in it can be
+    changed. The empirical rate of a cell is ``arrivals / exposure``, in events per hour.
+    """
+
+    _layout: Layout
+    _arrivals: NDArray[Any]
+    # These two have length 1 on the axes along which they do not vary.
+    _observations: Floats
+    _exposure: Floats
+    _unlocated: NDArray[Any]
+    _report: Any = None
+    _history: Any = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        arrivals: Any,
+        observations: Any,
+        durations: Any,
+        *,
+        edges: Any = None,
+        covariates: Any = None,
+    ) -> Counts:
+        """Take counts that are already made.
+
+        Parameters
+        ----------
+        arrivals, observations, durations : array_like or DataArray
+            M, the events in all observations of a cell; N, the number of observations; and D, the
+            hours in one. They broadcast to ``(type, zone, time)``: plain arrays by NumPy's rules,
+            DataArrays by dimension and label. The exposure is N·D.
+        edges : array_like, optional
+            Pairs of positions of neighbouring zones. A pair given twice, either way round, is
+            kept once, where it first appears.
+        covariates : array_like, DataFrame, dict, Dataset or DataArray, optional
+            A plain table is read as ``(zone, covariate)``, with names ``x0``, ``x1``, ...
+            A DataArray has a ``covariate`` dimension and any of the other three.
+        """
+        layout, counted, seen = check_arrays(arrivals, observations, durations, edges, covariates)
+        return cls(layout, counted, seen, seen * layout.durations, np.zeros((1, 1), np.int64))
+
+    @property
+    def arrivals(self) -> xr.DataArray:
+        """M: the number of events in each cell."""
+        return self._layout.label(self._arrivals, "arrivals", units="events")
+
+    @property
+    def observations(self) -> xr.DataArray:
+        """N: the occurrences of each cell's slot that were observed, wholly or in part."""
+        return self._layout.label(self._observations, "observations")
+
+    @property
+    def exposure(self) -> xr.DataArray:
+        """E: the hours for which each cell was really observed."""
+        return self._layout.label(self._exposure, "exposure", units=self._unit)
+
+    @property
+    def durations(self) -> xr.DataArray:
+        """D: the nominal hours of one occurrence, over time alone unless it varies otherwise."""
+        hours = self._layout.durations
+        if hours.shape[:2] == (1, 1):
+            return self._layout.label(hours[0, 0], "durations", ("time",), units=self._unit)
+        return self._layout.label(hours, "durations", units=self._unit)
+
+    @property
+    def unlocated(self) -> xr.DataArray:
+        """Events inside the window that have no location, over ``(type, time)``."""
+        return self._layout.label(self._unlocated, "unlocated", ("type", "time"), units="events")
+
+    @property
+    def edges(self) -> Ints:
+        """Positions of neighbouring zones, one row per unordered pair; no rows if none is known."""
+        return self._layout.edges
+
+    @property
+    def distances(self) -> Floats | None:
+        """Kilometres between the zones of each edge, if known."""
+        return self._layout.distances
+
+    @property
+    def covariates(self) -> xr.DataArray | None:
+        """The covariates that came with the counts, if any."""
+        table = self._layout.covariates
+        return None if table is None else table.copy(deep=False)
+
+    @property
+    def zones(self) -> Zones | None:
+        """The zoning, if known."""
+        return self._layout.zones
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """The calendar, if known."""
+        return self._layout.calendar
+
+    @property
+    def tz(self) -> str | None:
+        """The time zone whose wall clock the calendar follows, if known."""
+        return self._layout.tz
+
+    @property
+    def report(self) -> Any:
+        """Where each row went; None unless these are all the counts of a set of events."""
+        return self._report
+
+    @property
+    def periods(self) -> pd.Index | None:
+        """Starts of the calendar's observed cycles (weeks, say); None if only totals exist."""
+        return None if self._history is None else self._history.starts
+
+    @property
+    def _unit(self) -> str:
+        return "time units" if self.calendar is not None and self.calendar._numeric else "hours"
+
+    def thin(self, share: float, *, seed: Any = None) -> tuple[Counts, Counts]:
+        """Split the events at random into two independent sets of counts.
+
+        Each event is kept with probability `share`. Observations and exposure are multiplied by
+        `share` and by ``1 - share``, so both parts of a Poisson process have its rates.
+
+        Returns
+        -------
+        kept, rest : Counts
+        """
+        if not isinstance(share, Real) or not 0 < share < 1:
+            raise InputError(f"share must lie strictly between 0 and 1, not {share!r}.")
+        kept, rest = self._split([share, 1 - share], np.random.default_rng(seed))
+        return kept, rest
+
+    def _folds(self, k: int, rng: np.random.Generator) -> list[Counts]:
+        """Deal the events at random into k equal, independent parts."""
+        return self._split([1 / k] * k, rng)
+
+    def _split(self, shares: list[float], rng: np.random.Generator) -> list[Counts]:
+        if self._arrivals.dtype.kind == "f":
+            raise InputError("Only whole counts can be thinned, and these arrivals are fractional.")
+        arrivals = _deal(self._arrivals, shares, rng)
+        unlocated = _deal(self.unlocated.to_numpy(), shares, rng)
+        return [
+            Counts(self._layout, part, self._observations * share, self._exposure * share, lost)
+            for share, part, lost in zip(shares, arrivals, unlocated, strict=True)
+        ]
+
+    def _replace(
+        self,
+        *,
+        arrivals: Any = None,
+        observations: Any = None,
+        exposure: Any = None,
+        unlocated: Any = None,
+    ) -> Counts:
+        """Return other values on the same cells, without periods or report. Nothing is checked."""
+        changes: dict[str, Any] = {"_history": None, "_report": None}
+        if arrivals is not None:
+            changes["_arrivals"] = whole_if_possible(self._on_cells(arrivals))
+        if observations is not None:
+            changes["_observations"] = compact(self._on_cells(observations)).astype(np.float64)
+        if exposure is not None:
+            changes["_exposure"] = compact(self._on_cells(exposure)).astype(np.float64)
+        if unlocated is not None:
+            changes["_unlocated"] = whole_if_possible(self._on_cells(unlocated, ("type", "time")))
+        return replace(self, **changes)
+
+    def _on_cells(self, values: Any, dims: tuple[str, ...] = DIMS) -> NDArray[Any]:
+        sizes = {dim: self._layout.shape[DIMS.index(dim)] for dim in dims}
+        if isinstance(values, xr.DataArray):
+            values = values.variable.set_dims(dims).to_numpy()
+        return np.broadcast_to(values, tuple(sizes.values()))
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        types, zones, times = self._layout.shape
+        rows = {
+            "types": listed(self._layout.labels[0]),
+            "cells": f"{types:,} types × {zones:,} zones × {times:,} times",
+        }
+        return f"Counts of {self._arrivals.sum():,.0f} events", rows
+
+
+def _deal(counts: Ints, shares: list[float], rng: np.random.Generator) -> list[Ints]:
+    """Draw a multinomial split of every count."""
+    occupied = np.flatnonzero(counts)
+    draws = rng.multinomial(counts.ravel()[occupied], shares)
+    parts: list[Ints] = [np.zeros(counts.shape, np.int64) for _ in shares]
+    for part, draw in zip(parts, draws.T, strict=True):
+        part.ravel()[occupied] = draw
+    return parts

@@ -1,0 +1,105 @@
+"""What the cells of a set of counts stand for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from laspated_cvx._base.arrays import DIMS, Floats, Ints
+from laspated_cvx._base.errors import check_limit
+
+if TYPE_CHECKING:
+    from laspated_cvx._space import Zones
+    from laspated_cvx._time import Calendar
+
+MAX_CELLS = 500_000_000
+
+
+def check_cells(types: int, zones: int, times: int) -> None:
+    """Refuse a tensor past the limit, before it is made."""
+    check_limit(
+        f"cells ({types:,} types × {zones:,} zones × {times:,} times)",
+        int(types) * int(zones) * int(times),
+        MAX_CELLS,
+        "Use fewer types, larger zones or longer slots.",
+    )
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a view that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The labels, neighbours and covariates that counts share with their parts."""
+
+    labels: tuple[pd.Index, ...]
+    durations: Floats  # three axes, of length 1 where nothing varies
+    extra_coords: dict[str, tuple[str, NDArray[Any]]] = field(default_factory=dict)
+    given_edges: Ints | None = None
+    given_distances: Floats | None = None
+    covariates: xr.DataArray | None = None
+    zones: Zones | None = None
+    calendar: Calendar | None = None
+    tz: str | None = None
+
+    @classmethod
+    def of(cls, types: pd.Index, zones: Zones, calendar: Calendar, tz: str | None) -> Layout:
+        """Lay out the cells of a zoning and a calendar."""
+        return cls(
+            labels=(types, zones.labels, pd.RangeIndex(len(calendar))),
+            durations=calendar.durations.to_numpy().reshape(1, 1, -1),
+            extra_coords={name: ("time", values) for name, values in calendar._coords.items()},
+            zones=zones,
+            calendar=calendar,
+            tz=tz,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of types, zones and times."""
+        return tuple(len(labels) for labels in self.labels)
+
+    @property
+    def edges(self) -> Ints:
+        """Pairs of neighbours. Zones find theirs only when first asked."""
+        if self.zones is not None:
+            return self.zones.edges
+        return read_only(np.empty((0, 2), int) if self.given_edges is None else self.given_edges)
+
+    @property
+    def distances(self) -> Floats | None:
+        """The distance between each pair of neighbours."""
+        if self.zones is not None:
+            return self.zones.distances
+        return None if self.given_distances is None else read_only(self.given_distances)
+
+    @cached_property
+    def _coords(self) -> xr.Dataset:
+        main = {dim: (dim, _plain(labels)) for dim, labels in zip(DIMS, self.labels, strict=True)}
+        extra = {
+            name: (dim, read_only(values)) for name, (dim, values) in self.extra_coords.items()
+        }
+        return xr.Dataset(coords=main | extra)
+
+    def label(
+        self, values: NDArray[Any], name: str, dims: tuple[str, ...] = DIMS, **attrs: str
+    ) -> xr.DataArray:
+        """Label an array that broadcasts to `dims`, read-only and without a copy."""
+        coords = self._coords.drop_dims([dim for dim in DIMS if dim not in dims]).coords
+        shape = [self.shape[DIMS.index(dim)] for dim in dims]
+        return xr.DataArray(np.broadcast_to(values, shape), coords, dims, name, attrs)
+
+
+def _plain(labels: pd.Index) -> NDArray[Any] | pd.Index:
+    """Unwrap pandas' own array types, which older xarray and netCDF do not take."""
+    return labels if isinstance(labels.dtype, pd.DatetimeTZDtype) else labels.to_numpy()

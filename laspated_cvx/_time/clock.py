@@ -1,0 +1,160 @@
+"""The time axis, and the way between it and local wall clocks.
+
+The axis is int64 microseconds since the epoch in UTC. Times without a zone are taken as UTC, and
+plain numbers stay float64.
+"""
+
+import re
+from datetime import datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from laspated_cvx._base.arrays import Bools, Ints
+from laspated_cvx._base.errors import InputError
+
+Axis = NDArray[Any]
+
+SECOND = 1_000_000
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+NOT_A_TIME = np.iinfo(np.int64).min
+
+# Clock changes are looked up in these years only, so that one absurd date costs no time.
+_FIRST_YEAR, _LAST_YEAR = 1840, 2260
+_FIXED_OFFSET = re.compile(r"(?:UTC)?([+-])([01]\d|2[0-3]):?([0-5]\d)")
+
+
+def zone_of(tz: str | tzinfo) -> tzinfo:
+    """Look up a time zone given by name, as an offset such as ``+03:00``, or as an object."""
+    name = zone_name(tz) or ""
+    if fixed := _FIXED_OFFSET.fullmatch(name):
+        offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3]))
+        return timezone(offset if fixed[1] == "+" else -offset)
+    try:
+        return ZoneInfo("UTC" if name.upper() == "UTC" else name)
+    except (KeyError, ValueError, OSError) as error:
+        raise InputError(
+            f"Unknown time zone {name!r}. Give tz= a name such as 'America/New_York' or 'UTC'."
+        ) from error
+
+
+def zone_name(tz: Any) -> str | None:
+    """Name a time zone of any library, so that it can be saved and looked up again."""
+    if tz is None or isinstance(tz, str):
+        return tz
+    if name := getattr(tz, "key", None) or getattr(tz, "zone", None):
+        return str(name)
+    if path := getattr(tz, "_filename", None):  # dateutil keeps only the file's path
+        return str(path).rpartition("zoneinfo/")[2]
+    offset = tz.utcoffset(None) if isinstance(tz, tzinfo) else None
+    if offset is None:
+        raise InputError(f"The time zone {tz!r} has no name. Give one such as 'America/New_York'.")
+    return str(timezone(offset))
+
+
+def year_of(value: int) -> int:
+    """Return the calendar year of a point on the axis or on a wall clock."""
+    return int(np.datetime64(int(value), "us").astype("M8[Y]").astype(np.int64)) + 1970
+
+
+def _offset(zone: tzinfo, second: int) -> int:
+    instant = datetime.fromtimestamp(0, timezone(timedelta())) + timedelta(seconds=second)
+    return int((instant.astimezone(zone).utcoffset() or timedelta()).total_seconds())
+
+
+def _new_year(year: int) -> int:
+    return int(np.datetime64(year - 1970, "Y").astype("M8[s]").astype(np.int64))
+
+
+@lru_cache(maxsize=4096)
+def _changes_in(name: str, year: int) -> tuple[tuple[int, int], ...]:
+    """Find (second, new offset) for each clock change of a year. zoneinfo does not list them."""
+    zone = zone_of(name)
+    days = range(_new_year(year), _new_year(year + 1) + 1, DAY // SECOND)
+    offsets = [_offset(zone, day) for day in days]
+    changes = []
+    for k in np.flatnonzero(np.diff(offsets)):
+        before, after = days[k], days[k + 1]
+        while after - before > 1:
+            middle = (before + after) // 2
+            if _offset(zone, middle) == offsets[k]:
+                before = middle
+            else:
+                after = middle
+        changes.append((after, offsets[k + 1]))
+    return tuple(changes)
+
+
+def clock_changes(low: int, high: int, tz: Any) -> tuple[Ints, Ints]:
+    """Return the k instants at which clocks change around a span, and the k + 1 UTC offsets."""
+    name = zone_name(tz)
+    if name is None:
+        return np.empty(0, np.int64), np.zeros(1, np.int64)
+    first, last = np.clip([year_of(low) - 1, year_of(high) + 1], _FIRST_YEAR, _LAST_YEAR).tolist()
+    changes = [change for year in range(first, last + 1) for change in _changes_in(name, year)]
+    offsets = [_offset(zone_of(name), _new_year(first)), *(offset for _, offset in changes)]
+    instants = np.array([instant for instant, _ in changes], np.int64)
+    return instants * SECOND, np.array(offsets, np.int64) * SECOND
+
+
+def to_wall(values: Axis, tz: Any) -> Axis:
+    """Return what local clocks show at points of the axis."""
+    if tz is None or not values.size:
+        return values
+    instants, offsets = clock_changes(values.min(), values.max(), tz)
+    return values + offsets[np.searchsorted(instants, values, side="right")]
+
+
+def from_wall(wall: Axis, tz: Any) -> Axis:
+    """Place wall-clock readings on the axis, by the rule of `localize`."""
+    if tz is None or not wall.size:
+        return wall
+    instants, offsets = clock_changes(wall.min(), wall.max(), tz)
+    # The old offset holds until the repeated or skipped readings are over.
+    switches = instants + np.maximum(offsets[:-1], offsets[1:])
+    return wall - offsets[np.searchsorted(switches, wall, side="right")]
+
+
+def to_axis(series: pd.Series | pd.Index) -> tuple[Axis, Bools]:
+    """Return times as values on the axis, and which of them are valid."""
+    if pd.api.types.is_datetime64_any_dtype(series.dtype):
+        index = pd.DatetimeIndex(series)
+        stamps = index.asi8.view(f"M8[{index.unit}]")
+        values = stamps.astype("M8[us]", copy=False).view(np.int64)
+        return values, values != NOT_A_TIME
+    if pd.api.types.is_numeric_dtype(series.dtype) and not pd.api.types.is_bool_dtype(series.dtype):
+        numbers = series.to_numpy(dtype=np.float64, na_value=np.nan)
+        return numbers, np.isfinite(numbers)
+    raise InputError(
+        f"Times must be dates or plain numbers, not {series.dtype}. read_events parses text."
+    )
+
+
+def from_axis(values: Any, tz: Any, numeric: bool = False) -> pd.Index:
+    """Return values on the axis as pandas times in a zone, or as plain numbers."""
+    if numeric:
+        return pd.Index(np.asarray(values, np.float64))
+    index = pd.DatetimeIndex(np.asarray(values, np.int64).view("M8[us]"))
+    if tz is None:
+        return index
+    zone_of(tz)
+    return index.tz_localize("UTC").tz_convert(zone_name(tz))
+
+
+def localize(naive: pd.Series, tz: Any) -> pd.Series:
+    """Read naive stamps as wall-clock times of a zone.
+
+    A reading in a repeated hour is its first occurrence. A reading in a skipped hour comes from a
+    clock not yet put forward, so 02:30 becomes 03:30. Missing times stay missing.
+    """
+    if tz is None:
+        return naive
+    wall, valid = to_axis(naive)
+    values = wall.copy()
+    values[valid] = from_wall(wall[valid], tz)
+    return pd.Series(from_axis(values, tz), index=naive.index, name=naive.name)
