@@ -1,1 +1,6 @@
 """Borders, zones and overlays."""
+
+from laspated_cvx._space.borders import bounding_box, convex_hull
+from laspated_cvx._space.zones import Zones
+
+__all__ = ["Zones", "bounding_box", "convex_hull"]

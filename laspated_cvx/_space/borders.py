@@ -1,0 +1,131 @@
+"""The region to divide: from a map, or drawn round the events."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.errors import InputError, warn
+from laspated_cvx._space.inputs import as_layer, as_point_layer, check_degrees, polygons_of
+from laspated_cvx._space.longitude import western_end
+from laspated_cvx._space.projection import BEND, as_crs, is_lonlat, reproject, same_crs
+from laspated_cvx._space.rings import Shapes, extent, rounding
+
+
+@dataclass(frozen=True)
+class Border:
+    """One valid region. Its outline is known to within ``slack``, in its own units."""
+
+    shape: shapely.Geometry
+    crs: CRS | None
+    slack: float
+
+    @classmethod
+    def read(cls, source: Any, bare_crs: CRS | None = None) -> Self:
+        """Merge a layer's polygons. ``bare_crs`` serves if the layer has no CRS."""
+        layer = as_layer(source, "border")
+        if layer.crs is None and bare_crs is not None:
+            layer = layer.set_crs(bare_crs)
+        shapes, crs = polygons_of(layer, "border")
+        return cls(
+            shapes[0] if len(shapes) == 1 else shapely.union_all(shapes), crs, rounding(shapes)
+        )
+
+    @property
+    def shapes(self) -> Shapes:
+        """The region as an array of one."""
+        return np.array([self.shape])
+
+    def to(self, crs: CRS | None) -> Self:
+        """Return the region in another CRS."""
+        if same_crs(self.crs, crs):
+            return self
+        shapes = reproject(self.shapes, self.crs, crs)
+        return type(self)(shapes[0], crs, 4 * (BEND * extent(shapes) + rounding(shapes)))
+
+
+def bounding_box(events: Any) -> gpd.GeoDataFrame:
+    """Return the smallest rectangle that holds every event.
+
+    Parameters
+    ----------
+    events : GeoDataFrame, GeoSeries, path, table of lon and lat, or array of (x, y)
+        Rows without a location are passed over.
+
+    Returns
+    -------
+    GeoDataFrame
+        One polygon, in the events' CRS. A box across 180° is in one piece: from 165° E to 177° W,
+        its longitudes run from 165 to 183. Events on one line get a thin box round that line.
+    """
+    points, crs = _locations(events)
+    return _as_border(shapely.box(*points.min(axis=0), *points.max(axis=0)), points, crs)
+
+
+def convex_hull(events: Any) -> gpd.GeoDataFrame:
+    """Return the smallest convex polygon that holds every event.
+
+    Parameters
+    ----------
+    events : GeoDataFrame, GeoSeries, path, table of lon and lat, or array of (x, y)
+        Rows without a location are passed over.
+
+    Returns
+    -------
+    GeoDataFrame
+        One polygon, convex in the events' CRS, and in one piece across 180°. Events on one line
+        get a thin strip round that line.
+    """
+    points, crs = _locations(events)
+    # A line through the points has the same hull, and needs no object per point.
+    hull = shapely.convex_hull(shapely.linestrings(np.vstack([points, points[:1]])))
+    return _as_border(hull, points, crs)
+
+
+def _locations(events: Any) -> tuple[Floats, CRS | None]:
+    layer = as_point_layer(events, "events", None)
+    crs = as_crs(layer.crs)
+    points = shapely.get_coordinates(layer.geometry.array)
+    points = points[np.isfinite(points).all(axis=1)]
+    if not len(points):
+        raise InputError("No event has a location, so no border can be drawn round them.")
+    if is_lonlat(crs):
+        points = _on_earth(points)
+        lon = points[:, 0]
+        if np.ptp(lon) > 180 or np.abs(lon).max() > 180:
+            west = western_end(lon, lon) or 0.0
+            lon -= 360 * np.floor((lon - west + 1e-9) / 360)
+    return points, crs
+
+
+def _on_earth(points: Floats) -> Floats:
+    possible = (np.abs(points) <= (540, 90 + 1e-9)).all(axis=1)
+    if possible.mean() <= 0.5:
+        check_degrees(points, "events")
+    if not possible.all():
+        warn(
+            f"{(~possible).sum():,} events have coordinates that are no longitude and latitude. "
+            "The border leaves them out."
+        )
+    return points[possible]
+
+
+def _as_border(shape: shapely.Geometry, points: Floats, crs: CRS | None) -> gpd.GeoDataFrame:
+    size = np.ptp(points, axis=0).max()
+    if shape.area <= 1e-9 * size**2:
+        margin = 1e-3 * size if size else 1e-3 if is_lonlat(crs) else 0.5
+        corners = shapely.get_coordinates(shape)[:, None] + margin * np.array(
+            [(-1, -1), (-1, 1), (1, 1), (1, -1)]
+        )
+        corners = corners.reshape(-1, 2)
+        if is_lonlat(crs):
+            corners[:, 1] = corners[:, 1].clip(-90, 90)
+        shape = shapely.convex_hull(shapely.multipoints(corners))
+    if is_lonlat(crs) and size > 180:
+        # A side that long would be read as going the other way round the Earth.
+        shape = shapely.segmentize(shape, 90)
+    return gpd.GeoDataFrame(geometry=[shape], crs=crs)

@@ -1,0 +1,109 @@
+"""Equal rectangles."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.errors import InputError
+from laspated_cvx._space.borders import Border
+from laspated_cvx._space.geodesy import km_per_degree
+from laspated_cvx._space.inputs import whole_number
+from laspated_cvx._space.layout import (
+    Lattice,
+    Layout,
+    check_zone_count,
+    clipped,
+    corners_count,
+    renumbered,
+    sorted_pairs,
+)
+from laspated_cvx._space.projection import LONLAT, as_crs, is_lonlat, project
+
+
+def border_for_rectangles(source: Any, crs: Any) -> Border:
+    """Read a border into the CRS in which rectangles are laid."""
+    wanted = as_crs(crs)
+    border = Border.read(source, wanted)
+    return border if border.crs is None else border.to(wanted or LONLAT)
+
+
+def grid(source: Any, nx: Any, ny: Any, size: Any, crs: Any, neighbours: str) -> Layout:
+    """Lay a grid over a border and keep the cells that hold some of it."""
+    corners = corners_count(neighbours)
+    by_number = nx is not None and ny is not None and size is None
+    if not by_number and (size is None or nx is not None or ny is not None):
+        raise InputError("A grid needs either both nx and ny, or size= (the side of a cell in km).")
+    if by_number:
+        nx, ny = whole_number("nx", nx, 1), whole_number("ny", ny, 1)
+        check_zone_count(nx * ny, "Lower nx or ny.")
+    border = border_for_rectangles(source, crs)
+    if by_number:
+        west, south, east, north = border.shape.bounds
+        xs, ys = _lines(west, east, nx), _lines(south, north, ny)
+    else:
+        xs, ys = _lines_by_size(border, size)
+        nx, ny = len(xs) - 1, len(ys) - 1
+    cells = shapely.box(xs[:-1], ys[:-1, None], xs[1:], ys[1:, None]).ravel()
+    pieces, kept, whole = clipped(cells, border.shape)
+    zone = renumbered(kept)
+    row, column = np.divmod(np.flatnonzero(kept), nx)
+    return Layout(
+        f"{nx} × {ny} grid",
+        pieces[kept],
+        border.crs,
+        pd.RangeIndex(kept.sum()),
+        _adjacent(zone.reshape(ny, nx), corners),
+        border.slack,
+        Lattice(xs, ys, np.where(whole, zone, -1).reshape(ny, nx)),
+        pd.DataFrame({"column": column, "row": row}),
+    )
+
+
+def _lines(low: float, high: float, count: int) -> Floats:
+    lines = np.linspace(low, high, count + 1)
+    # The line meant to be at 0.3 must not be at 0.30000000000000004: rounded data falls on it.
+    digits = 14 - int(np.ceil(np.log10(max(abs(low), abs(high)))))
+    short = np.round(lines, digits - 3)
+    lines = np.where(np.abs(short - lines) < 10.0**-digits / 4, short, lines)
+    lines[[0, -1]] = low, high
+    return lines
+
+
+def _lines_by_size(border: Border, size: Any) -> tuple[Floats, Floats]:
+    try:
+        sides = np.broadcast_to(np.asarray(size, dtype=float), 2)
+    except (TypeError, ValueError):
+        sides = np.zeros(2)
+    if not (np.isfinite(sides) & (sides > 0)).all():
+        raise InputError(f"size must be a positive number of km, or two of them, not {size!r}.")
+    low, high = np.reshape(border.shape.bounds, (2, 2))
+    steps = sides / _km_per_unit(border.crs, (low + high) / 2)
+    counts = np.maximum(np.ceil((high - low) / steps - 1e-9), 1)
+    check_zone_count(float(counts[0]) * float(counts[1]), "Raise size, which is in km.")
+    ends = np.maximum(low + counts * steps, high)
+    return _lines(low[0], ends[0], int(counts[0])), _lines(low[1], ends[1], int(counts[1]))
+
+
+def _km_per_unit(crs: CRS | None, centre: Floats) -> tuple[float, float]:
+    if crs is None:
+        return 1.0, 1.0
+    if is_lonlat(crs):
+        return km_per_degree(centre[1])
+    nominal = crs.axis_info[0].unit_conversion_factor / 1000
+    x, y = (centre + np.array([(0, 0), (1, 0), (0, 1)])).T
+    lon, lat = project(x, y, crs, LONLAT)
+    ground = np.array([crs.get_geod().line_length(lon[[0, k]], lat[[0, k]]) for k in (1, 2)]) / 1000
+    # Keep round map units where they are true to 1%; Web Mercator's are far from it.
+    return (nominal, nominal) if np.allclose(ground, nominal, 0.01, 0) else tuple(ground)
+
+
+def _adjacent(zone: Ints, corners: bool) -> Ints:
+    pairs = [(zone[:, :-1], zone[:, 1:]), (zone[:-1], zone[1:])]
+    if corners:
+        pairs += [(zone[:-1, :-1], zone[1:, 1:]), (zone[:-1, 1:], zone[1:, :-1])]
+    first, second = (np.concatenate([pair[k].ravel() for pair in pairs]) for k in (0, 1))
+    return sorted_pairs(first, second)

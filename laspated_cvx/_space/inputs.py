@@ -1,0 +1,173 @@
+"""Layers of polygons and of points, in any of the forms that users give them."""
+
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._space.longitude import in_one_piece, without_jumps
+from laspated_cvx._space.projection import LONLAT, as_crs, is_lonlat
+from laspated_cvx._space.rings import POINT, Shapes, polygonal, repaired
+
+Layer = str | PathLike[str] | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry
+
+_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx"}
+_LONLAT_NAMES = [("lon", "lat"), ("longitude", "latitude"), ("lng", "lat"), ("long", "lat")]
+
+
+def as_layer(source: Any, what: str) -> gpd.GeoDataFrame:
+    """Read a path, frame, series or shapely geometry as a frame."""
+    if isinstance(source, str | PathLike):
+        from laspated_cvx._files.layers import read_layer
+
+        source = read_layer(source)
+    if isinstance(source, shapely.Geometry):
+        source = [source]
+    if isinstance(source, list | tuple | np.ndarray) and all(map(shapely.is_geometry, source)):
+        source = gpd.GeoSeries(list(source))
+    if isinstance(source, gpd.GeoSeries):
+        source = gpd.GeoDataFrame(geometry=source.array)
+    if not isinstance(source, gpd.GeoDataFrame) or source.active_geometry_name not in source:
+        raise InputError(
+            f"The {what} must be a map file, a GeoDataFrame, a GeoSeries or a shapely geometry; "
+            f"this {type(source).__name__} holds no geometry."
+        )
+    if is_lonlat(source.crs) and source.crs.axis_info[0].unit_name.lower().startswith("grad"):
+        return source.to_crs(LONLAT)
+    return source
+
+
+def column_of(layer: pd.DataFrame, name: Any, what: str) -> pd.Series:
+    """Find a column, whatever the case and padding of its header."""
+    found = [c for c in layer.columns if c == name]
+    found = found or [c for c in layer.columns if _plain(c) == _plain(name)]
+    if len(found) != 1:
+        count = "more than one" if found else "no"
+        raise InputError(
+            f"There is {count} column {name!r} in the {what}. "
+            f"The columns are {listed(layer.columns, 20)}."
+        )
+    return layer[found[0]]
+
+
+def _plain(name: Any) -> str:
+    return str(name).strip().lower()
+
+
+def labels_of(layer: pd.DataFrame, name: Any, what: str) -> pd.Index:
+    """Read a column of labels as numbers or text, with none missing."""
+    column = column_of(layer, name, what)
+    if column.isna().any():
+        rows = listed(np.flatnonzero(column.isna()))
+        raise InputError(f"The column {name!r} of the {what} is blank in rows {rows}.")
+    values = np.asarray(column.astype(object).infer_objects())
+    return pd.Index(values if values.dtype.kind in "iuf" else [str(value) for value in values])
+
+
+def polygons_of(layer: gpd.GeoDataFrame, what: str) -> tuple[Shapes, CRS | None]:
+    """Return one valid flat shape per row, empty where a row has no area, and their CRS."""
+    crs = as_crs(layer.crs)
+    shapes = shapely.force_2d(polygonal(np.asarray(layer.geometry.array, dtype=object)))
+    vertices = shapely.get_coordinates(shapes)
+    if not np.isfinite(vertices).all():
+        raise InputError(f"Some coordinates of the {what} are infinite or NaN.")
+    if is_lonlat(crs) and len(vertices):
+        check_degrees(vertices, what)
+        shapes = in_one_piece(without_jumps(shapes))
+    else:
+        shapes = repaired(shapes)
+    if shapely.is_empty(shapes).all():
+        raise InputError(
+            f"There is no polygon with an area in the {what}. "
+            "To draw a border round points or lines, use bounding_box or convex_hull."
+        )
+    return shapes, crs
+
+
+def check_degrees(points: Floats, what: str) -> None:
+    """Refuse coordinates that cannot be longitudes and latitudes."""
+    lon, lat = np.abs(points).max(axis=0)
+    if lon > 540 or lat > 360:
+        cause = "They look like metres or feet given as degrees: name their projected CRS."
+    elif lat > 90 + 1e-9:
+        cause = "Latitude and longitude may be swapped: x is the longitude."
+    else:
+        return
+    raise InputError(
+        f"The coordinates of the {what} reach ({lon:.7g}, {lat:.7g}) in size, "
+        f"which is no longitude and latitude. {cause}"
+    )
+
+
+def as_point_layer(source: Any, what: str, bare_crs: CRS | None) -> gpd.GeoDataFrame:
+    """Read a layer, a table of coordinates or an array. ``bare_crs`` serves where none is named."""
+    if isinstance(source, str | PathLike) and _TABLE_SUFFIXES & {*Path(_plain(source)).suffixes}:
+        from laspated_cvx._files.tables import read_table
+
+        source = read_table(source)
+    if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries | str | PathLike):
+        return as_layer(source, what)
+    if isinstance(source, pd.DataFrame):
+        return _from_table(source, what, bare_crs)
+    try:
+        points = np.asarray(source, dtype=float)
+    except (TypeError, ValueError):
+        return as_layer(source, what).explode().set_crs(bare_crs)
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise InputError(f"The {what} must be pairs (x, y); this array has shape {points.shape}.")
+    return gpd.GeoDataFrame(geometry=gpd.points_from_xy(*points.T), crs=bare_crs)
+
+
+def _from_table(table: pd.DataFrame, what: str, bare_crs: CRS | None) -> gpd.GeoDataFrame:
+    headers = {_plain(name) for name in table.columns}
+    for names in [*_LONLAT_NAMES, ("x", "y")]:
+        if headers.issuperset(names):
+            x, y = (numbers_of(column_of(table, name, what)) for name in names)
+            crs = LONLAT if names in _LONLAT_NAMES else bare_crs
+            return gpd.GeoDataFrame(table.copy(), geometry=gpd.points_from_xy(x, y), crs=crs)
+    raise InputError(
+        f"The {what} need columns lon and lat, longitude and latitude, or x and y. "
+        f"The columns are {listed(table.columns, 20)}."
+    )
+
+
+def numbers_of(column: pd.Series) -> Floats:
+    """Read coordinates, with either decimal mark. What is unreadable becomes NaN."""
+    if not pd.api.types.is_numeric_dtype(column):
+        column = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def points_of(layer: gpd.GeoDataFrame, what: str) -> Floats:
+    """Return one pair of coordinates per row. Every row must be a point."""
+    shapes = np.asarray(layer.geometry.array, dtype=object)
+    if not len(shapes):
+        raise InputError(f"There are no {what}.")
+    points = shapely.bounds(shapes)[:, :2]
+    single = (shapely.get_type_id(shapes) == POINT) | (shapely.get_num_coordinates(shapes) == 1)
+    bad = np.flatnonzero(~single | ~np.isfinite(points).all(axis=1))
+    if len(bad):
+        raise InputError(f"Each of the {what} must be one point; rows {listed(bad)} are not.")
+    if is_lonlat(layer.crs):
+        check_degrees(points, what)
+    return points
+
+
+def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    """Refuse an argument that is not a whole number in its range."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)

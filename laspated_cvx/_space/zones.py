@@ -1,0 +1,344 @@
+"""The public class of zones."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from numpy.typing import ArrayLike
+from pyproj import CRS
+
+from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.summary import Summarised
+from laspated_cvx._space import geodesy, overlay, storage
+from laspated_cvx._space.explain import explain_outside
+from laspated_cvx._space.grid import grid
+from laspated_cvx._space.inputs import Layer, as_layer, polygons_of
+from laspated_cvx._space.layout import Layout
+from laspated_cvx._space.locate import Locator
+from laspated_cvx._space.longitude import cut_to_window
+from laspated_cvx._space.polygons import from_polygons
+from laspated_cvx._space.projection import as_crs, crs_name, is_lonlat, same_crs
+from laspated_cvx._space.sampling import sample
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class Zones(Summarised):
+    """A region divided into zones that do not overlap.
+
+    Build one with `grid`, `hexagons`, `from_polygons`, `voronoi`, `nearest_node` or `quadtree`.
+    A border or layer is a map file, GeoDataFrame, GeoSeries or shapely geometry.
+
+    A zone includes its outline, and a point that several zones share is in the last of them.
+
+    Every builder takes ``neighbours``: with ``"corner"``, zones that meet along an edge or at a
+    corner are neighbours; with ``"edge"``, only those that meet along an edge.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        if not isinstance(layout, Layout):
+            raise InputError("Build zones with Zones.grid, Zones.from_polygons or another builder.")
+        layout.edges.flags.writeable = False
+        self._layout = layout
+
+    @classmethod
+    def grid(
+        cls,
+        border: Layer,
+        nx: int | None = None,
+        ny: int | None = None,
+        *,
+        size: float | tuple[float, float] | None = None,
+        crs: Any = None,
+        neighbours: str = "corner",
+    ) -> Self:
+        """Divide a border into equal rectangles, numbered west to east, then south to north.
+
+        Cells are cut to the border, and those outside it are dropped.
+
+        Parameters
+        ----------
+        border : layer
+        nx, ny : int, optional
+            Columns and rows across the border's bounding box.
+        size : float or (float, float), optional
+            In place of ``nx`` and ``ny``: a cell's width and height in km, at the middle of the
+            border. In a plain plane it is in the plane's units.
+        crs : optional
+            Where the cells are rectangles: by default in longitude and latitude, or in the plane
+            if the border has no CRS. A border with no CRS is taken to be in ``crs``.
+        neighbours : {"corner", "edge"}
+            Judged on the cells before they are cut.
+        """
+        return cls(grid(border, nx, ny, size, crs, neighbours))
+
+    @classmethod
+    def hexagons(cls, border: Layer, resolution: int, *, neighbours: str = "corner") -> Self:
+        """Cover a border with H3 cells, cut to it and labelled by their sorted H3 indexes.
+
+        Parameters
+        ----------
+        border : layer
+            It needs a CRS. A bare shapely geometry is taken as longitude and latitude.
+        resolution : int
+            From 0 to 15. A cell has about 5.2 km² at 7, and a seventh of that at each step up.
+        neighbours : {"corner", "edge"}
+            Both give the same pairs, judged on the cells before they are cut.
+        """
+        from laspated_cvx._space.hexagons import hexagons
+
+        return cls(hexagons(border, resolution, neighbours))
+
+    @classmethod
+    def from_polygons(
+        cls, layer: Layer, id: str | None = None, *, neighbours: str = "corner"
+    ) -> Self:
+        """Make one zone of each row of a layer, in its order and its CRS.
+
+        Parameters
+        ----------
+        layer : layer
+            Invalid polygons are repaired. An overlap of up to 1% of the smaller zone goes to the
+            later one; a larger overlap is an error.
+        id : str, optional
+            The column of labels. By default zones are numbered from 0.
+        neighbours : {"corner", "edge"}
+        """
+        return cls(from_polygons(layer, id, neighbours))
+
+    @classmethod
+    def voronoi(
+        cls, border: Layer, sites: Any, *, id: str | None = None, neighbours: str = "corner"
+    ) -> Self:
+        """Give each site the part of a border that is nearest to it on the ground.
+
+        Parameters
+        ----------
+        border : layer
+        sites : layer of points, table or array
+            Zone k belongs to site k. A table, or CSV file, has columns ``lon`` and ``lat``. An
+            array of (x, y), or a table with ``x`` and ``y``, is in the border's CRS. Sites at one
+            place, and sites that are nearest to no part of the border, are errors.
+        id : str, optional
+            The column of labels. By default zones are numbered from 0.
+        neighbours : {"corner", "edge"}
+        """
+        from laspated_cvx._space.sites import voronoi
+
+        return cls(voronoi(border, sites, id, neighbours))
+
+    @classmethod
+    def nearest_node(
+        cls, border: Layer, graph: Any, *, id: str | None = None, neighbours: str = "corner"
+    ) -> Self:
+        """Give each node of a street graph the part of a border that is nearest to it.
+
+        Parameters
+        ----------
+        border : layer
+        graph : layer of lines, NetworkX graph, or sites as for `voronoi`
+            The nodes of lines are their ends. A NetworkX graph has ``x`` and ``y`` on its nodes,
+            as OSMnx makes them. Zones follow the nodes' order. A node that repeats an earlier
+            one's place, or is nearest to no part of the border, gets no zone.
+        id : str, optional
+            The column of labels, for a layer or table of nodes. By default a label is the node's
+            key in a NetworkX graph, or else its position.
+        neighbours : {"corner", "edge", "street"}
+            With ``"street"``, zones are neighbours if a street joins their nodes.
+        """
+        from laspated_cvx._space.sites import nearest_node
+
+        return cls(nearest_node(border, graph, id, neighbours))
+
+    @classmethod
+    def quadtree(
+        cls,
+        border: Layer,
+        events: Any,
+        *,
+        max_events: int = 500,
+        max_depth: int = 8,
+        crs: Any = None,
+        neighbours: str = "corner",
+    ) -> Self:
+        """Split a border's bounding box in four, again and again, where events are many.
+
+        Zones are numbered by their south-west corners: west to east, then south to north.
+
+        Parameters
+        ----------
+        border : layer
+        events : layer of points, table or array
+            Only those inside the border count.
+        max_events : int
+            A cell with more events is split.
+        max_depth : int
+            No cell is split more often than this, from 0 to 24.
+        crs, neighbours
+            As for `grid`.
+        """
+        from laspated_cvx._space.quadtree import quadtree
+
+        return cls(quadtree(border, events, max_events, max_depth, crs, neighbours))
+
+    def __len__(self) -> int:
+        return len(self._layout.shapes)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Zones):
+            return NotImplemented
+        return self is other or (
+            self.labels.equals(other.labels)
+            and same_crs(self.crs, other.crs)
+            and np.array_equal(self.edges, other.edges)
+            and bool(shapely.equals_exact(self._layout.shapes, other._layout.shapes).all())
+        )
+
+    def __hash__(self) -> int:
+        return hash((len(self), len(self.edges)))
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Layout]]:
+        # Worker processes rebuild the caches sooner than they could receive them.
+        return type(self), (self._layout,)
+
+    @property
+    def labels(self) -> pd.Index:
+        """The ``zone`` coordinate."""
+        return self._layout.labels.rename("zone")
+
+    @property
+    def crs(self) -> CRS | None:
+        """The CRS of `frame`, or None for a plain plane."""
+        return self._layout.crs
+
+    @property
+    def frame(self) -> gpd.GeoDataFrame:
+        """One row per zone: its label in ``zone``, its source's columns, and its shape."""
+        shapes, columns = self._layout.shapes, self._layout.columns
+        table = pd.concat([pd.DataFrame({"zone": self.labels}), columns], axis=1)
+        shapes = cut_to_window(shapes) if is_lonlat(self.crs) else shapes
+        return gpd.GeoDataFrame(table, geometry=shapes.copy(), crs=self.crs)
+
+    @property
+    def area(self) -> xr.DataArray:
+        """Each zone's area on the WGS 84 ellipsoid in km², or in squared units of a plain plane."""
+        attrs = {"units": overlay.area_units(self.crs)}
+        return xr.DataArray(self._areas.copy(), {"zone": self.labels}, "zone", "area", attrs)
+
+    @property
+    def edges(self) -> Ints:
+        """The positions (i, j) of neighbours, with i < j, one sorted row per pair."""
+        return self._layout.edges
+
+    @property
+    def distances(self) -> Floats:
+        """The km between the centroids of each pair in `edges`, or the distance in the plane."""
+        centres = shapely.get_coordinates(shapely.centroid(self._layout.shapes))
+        return geodesy.distances(centres[self.edges[:, 0]], centres[self.edges[:, 1]], self.crs)
+
+    def overlap(self, other: "Zones | Layer") -> "csr_array":
+        """Return the area that each zone shares with each of other zones or polygons.
+
+        Parameters
+        ----------
+        other : Zones or layer
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A(i, j) in km²: one row per zone, one column per zone or row of ``other``.
+        """
+        if isinstance(other, Zones):
+            return overlay.common_areas(self._layout, other._layout.shapes, other.crs)
+        return overlay.common_areas(self._layout, *polygons_of(as_layer(other, "layer"), "layer"))
+
+    def area_by(self, layer: Layer, column: str) -> xr.DataArray:
+        """Return the area of each class of polygon, such as each land use, in each zone.
+
+        Parameters
+        ----------
+        layer : layer
+        column : str
+            The class of each polygon. Ground under two polygons of one class counts once.
+
+        Returns
+        -------
+        DataArray
+            km² over ``(zone, covariate)``, with the classes sorted.
+        """
+        return overlay.area_by(self._layout, layer, column)
+
+    def allocate(self, layer: Layer, column: str) -> xr.DataArray:
+        """Share amounts, such as population, among the zones: zone i gets Σ_j P_j A(i, j) / A(j).
+
+        Parameters
+        ----------
+        layer : layer
+        column : str
+            The amount P_j in each polygon j, taken as uniform over its area A(j).
+
+        Returns
+        -------
+        DataArray
+            Over ``zone``, named after the column. ``attrs["total"]`` is the column's sum and
+            ``attrs["outside"]`` the part that lies in no zone; above 0.1% that gives a warning.
+        """
+        return overlay.allocate(self._layout, layer, column)
+
+    @cached_property
+    def _areas(self) -> Floats:
+        return geodesy.areas(self._layout.shapes, self.crs)
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._layout)
+
+    def _locate(self, x: ArrayLike, y: ArrayLike, crs: Any) -> Ints:
+        """Return the position of each point's zone, or -1 for a point outside or NaN."""
+        return self._locator(np.asarray(x, dtype=float), np.asarray(y, dtype=float), as_crs(crs))
+
+    def _explain_outside(self, x: ArrayLike, y: ArrayLike, crs: Any) -> str | None:
+        """Name the likely cause, if most of these points are outside and one can be found."""
+        x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+        return explain_outside(self._layout, x, y, as_crs(crs), self._locator)
+
+    def _sample(self, positions: ArrayLike, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Draw a point, uniform by area and in the zones' CRS, in each of these zones."""
+        return sample(self._layout, np.asarray(positions, dtype=np.intp), rng, self._locator)
+
+    def _shares(self, other: "Zones") -> "csr_array":
+        """Return the share of each zone's area that lies in each zone of another zoning."""
+        common = self.overlap(other)
+        covered = common.sum(axis=1)
+        # A zone that is covered up to rounding passes on all that it holds, and never more.
+        whole = np.where(covered > (1 - 1e-6) * self._areas, covered, self._areas)
+        common.data /= np.repeat(whole, np.diff(common.indptr))
+        return common
+
+    def _drawable(self) -> gpd.GeoSeries:
+        """Return the shapes in one piece, with longitudes past 180 where they cross it."""
+        return gpd.GeoSeries(self._layout.shapes.copy(), crs=self.crs)
+
+    def _to_dataset(self) -> xr.Dataset:
+        return storage.to_dataset(self._layout)
+
+    @classmethod
+    def _from_dataset(cls, saved: xr.Dataset) -> Self:
+        return cls(storage.from_dataset(saved))
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        area, alone = self._areas, len(self) - len(np.unique(self.edges))
+        first = ", ".join(str(label) for label in self.labels[:4])
+        return f"Zones: {len(self):,} ({self._layout.kind})", {
+            "labels": first + (", …" if len(self) > 4 else ""),
+            "area": f"{area.sum():,.6g} {overlay.area_units(self.crs)}; "
+            f"from {area.min():,.3g} to {area.max():,.3g} a zone",
+            "neighbours": f"{len(self.edges):,} pairs; zones with none: {alone:,}",
+            "crs": crs_name(self.crs),
+        }
