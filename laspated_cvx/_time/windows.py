@@ -1,0 +1,84 @@
+"""Observed time, as sorted and disjoint half-open windows on the time axis."""
+
+from typing import Any
+
+import numpy as np
+
+from laspated_cvx._base.arrays import Bools
+from laspated_cvx._base.errors import InputError
+from laspated_cvx._time.clock import Axis, from_axis, from_wall
+from laspated_cvx._time.parsing import as_pairs, is_number, microseconds, parse_moment
+
+
+def parse_windows(observed: Any, tz: Any, numeric: bool, name: str = "observed") -> Axis:
+    """Read local ``(start, end)`` pairs as a sorted ``(k, 2)`` array, merged where they meet."""
+    pairs = as_pairs(observed, name)
+    if not pairs:
+        raise InputError(f"The window is empty: {name} holds no (start, end) pair.")
+    windows = np.array([[_bound(value, tz, numeric, name) for value in pair] for pair in pairs])
+    for pair, (start, end) in zip(pairs, windows, strict=True):
+        if start >= end:
+            raise InputError(
+                f"The window {pair!r} in {name} is empty: its end must come after its start. "
+                "The end itself is left out."
+            )
+    return union(windows)
+
+
+def _bound(value: Any, tz: Any, numeric: bool, name: str) -> Any:
+    if numeric:
+        if not is_number(value) or not np.isfinite(value):
+            raise InputError(f"Time is plain numbers here, so {name} cannot hold {value!r}.")
+        return float(value)
+    moment = parse_moment(value, f"Each end of a window in {name}")
+    if moment.tz is None:
+        return from_wall(np.array([microseconds(moment)]), tz)[0]
+    if tz is None:
+        raise InputError(
+            f"{name} holds {value!r}, which has a time zone, but the events have none. "
+            "Give tz= when reading them, or leave the zone out."
+        )
+    return microseconds(moment)
+
+
+def union(*sets: Axis) -> Axis:
+    """Merge windows that overlap or touch."""
+    windows = np.concatenate(sets)
+    if not len(windows):
+        return windows
+    windows = windows[np.argsort(windows[:, 0])]
+    reach = np.maximum.accumulate(windows[:, 1])
+    apart = windows[1:, 0] > reach[:-1]
+    return np.column_stack([windows[np.r_[True, apart], 0], reach[np.r_[apart, True]]])
+
+
+def contains(windows: Axis, values: Axis) -> Bools:
+    """Mark the values that lie in a window."""
+    return np.searchsorted(windows.ravel(), values, side="right") % 2 == 1
+
+
+def intersection(first: Axis, second: Axis) -> Axis:
+    """Keep the time that is in both sets of windows."""
+    return _part(first, second, inside=True)
+
+
+def difference(first: Axis, second: Axis) -> Axis:
+    """Keep the time of the first set of windows that is not in the second."""
+    return _part(first, second, inside=False)
+
+
+def _part(first: Axis, second: Axis, *, inside: bool) -> Axis:
+    bounds = np.union1d(first, second)
+    kept = contains(first, bounds[:-1]) & (contains(second, bounds[:-1]) == inside)
+    return union(np.column_stack([bounds[:-1], bounds[1:]])[kept])
+
+
+def describe_windows(windows: Axis, tz: Any, most: int = 3) -> str:
+    """Word the first few windows, in local time."""
+    bounds = from_axis(windows[:most].ravel(), tz, numeric=windows.dtype.kind == "f")
+    words = [
+        f"{bound:.10g}" if is_number(bound) else f"{bound:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+        for bound in bounds
+    ]
+    shown = ", ".join(f"{a} up to {b}" for a, b in zip(words[::2], words[1::2], strict=True))
+    return shown if len(windows) <= most else f"{shown} and {len(windows) - most:,} more"
