@@ -1,14 +1,127 @@
-"""Reading tables."""
+"""Opening a table in any format."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
 import pandas as pd
 
-from laspated_cvx._files.paths import PathLike, existing_path, reading
+from laspated_cvx._base.errors import InputError, check_choice
+from laspated_cvx._files.cells import GEOMETRY, Columns, FrameTable, Table, as_label, find_columns
+from laspated_cvx._files.packing import unpacked
+from laspated_cvx._files.paths import PathLike
+
+_WHOLE_TABLE_CHUNK = 1_000_000
 
 
-def read_table(path: PathLike) -> pd.DataFrame:
-    """Read a whole text, Excel or Parquet table, with numbers as numbers."""
-    local = existing_path(path)
-    with reading(local, "a table"):
-        if local.is_dir() or local.suffix == ".parquet":
-            return pd.read_parquet(local)
-        return pd.read_csv(local)
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """Choices that a file may leave open. None means: find out, or say that it is ambiguous."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    sheet: str | int | None = None
+    member: str | None = None
+    layer: str | None = None
+
+
+@contextmanager
+def open_table(
+    source: PathLike | pd.DataFrame, columns: Columns, options: FileOptions
+) -> Iterator[Table]:
+    """Open some columns (or all) of a frame or a local file. `GEOMETRY` names its shapes."""
+    if isinstance(source, pd.DataFrame):
+        yield _frame_table(source, columns)
+        return
+    with unpacked(source, options.member) as file:
+        if options.sheet is not None and file.format != "excel":
+            raise InputError(f"sheet= chooses a sheet of a workbook, and {file.name} is not one.")
+        if options.layer is not None and file.format in ("text", "excel", "parquet"):
+            raise InputError(f"layer= chooses a layer of a map file, and {file.name} is not one.")
+        # Each reader is imported on demand, with the library behind it.
+        if file.format == "text":
+            from laspated_cvx._files.text import TextTable
+
+            yield TextTable(file, columns, options.encoding, options.separator)
+        elif file.format == "excel":
+            from laspated_cvx._files.excel import excel_table
+
+            yield excel_table(file, columns, options.sheet)
+        elif file.format == "parquet":
+            from laspated_cvx._files.parquet import ParquetTable
+
+            yield ParquetTable(file, columns)
+        else:
+            from laspated_cvx._files.gis import gis_table
+
+            with gis_table(file, columns, options.layer, options.encoding) as table:
+                yield table
+
+
+def read_table(
+    path: PathLike,
+    columns: Columns = None,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    sheet: str | int | None = None,
+    member: str | None = None,
+    layer: str | None = None,
+) -> pd.DataFrame:
+    """Read a whole table: a GeoDataFrame if it has shapes.
+
+    In text and Excel files, a column whose filled cells are all numbers becomes numeric. Codes
+    with leading zeros stay text.
+    """
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+    options = FileOptions(
+        encoding=encoding, separator=separator, sheet=sheet, member=member, layer=layer
+    )
+    with open_table(path, columns, options) as table:
+        frame = pd.concat(table.chunks(_WHOLE_TABLE_CHUNK), ignore_index=True)
+        table.finish()
+    if table.place is not None:
+        return _with_numbers(frame, decimal).rename(columns=as_label)
+    if GEOMETRY not in frame:
+        return frame
+    shapes = gpd.GeoSeries(frame.pop(GEOMETRY).to_numpy(), crs=table.crs)
+    return gpd.GeoDataFrame(frame.rename(columns={"geometry": "geometry_"}), geometry=shapes)
+
+
+def _with_numbers(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+    import pyarrow.compute as pc
+
+    from laspated_cvx._files import numbers
+
+    numeric, result = {}, {}
+    for name, cells in frame.items():
+        stored, text = numbers.split_cells(cells)
+        assert text is not None
+        codes = pc.any(pc.match_substring_regex(text, r"^0\d+$")).as_py()
+        if not codes and numbers.looks_numeric(text.drop_null()).all():
+            numeric[name] = stored, text
+        result[name] = cells.astype(object).map(as_label, na_action="ignore").replace("", None)
+    mark = decimal or numbers.find_decimal_mark(frame[name] for name in numeric)
+    for name, (stored, text) in numeric.items():
+        values, unreadable = numbers.to_numbers(stored, text, mark)
+        if not unreadable.any() and not (np.abs(values) >= 2**53).any():
+            result[name] = values.astype(np.int64) if (values % 1 == 0).all() else values
+    return pd.DataFrame(result)
+
+
+def _frame_table(frame: pd.DataFrame, columns: Columns) -> FrameTable:
+    shapes = frame.active_geometry_name if isinstance(frame, gpd.GeoDataFrame) else None
+    header = [GEOMETRY if shapes is not None and name == shapes else name for name in frame]
+    levels = [name for name in frame.index.names if name is not None and name not in header]
+    cells = {
+        column: frame.iloc[:, at].array
+        if at < len(header)
+        else frame.index.get_level_values(levels[at - len(header)]).array
+        for column, at in find_columns(header + levels, columns, "The frame").items()
+    }
+    crs = None if shapes is None else frame.crs
+    return FrameTable("the frame", pd.DataFrame(cells, copy=False), crs=crs)

@@ -1,0 +1,210 @@
+"""Taking written dates and times apart, in any common spelling.
+
+With every digit replaced by 0, a million stamps have only a few shapes, such as
+``00/00/0000 0:00 PM``. Each shape is matched once, and NumPy then gathers the digits of all rows.
+"""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from laspated_cvx._base.arrays import Bools, Ints
+from laspated_cvx._time.clock import HOUR, NOT_A_TIME, SECOND
+
+# The whole years that pandas holds in every unit. Others are placeholders, such as 9999-12-31.
+FIRST_YEAR, LAST_YEAR = 1678, 2261
+# Where the year, month and day stand among the three numbers of a date such as 03/04/21.
+ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
+
+_MONTHS = (
+    "january janeiro enero janvier januar gennaio",
+    "february fevereiro febrero fevrier februar febbraio",
+    "march marco marzo mars marz mrz",
+    "april abril avril aprile",
+    "may maio mayo mai maggio",
+    "june junho junio juin juni giugno",
+    "july julho julio juillet juli luglio",
+    "august agosto aout",
+    "september setembro septiembre septembre settembre",
+    "october outubro octubre octobre oktober ottobre",
+    "november novembro noviembre novembre",
+    "december dezembro diciembre decembre dezember dicembre",
+)
+_NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
+_GAP = r"(?:[-/., ]*| de )"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+_DATES = (
+    r"(?P<year>0000)(?:[-/.] ?|年|년 ?)(?P<month>00?)(?:[-/.] ?|月|월 ?)(?P<day>00?)[.日일]?",
+    r"(?P<first>00?)[-/.] ?(?P<second>00?)[-/.] ?(?P<year>0000|00)",
+    rf"(?P<day>00?)(?:st|nd|rd|th)?{_GAP}{_NAME}{_GAP}(?P<year>0000|00)",
+    rf"{_NAME}[-/ ]*(?P<day>00?)(?:st|nd|rd|th)?[-/, ]+(?P<year>0000|00)",
+    rf"(?P<year>0000)[-/ ]{_NAME}[-/ ](?P<day>00?)",
+    r"(?P<year>0000)(?P<month>00)(?P<day>00)",
+)
+_FRACTION = r"(?:[.,:](?P<fraction>0{1,6})0*)?"
+_HALF = r"(?: ?(?P<half>[ap])\.? ?m\.?)?"
+_CLOCKS = (
+    rf"(?P<hour>00?)(?:[:h](?P<minute>00?)(?::(?P<sec>00?){_FRACTION})?)?h?{_HALF}",
+    rf"(?P<hour>00?)\.(?P<minute>00)\.(?P<sec>00){_FRACTION}{_HALF}",
+    rf"(?<=t)(?P<hour>00)(?P<minute>00)(?:(?P<sec>00){_FRACTION})?",
+)
+_ZONE = (
+    r"(?: ?(?:utc|gmt)?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
+    r"(?: ?[(\[].*[)\]]| [a-z]{3,4})?| ?(?P<zone>z|[a-z]{3,5}))?"
+)
+_PATTERNS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        *(
+            rf"'?{_WEEKDAY}{date}(?:(?:t|_|:|,? +(?:at |- )?){clock}{_ZONE})?"
+            for clock in _CLOCKS
+            for date in _DATES
+        ),
+        rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCKS[0]}{_ZONE} (?P<year>0000)",
+    )
+]
+_DIGITS = (
+    *("year", "month", "day", "first", "second"),
+    *("hour", "minute", "sec", "fraction", "zone_hour", "zone_minute"),
+)
+_FACTS = ("matched", "named_month", "half", "sign", "has_offset", "named_offset")
+_LONGEST_STAMP = 80
+_ZEROED = np.frombuffer(bytes(range(256)).translate(bytes.maketrans(b"123456789", b"0" * 9)), "u1")
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The parts of written stamps, before the order of day and month is known."""
+
+    valid: Bools
+    year: Ints
+    month: Ints
+    day: Ints
+    clock: Ints  # microseconds after midnight
+    offset: Ints  # microseconds ahead of UTC
+    has_offset: Bools
+    open_order: Bools  # `day`, `month` and `year` hold the three numbers as written
+    may_start_with_year: Bools
+
+    def allows(self, order: str) -> Bools:
+        """Say which dates could be in this order, by the ranges of day and month alone."""
+        _, month, day = self._ordered(order)
+        possible = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+        return possible & (self.may_start_with_year | ~self.open_order | (order != "year first"))
+
+    def wall_clock(self, order: str) -> Ints:
+        """Return microseconds since 1970 as written, or NOT_A_TIME."""
+        year, month, day = self._ordered(order)
+        short = self.open_order & (year < 100)
+        year = np.where(short, _full_year(year), year)
+        valid = self.valid & self.allows(order) & (year >= FIRST_YEAR) & (year <= LAST_YEAR)
+        months = np.where(valid, (year - FIRST_YEAR) * 12 + month - 1, 0)
+        starts = np.arange(f"{FIRST_YEAR}-01", f"{LAST_YEAR + 1}-02", dtype="M8[M]").astype("M8[D]")
+        days = starts.view(np.int64)[months] + day - 1
+        valid &= days < starts.view(np.int64)[months + 1]
+        return np.where(valid, days * 24 * HOUR + self.clock, NOT_A_TIME)
+
+    def _ordered(self, order: str) -> tuple[Ints, Ints, Ints]:
+        if not self.open_order.any():
+            return self.year, self.month, self.day
+        written = (self.day, self.month, self.year)
+        year, month, day = (
+            np.where(self.open_order, written[at], known)
+            for at, known in zip(ORDERS[order], (self.year, self.month, self.day), strict=True)
+        )
+        return year, month, day
+
+
+def split_stamps(text: pa.Array, zone_names: Mapping[str, int]) -> Stamps:
+    """Take stamps apart. `zone_names` gives the offset in seconds of names such as ``est``."""
+    text = text.cast(pa.large_string()).fill_null("")
+    _, offsets, data = text.buffers()
+    starts = np.frombuffer(offsets, np.int64)[text.offset :][: len(text)]
+    characters = np.frombuffer(data or b"0", np.uint8)
+    zeroed = pa.Array.from_buffers(
+        text.type, len(text), [None, offsets, pa.py_buffer(_ZEROED[characters])], offset=text.offset
+    ).dictionary_encode()
+    layouts = np.array(
+        [_layout(shape, zone_names) for shape in zeroed.dictionary.to_pylist()], np.int32
+    ).reshape(-1, 2 * len(_DIGITS) + len(_FACTS))
+    shapes = zeroed.indices.to_numpy().astype(np.intp)
+
+    def per_row(column: int) -> Any:
+        values = layouts[:, column].astype(np.int64)
+        same = len(values) and (values == values[0]).all()
+        return np.broadcast_to(values[0], len(shapes)) if same else values[shapes]
+
+    number, length = {}, {}
+    for at, field in enumerate(_DIGITS):
+        length[field], value = per_row(2 * at + 1), np.zeros(len(shapes), np.int64)
+        if longest := layouts[:, 2 * at + 1].max(initial=0):
+            position = starts + per_row(2 * at)
+            for k in range(longest):
+                digit = characters.take(position + k, mode="clip") & 15
+                value = np.where(k < length[field], value * 10 + digit, value)
+        number[field] = value
+    fact = {name: per_row(2 * len(_DIGITS) + at) for at, name in enumerate(_FACTS)}
+    return _assemble(number, length, fact)
+
+
+def _assemble(number: dict[str, Any], length: dict[str, Any], fact: dict[str, Any]) -> Stamps:
+    hour, half = number["hour"], fact["half"]
+    valid = (fact["matched"] == 1) & (number["minute"] < 60) & (number["sec"] <= 60)
+    valid &= (hour <= 24) & (number["zone_hour"] <= 14) & (number["zone_minute"] < 60)
+    # "13:05 PM" says the same thing twice, but "13:05 AM" contradicts itself.
+    valid &= (half == 0) | (hour <= 12) | ((half == 2) & (hour < 24))
+    hour = np.where(half == 0, hour, hour % 12 + 12 * (half == 2))
+    # A leap second stays in its own minute.
+    clock = (hour * 3600 + number["minute"] * 60 + np.minimum(number["sec"], 59)) * SECOND
+    if number["fraction"].any():
+        clock += number["fraction"] * 10 ** (6 - length["fraction"])
+    offset = fact["sign"] * (number["zone_hour"] * 3600 + number["zone_minute"] * 60)
+    open_order, short_year = length["first"] > 0, length["year"] == 2
+    return Stamps(
+        valid=valid,
+        year=np.where(short_year & ~open_order, _full_year(number["year"]), number["year"]),
+        month=number["month"] + number["second"] + fact["named_month"],
+        day=number["day"] + number["first"],
+        clock=clock,
+        offset=(offset + fact["named_offset"]) * SECOND,
+        has_offset=fact["has_offset"] == 1,
+        open_order=open_order & (short_year | (number["year"] >= FIRST_YEAR)),
+        may_start_with_year=short_year & (length["first"] == 2),
+    )
+
+
+def _full_year(year: Ints) -> Ints:
+    return year + np.where(year < 69, 2000, 1900)  # as POSIX has it
+
+
+def _layout(shape: str, zone_names: Mapping[str, int]) -> list[int]:
+    """Return the byte position and length of each number of a shape, then its `_FACTS`."""
+    nothing = [0] * (2 * len(_DIGITS) + len(_FACTS))
+    if "00" not in shape or len(shape) > _LONGEST_STAMP:
+        return nothing
+    match = next(filter(None, (pattern.fullmatch(shape) for pattern in _PATTERNS)), None)
+    if match is None:
+        return nothing
+    found = {key: value.lower() for key, value in match.groupdict().items() if value}
+    month = _month_number(found["name"]) if "name" in found else 0
+    named_offset = zone_names.get(found["zone"]) if "zone" in found else 0
+    if month is None or named_offset is None:
+        return nothing
+    layout = []
+    for field in _DIGITS:
+        start = len(shape[: match.start(field)].encode()) if field in found else 0
+        layout += [start, len(found.get(field, ""))]
+    half = {"a": 1, "p": 2}.get(found.get("half", ""), 0)
+    sign = -1 if found.get("sign") == "-" else 1
+    return [*layout, 1, month, half, sign, "sign" in found or "zone" in found, named_offset]
+
+
+def _month_number(name: str) -> int | None:
+    plain = unicodedata.normalize("NFD", name).encode("ascii", "ignore").decode()
+    found = [at + 1 for at, names in enumerate(_MONTHS) if f" {plain}" in f" {names}"]
+    return found[0] if len(found) == 1 and len(plain) >= 3 else None

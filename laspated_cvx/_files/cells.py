@@ -1,0 +1,137 @@
+"""What every table reader shares: matching column names, and cells as text."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from laspated_cvx._base.errors import InputError, listed
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+HEADER_SEARCH_ROWS = 200
+# The key of a table's geometry among its columns; no header can spell it.
+GEOMETRY = "\0geometry"
+
+_PADDING = " \t\r\n\0\xa0\u200b\u202f\u3000\ufeff"
+_NO_VALUE = ("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
+
+Columns = Sequence[Hashable] | None
+
+
+class Table:
+    """Chosen columns of a table, which can be read again and again in chunks.
+
+    A chunk is a DataFrame whose columns have the names that were asked for. Where `place` is
+    set, its index holds the numbers that an editor or a spreadsheet shows beside the rows.
+    """
+
+    name: str
+    place: str | None = None
+    crs: Any = None
+
+    def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
+        """Yield at least one chunk, each of at most `rows` rows."""
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """Warn about flaws met while reading."""
+
+
+@dataclass
+class FrameTable(Table):
+    """A table that is already in memory."""
+
+    name: str
+    frame: pd.DataFrame
+    place: str | None = None
+    crs: Any = None
+
+    def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
+        """Yield slices of the frame."""
+        for first in range(0, max(len(self.frame), 1), rows):
+            yield self.frame.iloc[first : first + rows]
+
+
+def name_key(name: object) -> str:
+    """Reduce a name to what matters: not its case, padding, or how accents are stored."""
+    text = unicodedata.normalize("NFKC", str(name)).strip(_PADDING + "\"'#")
+    return re.sub(r"[\s_]+", " ", text).casefold()
+
+
+def find_columns(header: Sequence[Any], wanted: Columns, name: str) -> dict[Hashable, int]:
+    """Return the position of each wanted column, or of every named column."""
+    if wanted is None:
+        wanted = [cell for cell in header if name_key(cell)]
+    keys = [name_key(cell) for cell in header]
+    positions = {}
+    for column in wanted:
+        found = [at for at, cell in enumerate(header) if cell == column]
+        found = found or [at for at, key in enumerate(keys) if key == name_key(column)]
+        if not found:
+            if column == GEOMETRY:
+                raise no_geometry(name, header)
+            raise InputError(f"{name} has no column {column!r}. Its columns are {_names(header)}.")
+        if len(found) > 1:
+            raise InputError(
+                f"{name} has {len(found)} columns named {column!r}. Rename the others."
+            )
+        positions[column] = found[0]
+    return positions
+
+
+def no_geometry(name: str, header: Sequence[Any]) -> InputError:
+    """Word the error for a plain table whose coordinates were not named."""
+    return InputError(
+        f"{name} has no geometry. Name the coordinates with x= (longitude) and y= (latitude). "
+        f"Its columns are {_names(header)}."
+    )
+
+
+def _names(header: Sequence[Any]) -> str:
+    return listed([str(cell)[:60] for cell in header if cell != GEOMETRY and str(cell)], 40)
+
+
+def find_header(rows: Sequence[Sequence[Any]], wanted: Columns) -> tuple[int, tuple[int, int]]:
+    """Return which of the first rows is the header, and a score to compare with other readings.
+
+    It is the first row that names the most wanted columns. Failing any, it is the first row as
+    full as most rows are, since titles are shorter.
+    """
+    keys = {name_key(column) for column in wanted or ()}
+    cells = [[key for key in map(name_key, row) if key] for row in rows]
+    matches = [len(keys.intersection(row)) for row in cells]
+    widths = Counter(len(row) for row in cells if len(row) > 1)
+    usual = max(widths, key=lambda width: (widths[width], width), default=1)
+    if any(matches):
+        return matches.index(max(matches)), (max(matches), widths[usual])
+    return next((at for at, row in enumerate(cells) if len(row) >= usual), 0), (0, widths[usual])
+
+
+def as_text(cells: pd.Series) -> "pa.Array":
+    """Return cells as trimmed text, with nulls for blanks and for words such as NA."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if not isinstance(cells.dtype, pd.StringDtype):
+        cells = cells.astype(object).astype("string[pyarrow]")
+    text = pa.chunked_array(pa.array(cells)).cast(pa.large_string()).combine_chunks()
+    if pc.all(pc.string_is_ascii(text)).as_py() is False:
+        text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "\u2212", "-")
+    text = pc.utf8_trim(text, _PADDING)
+    if (pc.min(pc.binary_length(text)).as_py() or 0) > max(map(len, _NO_VALUE)):
+        return text
+    blank = pc.is_in(pc.ascii_lower(text), pa.array(_NO_VALUE, text.type))
+    return pc.if_else(blank, pa.scalar(None, text.type), text)
+
+
+def as_label(value: object) -> str:
+    """Return a label as text without padding, with accents stored in one way."""
+    if isinstance(value, bytes):
+        value = value.decode("utf-8", "replace")
+    return unicodedata.normalize("NFC", str(value)).strip(_PADDING)

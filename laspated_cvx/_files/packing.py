@@ -1,0 +1,259 @@
+"""Telling a file's format from its contents, and unpacking it within a limit."""
+
+import bz2
+import gzip
+import lzma
+import re
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+from typing import Any, BinaryIO
+
+from laspated_cvx._base.errors import InputError, check_limit, listed
+from laspated_cvx._files.paths import PathLike, existing_path, reading
+
+MAX_UNPACKED_BYTES = 64 * 2**30
+# Tables pack 3 to 30 times. Small files are exempt, since tiny regular ones pack far better.
+MAX_PACKING_RATIO = 200
+ALWAYS_UNPACKED_BYTES = 64 * 2**20
+
+_BLOCK = 2**20
+_HEAD = 2**14
+_STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_SIGNATURES = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9]1AY",
+    "xz": rb"\xfd7zXZ",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+    "parquet": rb"PAR1",
+    "shapefile": rb"\x00\x00\x27\x0a",
+    "geopackage": rb"SQLite format 3\x00",
+    "flatgeobuf": rb"fgb\x03",
+}
+_REFUSED = {
+    rb"\x80[\x02-\x05]": "a pickle, which can run code and is never loaded",
+    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    rb"\x89HDF|CDF[\x01\x02]": "a netCDF file (open saved counts and fits with lsp.load)",
+    rb"%PDF-": "a PDF document",
+    rb"\x89PNG|\xff\xd8\xff": "a picture",
+    rb"ARROW1": "a Feather file",
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]": "a 7z, rar, zstd or tar archive",
+}
+_PICKLE_SUFFIXES = {".pkl", ".pickle", ".joblib"}
+_SHAPEFILE_PARTS = {".shx", ".dbf", ".prj", ".cpg"}
+_DATA_SUFFIXES = {".csv", ".tsv", ".xlsx", ".parquet", ".shp", ".gpkg", ".geojson", ".kml", ".gz"}
+_TOO_LARGE = "If the file is sound, unpack it yourself first."
+
+
+@dataclass(frozen=True)
+class Unpacked:
+    """The contents of a file.
+
+    Text is unpacked as it is read. For every other `format`, `path` is a plain file or folder.
+    """
+
+    name: str
+    path: Path
+    format: str
+    packing: str | None = None
+    member: str | None = None
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        """Open the unpacked bytes."""
+        with ExitStack() as stack:
+            if self.packing is None:
+                stream: Any = self.path.open("rb")
+            elif self.member is not None:
+                stream = stack.enter_context(zipfile.ZipFile(self.path)).open(self.member)
+            else:
+                stream = _STREAMS[self.packing](self.path, "rb")
+            yield stack.enter_context(stream)
+
+    def blocks(self) -> Iterator[bytes]:
+        """Read the unpacked bytes, and stop at the limit."""
+        size, packed = 0, self.path.stat().st_size
+        with self.open() as stream:
+            while block := stream.read(_BLOCK):
+                size += len(block)
+                if self.packing is not None:
+                    _check_unpacked(self.name, size, packed)
+                yield block
+
+
+@contextmanager
+def unpacked(path: PathLike, member: str | None = None) -> Iterator[Unpacked]:
+    """Open a local file or folder, through up to two layers of packing."""
+    local = existing_path(path)
+    with ExitStack() as stack:
+
+        def scratch() -> Path:
+            return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="laspated-")))
+
+        with reading(local, "a data file (it may be damaged or cut short)"):
+            source = _folder(local) if local.is_dir() else _plain(local)
+            if member is not None and source.format != "zip":
+                raise InputError(f"member= chooses a file in a zip, and {local} is not a zip.")
+            for _ in range(2):
+                if source.format == "zip" or source.format in _STREAMS:
+                    source, member = _unwrap(source, member, scratch), None
+            if source.format == "zip" or source.format in _STREAMS:
+                raise InputError(f"{local} is packed more than twice. Unpack it first.")
+            # Each layer is within the ratio, but their product may not be.
+            if source.path != local and source.packing is not None:
+                size = 0
+                for block in source.blocks():
+                    size += len(block)
+                    _check_unpacked(source.name, size, local.stat().st_size)
+        yield source
+
+
+def parquet_files(folder: Path) -> list[Path]:
+    """List a folder's Parquet files in order, without the markers that Spark and Dask leave."""
+    found = []
+    for path in sorted(folder.rglob("*"), key=_natural_order):
+        hidden = any(part.startswith((".", "_")) for part in path.relative_to(folder).parts)
+        if path.is_file() and not hidden:
+            with path.open("rb") as stream:
+                if path.suffix.lower() == ".parquet" or stream.read(4) == b"PAR1":
+                    found.append(path)
+    return found
+
+
+def _natural_order(path: Path) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), path.as_posix())
+
+
+def _check_unpacked(name: str, size: float, packed: int) -> None:
+    limit = min(MAX_UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_PACKING_RATIO * packed))
+    check_limit(f"bytes or more to unpack {name}", size, limit, _TOO_LARGE)
+
+
+def _folder(folder: Path) -> Unpacked:
+    if parquet_files(folder):
+        return Unpacked(str(folder), folder, "parquet")
+    shapefiles = [path for path in folder.iterdir() if path.suffix.lower() == ".shp"]
+    if len(shapefiles) != 1:
+        raise InputError(
+            f"{folder} is a folder that holds neither Parquet files nor exactly one shapefile. "
+            "Name a file in it."
+        )
+    return _plain(shapefiles[0])
+
+
+def _plain(path: Path, name: str | None = None) -> Unpacked:
+    name = name or str(path)
+    if path.suffix.lower() in _SHAPEFILE_PARTS:
+        raise InputError(f"{name} is a side file of a shapefile. Name the .shp file.")
+    with path.open("rb") as stream:
+        found = _format(stream.read(_HEAD), name)
+    if found == "zip":
+        with zipfile.ZipFile(path) as archive:
+            if {"content.xml", "xl/workbook.bin"} & set(archive.namelist()):
+                raise InputError(f"{name} is an .ods or .xlsb workbook. Save it as .xlsx or CSV.")
+            if "xl/workbook.xml" in archive.namelist():
+                size = sum(entry.file_size for entry in archive.infolist())
+                _check_unpacked(name, size, path.stat().st_size)
+                found = "excel"
+    return Unpacked(name, path, found)
+
+
+def _format(head: bytes, name: str) -> str:
+    if PurePosixPath(name).suffix.lower() in _PICKLE_SUFFIXES:
+        head = b"\x80\x02"  # the oldest pickles have no signature
+    for signature, what in _REFUSED.items():
+        if re.match(signature, head, re.DOTALL):
+            raise InputError(f"{name} is {what}. Save the data as CSV, .xlsx or Parquet.")
+    for found, signature in _SIGNATURES.items():
+        if re.match(signature, head):
+            return found
+    text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e \t\r\n")
+    if not text and len(head) < _HEAD:
+        raise InputError(f"{name} is empty.")
+    if re.match(rb'\{\s*"', text):
+        return "geojson"
+    if re.match(rb"\[\s*[\[{]|```\w*\s*[\[{]", text):
+        raise InputError(f"{name} is not GeoJSON. Load it yourself and pass the DataFrame.")
+    if re.match(rb"<[?!]|<(kml|html|OGR)", text, re.IGNORECASE):
+        # GDAL also knows XML files that point at servers, so only KML is let through.
+        root = re.search(rb"<(?:\w+:)?(\w+)", re.sub(rb"<!--.*?-->", b"", text, flags=re.DOTALL))
+        if root is None or root[1].lower() != b"kml":
+            raise InputError(f"{name} is a web page or an XML file, not a table or a KML map.")
+        return "kml"
+    return "text"
+
+
+def _unwrap(outer: Unpacked, member: str | None, scratch: Callable[[], Path]) -> Unpacked:
+    """Remove one layer of packing."""
+    side_files: list[str] = []
+    if outer.format == "zip":
+        with zipfile.ZipFile(outer.path) as archive:
+            member, side_files = _choose_member(archive, member, outer.name)
+            size = sum(archive.getinfo(part).file_size for part in [member, *side_files])
+        _check_unpacked(outer.name, size, outer.path.stat().st_size)
+        name, inner_name = f"{outer.name}/{member}", member
+    else:
+        _probe_stream(outer)
+        name, inner_name = outer.name, outer.path.stem
+    inner = Unpacked(name, outer.path, "text", outer.format, member)
+    with inner.open() as stream:
+        if _format(stream.read(_HEAD), name) == "text":
+            return inner
+    # Members' own names are never used as paths: they may point outside the folder.
+    suffix = re.sub(r"[^.\w]", "", PurePosixPath(inner_name).suffix.lower())
+    target = scratch() / f"data{suffix}"
+    with target.open("wb") as copy:
+        copy.writelines(inner.blocks())
+    for part in side_files:
+        side = target.with_suffix(PurePosixPath(part).suffix.lower())
+        with replace(inner, member=part).open() as stream, side.open("wb") as copy:
+            shutil.copyfileobj(stream, copy)
+    return _plain(target, name)
+
+
+def _probe_stream(source: Unpacked) -> None:
+    """Judge a stream by its start: unlike a zip, it does not state its unpacked size."""
+    packed = source.path.stat().st_size
+    with source.path.open("rb") as raw, _STREAMS[source.format](raw, "rb") as stream:
+        size = 0
+        while size <= ALWAYS_UNPACKED_BYTES:
+            if not (block := stream.read(_BLOCK)):
+                return
+            size += len(block)
+            if raw.tell() > _BLOCK:
+                break
+        _check_unpacked(source.name, size * packed / raw.tell(), packed)
+
+
+def _choose_member(
+    archive: zipfile.ZipFile, member: str | None, name: str
+) -> tuple[str, list[str]]:
+    """Return the one data file of a zip, and its side files if it is a shapefile."""
+    paths = {
+        entry.filename: PurePosixPath(entry.filename)
+        for entry in archive.infolist()
+        if not entry.is_dir() and not re.search(r"(^|/)(__MACOSX/|\.[^./])", entry.filename)
+    }
+    if member is not None:
+        found = [member] if member in paths else [k for k, v in paths.items() if v.name == member]
+    else:
+        found = [key for key, path in paths.items() if path.suffix.lower() in _DATA_SUFFIXES]
+        # A text file may be data too, unless it is named as notes are.
+        notes = re.compile(r"read.?me|leia.?me|licen[cs]e|notes|metadata", re.IGNORECASE)
+        others = [key for key, path in paths.items() if not notes.match(path.name)]
+        found += [key for key in others if key.lower().endswith(".txt")]
+        found = found or others
+    if len(found) != 1:
+        raise InputError(
+            f"{name} holds {listed(found or paths, 12) or 'no files'}. "
+            "Choose one with member=, or unpack it."
+        )
+    if archive.getinfo(found[0]).flag_bits & 1:
+        raise InputError(f"{name} has a password. Unpack it first.")
+    stem = str(paths[found[0]].with_suffix("")).lower()
+    side_names = {stem + suffix for suffix in _SHAPEFILE_PARTS}
+    return found[0], [key for key in paths if key.lower() in side_names and key != found[0]]

@@ -1,0 +1,90 @@
+"""Reading Parquet files and partitioned folders, with or without geometry."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pyproj
+import shapely
+
+from laspated_cvx._files.cells import GEOMETRY, Columns, Table, find_columns
+from laspated_cvx._files.packing import Unpacked, parquet_files
+from laspated_cvx._files.paths import reading
+
+# Text stays in Arrow's memory, and whole numbers stay whole beside a null.
+_DTYPES = {
+    pa.string(): pd.StringDtype("pyarrow"),
+    pa.large_string(): pd.StringDtype("pyarrow"),
+    pa.int64(): pd.Int64Dtype(),
+}
+
+
+class ParquetTable(Table):
+    """One or more Parquet files. Folders named `key=value` give columns too."""
+
+    def __init__(self, source: Unpacked, columns: Columns) -> None:
+        self.name, self._root, self._columns = source.name, source.path.absolute(), columns
+        self.files = parquet_files(self._root) if self._root.is_dir() else [self._root]
+        with reading(self.name, "Parquet"):
+            _, geometry = _geometry_column(pq.read_schema(self.files[0]))
+            if geometry and (crs := geometry.get("crs", "EPSG:4326")) is not None:
+                self.crs = pyproj.CRS.from_user_input(crs)
+
+    def count_rows(self, path: Path) -> int:
+        """Read one file's number of rows from its footer."""
+        with reading(path, "Parquet"):
+            return pq.read_metadata(path).num_rows
+
+    def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
+        """Yield the rows of every file in turn."""
+        for path in self.files:
+            yield from self.file_chunks(path, rows)
+
+    def file_chunks(self, path: Path, rows: int) -> Iterator[pd.DataFrame]:
+        """Yield the rows of one file. Files may differ in the order and types of their columns."""
+        name = self.name if path == self._root else str(path)
+        with reading(name, "Parquet"), pq.ParquetFile(path, pre_buffer=False) as file:
+            schema, keys = file.schema_arrow, self._partition_keys(path)
+            stored = [*schema.names, *(key for key in keys if key not in schema.names)]
+            geometry, _ = _geometry_column(schema)
+            header = [GEOMETRY if column == geometry else column for column in stored]
+            positions = find_columns(header, self._columns, name)
+            needed = list({stored[at] for at in positions.values()} & set(schema.names))
+            empty = [schema.empty_table()] if file.metadata.num_rows == 0 else []
+            for batch in empty or file.iter_batches(rows, columns=needed):
+                cells = {}
+                for column, at in positions.items():
+                    if column == GEOMETRY:
+                        cells[column] = pd.Series(_shapes(batch[stored[at]]), dtype=object)
+                    elif stored[at] in needed:
+                        cells[column] = batch[stored[at]].to_pandas(types_mapper=_DTYPES.get)
+                    else:
+                        cells[column] = pd.Series(keys[stored[at]], range(len(batch)), "category")
+                yield pd.DataFrame(cells)
+
+    def _partition_keys(self, path: Path) -> dict[str, str]:
+        folders = path.relative_to(self._root).parts[:-1]
+        pairs = [folder.split("=", 1) for folder in folders if "=" in folder]
+        return {
+            unquote(key): "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            for key, value in pairs
+        }
+
+
+def _geometry_column(schema: pa.Schema) -> tuple[str | None, dict[str, Any]]:
+    if b"geo" not in (schema.metadata or {}):
+        return None, {}
+    described = json.loads(schema.metadata[b"geo"])
+    return described["primary_column"], described["columns"][described["primary_column"]]
+
+
+def _shapes(cells: Any) -> Any:
+    if not pa.types.is_struct(cells.type):
+        return shapely.from_wkb(cells.to_numpy(zero_copy_only=False), on_invalid="ignore")
+    x, y, *_ = (axis.to_numpy(zero_copy_only=False) for axis in cells.flatten())
+    return shapely.points(x, y)
