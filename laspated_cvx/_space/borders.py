@@ -10,7 +10,13 @@ from pyproj import CRS
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, warn
-from laspated_cvx._space.inputs import as_layer, as_point_layer, check_degrees, polygons_of
+from laspated_cvx._space.inputs import (
+    as_layer,
+    as_point_layer,
+    check_degrees,
+    locations_of,
+    polygons_of,
+)
 from laspated_cvx._space.longitude import western_end
 from laspated_cvx._space.projection import BEND, as_crs, is_lonlat, reproject, same_crs
 from laspated_cvx._space.rings import Shapes, extent, rounding
@@ -89,8 +95,7 @@ def convex_hull(events: Any) -> gpd.GeoDataFrame:
 def _locations(events: Any) -> tuple[Floats, CRS | None]:
     layer = as_point_layer(events, "events", None)
     crs = as_crs(layer.crs)
-    points = shapely.get_coordinates(layer.geometry.array)
-    points = points[np.isfinite(points).all(axis=1)]
+    points = locations_of(layer)
     if not len(points):
         raise InputError("No event has a location, so no border can be drawn round them.")
     if is_lonlat(crs):

@@ -24,10 +24,8 @@ from laspated_cvx._space.layout import (
 from laspated_cvx._space.projection import LONLAT, as_crs, is_lonlat, project
 
 
-def border_for_rectangles(source: Any, crs: Any) -> Border:
-    """Read a border into the CRS in which rectangles are laid."""
-    wanted = as_crs(crs)
-    border = Border.read(source, wanted)
+def border_for_rectangles(border: Border, wanted: CRS | None) -> Border:
+    """Move a border to the CRS in which rectangles are laid."""
     return border if border.crs is None else border.to(wanted or LONLAT)
 
 
@@ -40,7 +38,8 @@ def grid(source: Any, nx: Any, ny: Any, size: Any, crs: Any, neighbours: str) ->
     if by_number:
         nx, ny = whole_number("nx", nx, 1), whole_number("ny", ny, 1)
         check_zone_count(nx * ny, "Lower nx or ny.")
-    border = border_for_rectangles(source, crs)
+    wanted = as_crs(crs)
+    border = border_for_rectangles(Border.read(source, wanted), wanted)
     if by_number:
         west, south, east, north = border.shape.bounds
         xs, ys = _lines(west, east, nx), _lines(south, north, ny)
@@ -82,7 +81,8 @@ def _lines_by_size(border: Border, size: Any) -> tuple[Floats, Floats]:
         raise InputError(f"size must be a positive number of km, or two of them, not {size!r}.")
     low, high = np.reshape(border.shape.bounds, (2, 2))
     steps = sides / _km_per_unit(border.crs, (low + high) / 2)
-    counts = np.maximum(np.ceil((high - low) / steps - 1e-9), 1)
+    with np.errstate(over="ignore", divide="ignore"):
+        counts = np.maximum(np.ceil((high - low) / steps - 1e-9), 1)
     check_zone_count(float(counts[0]) * float(counts[1]), "Raise size, which is in km.")
     ends = np.maximum(low + counts * steps, high)
     return _lines(low[0], ends[0], int(counts[0])), _lines(low[1], ends[1], int(counts[1]))

@@ -146,6 +146,12 @@ def numbers_of(column: pd.Series) -> Floats:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
+def locations_of(events: gpd.GeoDataFrame) -> Floats:
+    """Return the coordinates of the rows that have any."""
+    points = shapely.get_coordinates(events.geometry.array)
+    return points[np.isfinite(points).all(axis=1)]
+
+
 def points_of(layer: gpd.GeoDataFrame, what: str) -> Floats:
     """Return one pair of coordinates per row. Every row must be a point."""
     shapes = np.asarray(layer.geometry.array, dtype=object)

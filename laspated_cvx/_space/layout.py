@@ -40,7 +40,7 @@ class Layout:
 
 def check_zone_count(count: float, advice: str) -> None:
     """Refuse more zones than the limit."""
-    check_limit("zones", count, MAX_ZONES, advice)
+    check_limit("zones", count if count < 1e300 else np.inf, MAX_ZONES, advice)
 
 
 def corners_count(neighbours: str) -> bool:

@@ -64,7 +64,7 @@ class Locator:
     def _native(self, x: Floats, y: Floats) -> Ints:
         layout = self._layout
         if is_lonlat(layout.crs):
-            x = _turned_towards(x, self._bounds, layout.slack)
+            x = turned_towards(x, self._bounds, layout.slack)
         if layout.lattice is None:
             return self._by_raster(x, y)
         zones = _in_whole_cells(layout.lattice, x, y)
@@ -84,7 +84,7 @@ class Locator:
     def _from_lonlat(self, lon: Floats, lat: Floats) -> Ints:
         """Project only the points near an outline: projecting costs more than locating."""
         raster, bounds = self._lonlat_view
-        zones = raster.codes(_turned_towards(lon, bounds, 1e-3), lat)
+        zones = raster.codes(turned_towards(lon, bounds, 1e-3), lat)
         unsure = np.flatnonzero(zones < OUTSIDE)
         x, y = project(lon[unsure], lat[unsure], LONLAT, self._layout.crs)
         zones[unsure] = self._by_geometry(raster, zones[unsure], x, y)
@@ -111,7 +111,7 @@ class Locator:
         return zones
 
 
-def _turned_towards(lon: Floats, bounds: Floats, slack: float) -> Floats:
+def turned_towards(lon: Floats, bounds: Floats, slack: float) -> Floats:
     """Move longitudes by one turn towards a region. Metres given as degrees stay far away."""
     west, east = bounds[0] - slack, bounds[2] + slack
     below, above = lon < east - 360, lon > west + 360

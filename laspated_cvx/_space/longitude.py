@@ -90,10 +90,10 @@ def beside(shapes: Shapes, others: Shapes) -> Shapes:
 def without_jumps(shapes: Shapes) -> Shapes:
     """Repair a user's polygons, whose rings may jump from 180 to -180."""
     rings = Rings.of(shapes)
-    start, lon = rings.segments, rings.vertices[:, 0]
+    start, (lon, lat) = rings.segments, rings.vertices.T
     step = np.abs(lon[start + 1] - lon[start])
-    # A side from -180 to 180 is the top or bottom of a map of the world, not a jump.
-    jumps = (step > LONGEST_SIDE) & (step < 360 - _HAIR)
+    # A side from -180 to 180, or along a pole, is the top or bottom of a map of the world.
+    jumps = (step > LONGEST_SIDE) & (step < 360 - _HAIR) & (np.abs(lat[start]) < 90 - _HAIR)
     jumping = np.unique(rings.shape_of_ring[rings.ring_of_vertex[start[jumps]]])
     shapes = shapes.copy()
     if len(jumping):

@@ -18,8 +18,6 @@ class Raster:
     """
 
     def __init__(self, shapes: Shapes, reach: float) -> None:
-        from scipy import ndimage
-
         low, high = np.reshape(shapely.total_bounds(shapes), (2, 2))
         rings = Rings.of(shapes)
         side = np.clip(max(48 * len(shapes) ** 0.5, 8 * len(rings.vertices) ** 0.5), 1024, 3072)
@@ -34,23 +32,35 @@ class Raster:
         firsts = np.flatnonzero(starts_of_runs(crossed))
         self._firsts = np.append(firsts, len(keys))
 
-        # No outline runs through a patch of clear pixels, so one point speaks for all of it.
-        clear = np.ones(self._width * self._height, dtype=bool)
-        clear[crossed] = False
-        patches, count = ndimage.label(clear.reshape(self._height, self._width))
-        patches = patches.ravel()
-        member = np.zeros(count + 1, dtype=np.intp)
-        changes = np.flatnonzero(patches[1:] != patches[:-1]) + 1
-        member[patches[changes]] = changes
-        row, column = np.divmod(member, self._width)
-        x, y = (self._origin + (np.column_stack([column, row]) + 0.5) * pixel).T
-        patch, zone = shapely.STRtree(shapes).query(shapely.points(x, y))
+        # Clear runs of pixels alternate with crossed pixels, in reading order.
+        crossed = crossed[firsts]
+        starts, stops = np.append(0, crossed + 1), np.append(crossed, self._width * self._height)
+        codes = np.empty(2 * len(crossed) + 1, dtype=np.int32)
+        lengths = np.ones(len(codes), dtype=np.intp)
+        codes[::2], lengths[::2] = self._zones_of_runs(shapes, starts, stops), stops - starts
+        codes[1::2] = OUTSIDE - 1 - np.arange(len(crossed))
+        self._codes = np.repeat(codes, lengths)
+
+    def _zones_of_runs(self, shapes: Shapes, starts: Ints, stops: Ints) -> Ints:
+        """Return each run's zone. Runs that touch have the same one, so few need a test."""
+        filled = np.flatnonzero(stops > starts)
+        parent = np.arange(len(starts))
+        for pixel in (starts[filled], stops[filled] - 1):
+            below = np.maximum(pixel - self._width, 0)
+            run = np.searchsorted(stops, below)
+            clear = stops[run] != below
+            parent[filled[clear]] = run[clear]
+        while (parent != parent[parent]).any():
+            parent = parent[parent]
+        roots = filled[parent[filled] == filled]
+        row, column = np.divmod(starts[roots], self._width)
+        x, y = (self._origin + (np.column_stack([column, row]) + 0.5) / self._scale).T
+        root, zone = shapely.STRtree(shapes).query(shapely.points(x, y))
         shapely.prepare(shapes)
-        inside = shapely.intersects_xy(shapes[zone], x[patch], y[patch])
-        zone_of_patch = np.full(count + 1, OUTSIDE, dtype=np.int32)
-        np.maximum.at(zone_of_patch, patch[inside], zone[inside].astype(np.int32))
-        self._codes = zone_of_patch[patches]
-        self._codes[crossed[firsts]] = OUTSIDE - 1 - np.arange(len(firsts))
+        inside = shapely.intersects_xy(shapes[zone], x[root], y[root])
+        zones = np.full(len(starts), OUTSIDE)
+        np.maximum.at(zones, roots[root[inside]], zone[inside])
+        return zones[parent]
 
     def _crossings(self, rings: Rings, reach: float) -> Ints:
         """Return pixel × number of zones + zone, sorted, wherever an outline meets a pixel."""

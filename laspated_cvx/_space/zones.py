@@ -169,7 +169,7 @@ class Zones(Summarised):
     ) -> Self:
         """Split a border's bounding box in four, again and again, where events are many.
 
-        Zones are numbered by their south-west corners: west to east, then south to north.
+        Zones are numbered quarter by quarter: south-west, south-east, north-west, north-east.
 
         Parameters
         ----------
