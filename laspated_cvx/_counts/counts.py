@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from os import PathLike
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,16 @@ from numpy.typing import NDArray
 from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.summary import Summarised
-from laspated_cvx._counts.layout import Layout
+from laspated_cvx._counts import storage
+from laspated_cvx._counts.history import History
+from laspated_cvx._counts.laspated_writer import write_laspated
+from laspated_cvx._counts.layout import Layout, read_only
+from laspated_cvx._counts.report import LEFT_OUT, Report
+from laspated_cvx._counts.rezoning import Rezoning
 from laspated_cvx._counts.validation import check_arrays, whole_if_possible
-
-if TYPE_CHECKING:
-    from laspated_cvx._space import Zones
-    from laspated_cvx._time import Calendar
+from laspated_cvx._files import netcdf
+from laspated_cvx._space import Zones
+from laspated_cvx._time import Calendar
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,8 +41,12 @@ class Counts(Summarised):
     _observations: Floats
     _exposure: Floats
     _unlocated: NDArray[Any]
-    _report: Any = None
-    _history: Any = None
+    _report: Report | None = None
+    _history: History | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self._layout, Layout):
+            raise InputError("Make counts with count, read_laspated or Counts.from_arrays.")
 
     @classmethod
     def from_arrays(
@@ -109,7 +118,7 @@ class Counts(Summarised):
     def covariates(self) -> xr.DataArray | None:
         """The covariates that came with the counts, if any."""
         table = self._layout.covariates
-        return None if table is None else table.copy(deep=False)
+        return None if table is None else table.copy(deep=False, data=read_only(table.to_numpy()))
 
     @property
     def zones(self) -> Zones | None:
@@ -127,18 +136,95 @@ class Counts(Summarised):
         return self._layout.tz
 
     @property
-    def report(self) -> Any:
+    def report(self) -> Report | None:
         """Where each row went; None unless these are all the counts of a set of events."""
         return self._report
 
     @property
     def periods(self) -> pd.Index | None:
         """Starts of the calendar's observed cycles (weeks, say); None if only totals exist."""
-        return None if self._history is None else self._history.starts
+        if self._history is None or self.calendar is None:
+            return None
+        return self.calendar._cycle_starts(self._history.cycles, self.tz).rename("period")
 
     @property
     def _unit(self) -> str:
         return "time units" if self.calendar is not None and self.calendar._numeric else "hours"
+
+    def select_periods(self, periods: Any) -> Counts:
+        """Keep the events and the exposure of some periods only.
+
+        Parameters
+        ----------
+        periods : positions, slice or mask
+            An index into `periods`, such as ``data.periods < "2018-01-01"``.
+        """
+        if self._history is None:
+            raise InputError("These counts hold totals only, with no periods. Split them by thin.")
+        history = self._history.select(periods)
+        arrivals, unlocated = history.entries.dense(self._layout.shape)
+        return Counts(self._layout, arrivals, *history.totals(), unlocated, None, history)
+
+    def rezone(self, zones: Zones, *, outside: str = "keep") -> Counts:
+        """Move the counts to another zoning, in proportion to area: M′_j = Σ_i M_i A_ij / A_i.
+
+        Arrivals may become fractional. If the events are at hand, counting them again is exact.
+
+        Parameters
+        ----------
+        zones : Zones
+        outside : {"keep", "drop"}
+            What becomes of the part of an old zone that is in no new one. With ``"keep"``, A_i is
+            the area that is covered, so the total is kept. With ``"drop"``, it is the whole area.
+        """
+        overlap = Rezoning(self.zones, zones)
+        assert self.calendar is not None  # counts with zones come from events
+        return Counts(
+            Layout.of(self._layout.labels[0], zones, self.calendar, self.tz),
+            whole_if_possible(overlap.move(self._arrivals, outside)),
+            overlap.average(self._observations),
+            overlap.average(self._exposure),
+            self._unlocated,
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row per cell: its coordinates, arrivals, observations and exposure."""
+        layout = self._layout
+        places = dict(zip(DIMS, np.indices(layout.shape, np.int32).reshape(3, -1), strict=True))
+        coords = {dim: (dim, labels) for dim, labels in zip(DIMS, layout.labels, strict=True)}
+        columns = {
+            name: pd.Index(values, tupleize_cols=False).take(places[dim])
+            for name, (dim, values) in (coords | layout.extra_coords).items()
+        }
+        for array in (self.arrivals, self.observations, self.exposure):
+            columns[str(array.name)] = array.to_numpy().ravel()
+        return pd.DataFrame(columns)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Save everything to one netCDF file, atomically. `load` reads it back."""
+        netcdf.write(path, "counts", self._to_groups())
+
+    def to_laspated(self, folder: str | PathLike[str], *, covariates: Any = None) -> None:
+        """Write LASPATED's ``info.dat``, ``arrivals.dat`` and ``neighbors.dat``.
+
+        The files number types and zones by position. They have one number of observations per
+        day, so if that varies within a day, each slot is written as a day of its own.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be.
+        covariates : optional
+            A table over ``(zone, covariate)``, as in `from_arrays`, in place of `covariates`.
+        """
+        write_laspated(self, folder, covariates)
+
+    def _to_groups(self) -> dict[str, xr.Dataset]:
+        return storage.to_groups(self)
+
+    @classmethod
+    def _from_groups(cls, groups: dict[str, xr.Dataset]) -> Counts:
+        return cls(*storage.from_groups(groups))
 
     def thin(self, share: float, *, seed: Any = None) -> tuple[Counts, Counts]:
         """Split the events at random into two independent sets of counts.
@@ -197,11 +283,30 @@ class Counts(Summarised):
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         types, zones, times = self._layout.shape
+        empty = 1 - np.count_nonzero(self._arrivals) / self._arrivals.size
         rows = {
+            "cells": f"{types:,} × {zones:,} × {times:,} (type, zone, time), {empty:.0%} empty",
             "types": listed(self._layout.labels[0]),
-            "cells": f"{types:,} types × {zones:,} zones × {times:,} times",
+            "observations": _range(self._observations),
+            "exposure": f"{_range(self._exposure)} {self._unit} a cell",
+            "neighbours": f"{len(self.edges):,} pairs",
         }
+        if self.calendar is not None:
+            rows["calendar"] = self.calendar._rule.describe()
+        if self.covariates is not None:
+            rows["covariates"] = listed(self.covariates.indexes["covariate"])
+        if self._history is not None:
+            rows["periods"] = f"{len(self._history.cycles):,}"
+        if (report := self._report) is not None:
+            rows["window"] = report._describe_window()
+            sizes = {name: getattr(report, name) for name in LEFT_OUT}
+            rows["left out"] = ", ".join(f"{k} {n:,}" for k, n in sizes.items() if n) or "no row"
         return f"Counts of {self._arrivals.sum():,.0f} events", rows
+
+
+def _range(values: Floats) -> str:
+    low, high = values.min(), values.max()
+    return f"{low:,.6g}" if low == high else f"{low:,.6g} to {high:,.6g}"
 
 
 def _deal(counts: Ints, shares: list[float], rng: np.random.Generator) -> list[Ints]:

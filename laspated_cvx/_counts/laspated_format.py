@@ -87,7 +87,7 @@ def read_laspated(
         edges=edges,
         covariates=covariates if names else None,
     )
-    known = None if np.isnan(distances).any() else distances
+    known = distances if distances.any() and np.isfinite(distances).all() else None
     return replace(counts, _layout=replace(counts._layout, given_distances=known))
 
 

@@ -203,6 +203,13 @@ def _name_axes(given: Any, labels: _Labels) -> xr.DataArray:
     return table
 
 
+def covariates_for(given: Any, layout: Layout) -> xr.DataArray:
+    """Check covariates against cells that are already labelled."""
+    labels = _Labels()
+    labels.found.update(zip(DIMS, layout.labels, strict=True))
+    return _check_covariates(given, labels, layout.shape)
+
+
 def _check_covariates(given: Any, labels: _Labels, shape: tuple[int, ...]) -> xr.DataArray:
     table = labels.align("covariates", _name_axes(given, labels), (*DIMS, "covariate"))
     coords: dict[str, Any] = {}

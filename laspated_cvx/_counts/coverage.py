@@ -1,0 +1,141 @@
+"""Which cells were observed when."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from laspated_cvx._base.arrays import Bools, Floats, Ints
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._counts.type_labels import positions_in
+from laspated_cvx._time.clock import Axis
+from laspated_cvx._time.timeline import Timeline
+from laspated_cvx._time.windows import contains, difference, intersection, parse_windows, union
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """Type c in zone z was observed during ``windows[group[c, z]]``.
+
+    An axis of `group` has length 1 where nothing varies. Otherwise its last column is for
+    events in no zone, which count as observed when any zone was.
+    """
+
+    group: Ints
+    windows: Sequence[Axis]
+
+    @cached_property
+    def anywhere(self) -> Axis:
+        """The windows in which some cell was observed."""
+        return union(*self.windows)
+
+    @cached_property
+    def bounds(self) -> Axis:
+        """Every time at which a window opens or closes."""
+        return np.unique(np.concatenate(self.windows))
+
+    def holds(self, kind: Ints, zone: Ints, times: Axis) -> Bools:
+        """Mark the events that happened while their cell was observed."""
+        table = np.array([np.r_[False, contains(own, self.bounds)] for own in self.windows])
+        types, zones = self.group.shape
+        group = self.group[kind if types > 1 else 0, zone if zones > 1 else 0]
+        return table[group, np.searchsorted(self.bounds, times, side="right")]
+
+    def everywhere(self, timeline: Timeline) -> Bools:
+        """Mark the pieces in which all cells were observed, but for those that never were."""
+        marks = np.ones(len(timeline.start), bool)
+        for own in self.windows:
+            if len(own):
+                marks &= contains(own, timeline.start)
+        return marks
+
+    def totals(self, timeline: Timeline, pieces: Bools | bool = True) -> tuple[Floats, Floats]:
+        """Return observations and exposure over (type, zone, time), from some of the pieces."""
+        observations = np.empty((len(self.windows), timeline.slots))
+        exposure = np.empty_like(observations)
+        for k, own in enumerate(self.windows):
+            seen = contains(own, timeline.start) & pieces
+            observations[k], exposure[k] = timeline.observations(seen), timeline.exposure(seen)
+        group = self.group[:, :-1] if self.group.shape[1] > 1 else self.group
+        return observations[group], exposure[group]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """What the user said about observed time. It is read once the events' time zone is known."""
+
+    observed: Any
+    outages: Any
+    by_type: Mapping[Any, Any] | None
+    by_zone: Mapping[Any, Any] | None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.observed, Mapping):
+            raise InputError(
+                "observed takes (start, end) pairs. For windows that differ, give a mapping as "
+                "observed_by_type= or observed_by_zone=."
+            )
+        for axis, given in (("type", self.by_type), ("zone", self.by_zone)):
+            if not isinstance(given, Mapping | None):
+                raise InputError(f"observed_by_{axis} must map each {axis} label to its windows.")
+
+    def check_types(self, types: pd.Index) -> None:
+        """Refuse windows for a type that does not exist."""
+        _check_known(self.by_type, types, "type")
+
+    def coverage(
+        self, usual: Axis, types: Sequence[Any], zones: pd.Index, tz: str | None
+    ) -> Coverage:
+        """Give each cell its windows: those of its type and zone, or else the `usual` ones."""
+        numeric = usual.dtype.kind == "f"
+        _check_known(self.by_zone, zones, "zone")
+        type_group, type_windows = _grouped(self.by_type, types, tz, numeric, "type")
+        zone_group, zone_windows = _grouped(self.by_zone, zones, tz, numeric, "zone")
+        rows = [[_both(a, b, usual) for b in zone_windows] for a in type_windows]
+        if len(zone_windows) > 1:
+            zone_group = np.append(zone_group, len(zone_windows))
+            rows = [[*row, union(*row)] for row in rows]
+        windows = [own for row in rows for own in row]
+        if (outages := _parsed(self.outages, tz, numeric, "outages")) is not None:
+            windows = [difference(own, outages) for own in windows]
+        return Coverage(type_group[:, None] * len(rows[0]) + zone_group, windows)
+
+
+def _check_known(given: Mapping[Any, Any] | None, labels: pd.Index, axis: str) -> None:
+    if given and (absent := positions_in(labels, given) < 0).any():
+        unknown = [key for key, bad in zip(given, absent, strict=True) if bad]
+        raise InputError(
+            f"observed_by_{axis} names {listed(unknown)}, but the {axis}s are {listed(labels)}."
+        )
+
+
+def _parsed(given: Any, tz: str | None, numeric: bool, name: str) -> Any:
+    if given is None:
+        return None
+    if isinstance(given, list | tuple) and not given:
+        return np.empty((0, 2), np.float64 if numeric else np.int64)
+    return parse_windows(given, tz, numeric, name)
+
+
+def _grouped(
+    given: Mapping[Any, Any] | None, labels: Any, tz: str | None, numeric: bool, axis: str
+) -> tuple[Ints, list[Axis | None]]:
+    """Return a group for each label, and each group's windows: None if it has none of its own."""
+    if not given or not len(labels):
+        return np.zeros(1, np.int64), [None]
+    own = [_parsed(pairs, tz, numeric, f"observed_by_{axis}") for pairs in given.values()]
+    chosen = [own[k] if k >= 0 else None for k in positions_in(given, labels)]
+    keys = [None if windows is None else windows.tobytes() for windows in chosen]
+    distinct = dict(zip(keys, chosen, strict=True))
+    numbers = {key: k for k, key in enumerate(distinct)}
+    group = np.array([numbers[key] for key in keys] if len(distinct) > 1 else [0])
+    return group, list(distinct.values())
+
+
+def _both(first: Axis | None, second: Axis | None, usual: Axis) -> Axis:
+    if first is None:
+        return usual if second is None else second
+    return first if second is None else intersection(first, second)
