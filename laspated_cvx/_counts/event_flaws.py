@@ -63,7 +63,8 @@ class Flaws:
                     "geometry": "Events must be points: pass their centroids, or name x= and y=.",
                 }.get(role, "Check that it is the right column, and decimal=.")
                 raise InputError(
-                    f"The {columns[role]} of {name} is mostly unreadable: {self._rows(role)}. {advice}"
+                    f"The {columns[role]} of {name} is mostly unreadable: "
+                    f"{self._rows(role)}. {advice}"
                 )
         if self._mostly("range"):
             swapped = self.unreadable["swapped"] > self.unreadable["range"] / 2
@@ -96,8 +97,8 @@ class Flaws:
                 )
         if self.unreadable["range"]:
             messages.append(
-                f"The coordinates of {name} are not on the Earth in {self._rows('range')}. They are "
-                "kept, with no location."
+                f"The coordinates of {name} are not on the Earth in {self._rows('range')}. "
+                "They are kept, with no location."
             )
         if self.unreadable["type"]:
             messages.append(

@@ -20,8 +20,7 @@ from laspated_cvx._counts.event_labels import (
     as_categories,
     text_labels,
 )
-from laspated_cvx._files.cells import GEOMETRY, Table, name_key
-from laspated_cvx._files.layers import LATITUDE_NAMES, LONGITUDE_NAMES
+from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES, Table, name_key
 
 SCAN_ROWS = 250_000
 

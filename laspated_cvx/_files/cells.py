@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 HEADER_SEARCH_ROWS = 200
 # The key of a table's geometry among its columns; no header can spell it.
 GEOMETRY = "\0geometry"
+LONGITUDE_NAMES = frozenset({"lon", "long", "lng", "longitude", "longitud"})
+LATITUDE_NAMES = frozenset({"lat", "latitude", "latitud"})
 
 _PADDING = " \t\r\n\0\xa0\u200b\u202f\u3000\ufeff"
 _NO_VALUE = ("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
@@ -108,9 +110,10 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Columns) -> tuple[int, tu
     matches = [len(keys.intersection(row)) for row in cells]
     widths = Counter(len(row) for row in cells if len(row) > 1)
     usual = max(widths, key=lambda width: (widths[width], width), default=1)
+    regular = max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
     if any(matches):
-        return matches.index(max(matches)), (max(matches), widths[usual])
-    return next((at for at, row in enumerate(cells) if len(row) >= usual), 0), (0, widths[usual])
+        return matches.index(max(matches)), (max(matches), regular)
+    return next((at for at, row in enumerate(cells) if len(row) >= usual), 0), (0, regular)
 
 
 def as_text(cells: pd.Series) -> "pa.Array":

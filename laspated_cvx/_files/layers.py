@@ -6,12 +6,10 @@ import pandas as pd
 import shapely
 
 from laspated_cvx._base.errors import InputError, listed
-from laspated_cvx._files.cells import name_key
+from laspated_cvx._files.cells import LATITUDE_NAMES, LONGITUDE_NAMES, name_key
 from laspated_cvx._files.paths import PathLike, reading
 from laspated_cvx._files.tables import read_table
 
-LONGITUDE_NAMES = frozenset({"lon", "long", "lng", "longitude", "longitud"})
-LATITUDE_NAMES = frozenset({"lat", "latitude", "latitud"})
 _WKT_NAMES = frozenset({"geometry", "wkt", "geom", "the geom"})
 
 

@@ -184,6 +184,10 @@ def _format(head: bytes, name: str) -> str:
         if root is None or root[1].lower() != b"kml":
             raise InputError(f"{name} is a web page or an XML file, not a table or a KML map.")
         return "kml"
+    # UTF-16 and UTF-32 use such bytes for letters, so they are exempt.
+    wide = head.startswith((b"\xff\xfe", b"\xfe\xff")) or head.count(0) > len(head) / 4
+    if not wide and len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
+        raise InputError(f"{name} is not text, nor in any other format that can be read.")
     return "text"
 
 

@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from laspated_cvx._base.errors import InputError, check_choice
-from laspated_cvx._files.cells import GEOMETRY, Columns, FrameTable, Table, as_label, find_columns
+from laspated_cvx._files.cells import (
+    GEOMETRY,
+    LATITUDE_NAMES,
+    LONGITUDE_NAMES,
+    Columns,
+    FrameTable,
+    Table,
+    as_label,
+    find_columns,
+    name_key,
+)
 from laspated_cvx._files.packing import unpacked
 from laspated_cvx._files.paths import PathLike
 
@@ -105,9 +115,11 @@ def _with_numbers(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
         if not codes and numbers.looks_numeric(text.drop_null()).all():
             numeric[name] = stored, text
         result[name] = cells.astype(object).map(as_label, na_action="ignore").replace("", None)
-    mark = decimal or numbers.find_decimal_mark(frame[name] for name in numeric)
+    angles = {name for name in numeric if name_key(name) in LONGITUDE_NAMES | LATITUDE_NAMES}
+    only_angles = angles == set(numeric)
+    mark = decimal or ("." if only_angles else numbers.find_decimal_mark(frame[n] for n in numeric))
     for name, (stored, text) in numeric.items():
-        values, unreadable = numbers.to_numbers(stored, text, mark)
+        values, unreadable = numbers.to_numbers(stored, text, None if name in angles else mark)
         if not unreadable.any() and not (np.abs(values) >= 2**53).any():
             result[name] = values.astype(np.int64) if (values % 1 == 0).all() else values
     return pd.DataFrame(result)

@@ -6,7 +6,6 @@ through the slower `csv` module, which can say what is wrong and on which line.
 
 import csv
 import io
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
@@ -49,8 +48,6 @@ class TextTable(Table):
             self._codec, self._errors = find_encoding(source, encoding)
         with self._open() as stream:
             sample = self._block(stream, _SAMPLE_LENGTH)
-        if len(re.findall(r"[\x01-\x08\x0e-\x19]", sample[:4096])) > len(sample[:4096]) / 50:
-            raise InputError(f"{self.name} is not text, nor in any other format that can be read.")
         lines = list(islice(io.StringIO(sample), HEADER_SEARCH_ROWS))
         readings = [self._reading(lines, mark, columns) for mark in separator or _SEPARATORS]
         # Spaces also split titles and stamps, so they must name more columns to win.
@@ -89,7 +86,7 @@ class TextTable(Table):
             warn(
                 f"{self._long_count:,} row(s) of {self.name} have more cells than the header, "
                 f"first on line(s) {listed(self._first_long)}. The extra cells were ignored. If a "
-                f"value holds {self._separator!r}, put it in quotes: the cells after it are shifted."
+                f"value holds {self._separator!r}, quote it: the cells after it are shifted."
             )
 
     @contextmanager
