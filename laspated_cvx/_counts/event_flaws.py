@@ -13,7 +13,8 @@ from laspated_cvx._counts.event_labels import MISSING_TYPE, lookalikes
 
 _EXAMPLES = 5
 _TIME_ADVICE = (
-    "Check that it is the right column, or give its pattern, as in time_format='%d/%m/%Y %H:%M'."
+    "Check that it is the right column, or give its pattern, as in time_format='%d/%m/%Y %H:%M' "
+    "('excel' for a spreadsheet's serial numbers)."
 )
 _HOUR_24 = (
     " Programs write a clock such as 24:22 for 00:22 of that day, 00:22 of the next, or 12:22, "

@@ -57,13 +57,13 @@ class TimeReader:
                 f"Unknown time_format {time_format!r}. Give a pattern such as '%d/%m/%Y %H:%M', "
                 f"or one of {listed(named)}."
             )
-        if time_format in _NUMBER_FORMATS and len(columns) > 1:
-            raise InputError(f"time_format={time_format!r} takes one time column.")
+        if time_format in _NUMBER_FORMATS and len(columns) > (2 if time_format == "excel" else 1):
+            raise InputError(f"time_format={time_format!r} cannot take {len(columns)} columns.")
         if all(name_key(column) in _PART_NAMES for column in columns):
             columns = sorted(columns, key=lambda column: _PART_NAMES.index(name_key(column)))
         self._columns, self._format, self._scan, self._numbers = columns, time_format, scan, numbers
         self._tz, self._zone_names = zone_name(tz), _zone_names(tz)
-        self.label = f"time column{'s' * (len(columns) > 1)} {listed(columns)}"
+        self.label = "time column " + " + ".join(map(repr, columns))
 
     def read(self, chunk: pd.DataFrame) -> tuple[pd.Series, Bools, set[str]]:
         """Return the times, which cells were unreadable, and remarks for the user."""
@@ -71,7 +71,7 @@ class TimeReader:
         if len(self._columns) == 1 and cells.dtype.kind == "M":
             return *self._from_typed(cells), set()
         if self._format in _NUMBER_FORMATS:
-            return *self._from_epoch(cells), set()
+            return *self._from_epoch(chunk), set()
         if self._is_numeric:
             values, unreadable = self._numbers(cells)
             return pd.Series(values), unreadable, set()
@@ -102,9 +102,12 @@ class TimeReader:
             return localize(pd.Series(from_axis(values, None)), self._tz), valid & ~usable
         return pd.Series(from_axis(values, self._tz or cells.dt.tz)), valid & ~usable
 
-    def _from_epoch(self, cells: pd.Series) -> tuple[pd.Series, Bools]:
+    def _from_epoch(self, chunk: pd.DataFrame) -> tuple[pd.Series, Bools]:
         unit, origin = _NUMBER_FORMATS[str(self._format)]
-        numbers, unreadable = self._numbers(cells)
+        numbers, unreadable = self._numbers(chunk[self._columns[0]])
+        if len(self._columns) == 2:
+            days, bad_clock = self._share_of_day(chunk[self._columns[1]])
+            numbers, unreadable = np.floor(numbers) + days, unreadable | bad_clock
         elapsed = numbers - origin
         usable = (elapsed >= _EARLIEST / unit) & (elapsed < _LATEST / unit)
         # Spreadsheets round their days, and 07:59:59.99 would fall in the slot before 08:00.
@@ -116,6 +119,16 @@ class TimeReader:
         else:
             times = pd.Series(from_axis(values, self._tz or "UTC"))
         return times, unreadable | (~usable & ~np.isnan(numbers))
+
+    def _share_of_day(self, cells: pd.Series) -> tuple[Floats, Bools]:
+        """Read a spreadsheet's clock, which is written out or is a fraction of a day."""
+        text = _part_text(cells)
+        fraction, _ = self._numbers(cells)
+        epoch = pa.scalar("1970-01-01", text.type)
+        clock = split_stamps(_joined([epoch, text], " "), {}).wall_clock("day first")
+        written = np.where((clock != NOT_A_TIME) & np.isnan(fraction), clock / DAY, np.nan)
+        days = np.where((fraction >= 0) & (fraction < 1), fraction, written)
+        return days, np.isnan(days) & text.is_valid().to_numpy(zero_copy_only=False)
 
     def _from_text(self, text: pa.Array) -> tuple[Ints, Bools, set[str]]:
         """Return microseconds (in UTC where a stamp has an offset), and which stamps have one."""

@@ -116,6 +116,11 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Columns) -> tuple[int, tu
     return next((at for at, row in enumerate(cells) if len(row) >= usual), 0), (0, regular)
 
 
+def is_blank(row: Sequence[Any]) -> bool:
+    """Say whether a row is empty, or only a ruler or a code fence."""
+    return not "".join(map(str, row)).strip(_PADDING + "-=`")
+
+
 def as_text(cells: pd.Series) -> "pa.Array":
     """Return cells as trimmed text, with nulls for blanks and for words such as NA."""
     import pyarrow as pa
@@ -137,4 +142,4 @@ def as_label(value: object) -> str:
     """Return a label as text without padding, with accents stored in one way."""
     if isinstance(value, bytes):
         value = value.decode("utf-8", "replace")
-    return unicodedata.normalize("NFC", str(value)).strip(_PADDING)
+    return unicodedata.normalize("NFC", str(value)).strip(_PADDING).replace("\xa0", " ")

@@ -15,6 +15,7 @@ from laspated_cvx._files.cells import (
     FrameTable,
     find_columns,
     find_header,
+    is_blank,
     name_key,
 )
 from laspated_cvx._files.packing import Unpacked
@@ -37,7 +38,7 @@ def excel_table(source: Unpacked, columns: Columns, sheet: str | int | None) -> 
                     row[k] if k < len(row) and row[k] != "" else None for k in positions.values()
                 ]
                 for number, row in enumerate(islice(_rows(page), at + 1, None), at + 2)
-                if row != head[at] and any(str(cell).strip() for cell in row)
+                if row != head[at] and not is_blank(row)
             }
     frame = pd.DataFrame(list(rows.values()), list(rows), list(positions), dtype=object)
     return FrameTable(source.name, frame, place="sheet row")

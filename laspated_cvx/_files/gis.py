@@ -1,5 +1,6 @@
 """Reading shapefile, GeoPackage, GeoJSON and KML files through GDAL."""
 
+import json
 import mmap
 import re
 import tempfile
@@ -33,6 +34,9 @@ def gis_table(
     with tempfile.TemporaryDirectory(prefix="laspated-") as scratch:
         with reading(source.name, "a map layer"):
             path = _for_gdal(source, encoding, Path(scratch))
+            if path.startswith("GeoJSON:"):
+                rows = pyogrio.read_info(path, force_feature_count=True)["features"]
+                _check_all_read(Path(path.removeprefix("GeoJSON:")), rows, source.name)
             table: Table = _LayerTable(source, path, columns, layer, encoding)
         if source.format in ("geojson", "kml"):
             # GDAL can only read these from the start, so chunks would cost a pass each.
@@ -128,6 +132,25 @@ def _for_gdal(source: Unpacked, encoding: str | None, scratch: Path) -> str:
         (copy := scratch / f"data{suffix}").write_bytes(path.read_bytes())
         return str(copy)
     return str(path)
+
+
+def _check_all_read(path: Path, rows: int, name: str) -> None:
+    """Refuse GeoJSON with malformed features, which GDAL passes over without a word."""
+    with path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as raw:
+        if len(re.findall(rb'"geometry"\s*:', raw)) <= rows:
+            return
+    with reading(name, "GeoJSON"):
+        features = json.loads(path.read_bytes()).get("features", [])
+    if len(features) > rows:
+        odd = [
+            at
+            for at, feature in enumerate(features)
+            if not isinstance(feature, dict) or feature.get("type") != "Feature"
+        ]
+        raise InputError(
+            f"Only {rows:,} of the {len(features):,} features of {name} can be read. Each needs "
+            f'"type": "Feature"; see number(s) {listed(odd)}, counted from 0.'
+        )
 
 
 def _choose_layers(source: Unpacked, path: str, layer: str | None) -> list[int]:

@@ -176,8 +176,10 @@ def _format(head: bytes, name: str) -> str:
         raise InputError(f"{name} is empty.")
     if re.match(rb'\{\s*"', text):
         return "geojson"
-    if re.match(rb"\[\s*[\[{]|```\w*\s*[\[{]", text):
-        raise InputError(f"{name} is not GeoJSON. Load it yourself and pass the DataFrame.")
+    if re.match(rb"((```|//|/\*)[^\n]*\s*[\[{]|\[\s*[\[{])", text):
+        raise InputError(
+            f"{name} is not GeoJSON: it starts with a list, a comment or a code fence."
+        )
     if re.match(rb"<[?!]|<(kml|html|OGR)", text, re.IGNORECASE):
         # GDAL also knows XML files that point at servers, so only KML is let through.
         root = re.search(rb"<(?:\w+:)?(\w+)", re.sub(rb"<!--.*?-->", b"", text, flags=re.DOTALL))

@@ -18,7 +18,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from laspated_cvx._base.errors import InputError, check_limit, listed, warn
-from laspated_cvx._files.cells import HEADER_SEARCH_ROWS, Columns, Table, find_columns, find_header
+from laspated_cvx._files.cells import (
+    HEADER_SEARCH_ROWS,
+    Columns,
+    Table,
+    find_columns,
+    find_header,
+    is_blank,
+)
 from laspated_cvx._files.encodings import find_encoding
 from laspated_cvx._files.packing import Unpacked
 from laspated_cvx._files.paths import reading
@@ -151,8 +158,8 @@ class TextTable(Table):
             return None
         if len(table) != count or any(pc.max(table[name]).as_py() for name in spare):
             return None
-        first = pc.ascii_trim_whitespace(table[wanted[0]])
-        title = self._header[int(wanted[0])].strip()
+        first = pc.ascii_trim(table[wanted[0]], " \t-=")
+        title = self._header[int(wanted[0])].strip(" \t-=")
         doubtful = np.flatnonzero(pc.is_in(first, pa.array(["", title], first.type)).to_numpy())
         frame = self._frame([table[name] for name in wanted], np.arange(count) + line + 1)
         if len(doubtful):
@@ -198,8 +205,7 @@ class TextTable(Table):
         return self._frame(columns, numbers), start, long_lines
 
     def _is_filler(self, cells: list[str]) -> bool:
-        text = "".join(cells).strip()
-        return not text or text == "```" or cells == self._header
+        return is_blank(cells) or cells == self._header
 
     def _frame(self, columns: Iterable[object], lines: object) -> pd.DataFrame:
         arrays = [

@@ -18,7 +18,11 @@ DISTRICTS = gpd.GeoDataFrame(
 @pytest.mark.parametrize("suffix", ["shp", "shp.zip", "gpkg", "geojson", "kml", "parquet"])
 def test_polygons(suffix, tmp_path):
     path = tmp_path / f"districts.{suffix}"
-    (DISTRICTS.to_parquet if suffix == "parquet" else DISTRICTS.to_file)(path)
+    if suffix == "parquet":
+        DISTRICTS.to_parquet(path)
+    else:
+        DISTRICTS.to_file(path, driver="LIBKML" if suffix == "kml" else None)
+    assert path.is_file()
     layer = read_layer(path)
     assert layer.district.tolist() == ["São Cristóvão", "007"]
     assert layer.people.tolist() == [10, 20]
@@ -30,6 +34,12 @@ def test_polygons(suffix, tmp_path):
 def test_geojson_in_other_encodings(encoding, tmp_path):
     (tmp_path / "a.json").write_text(DISTRICTS.to_json(ensure_ascii=False), encoding)
     assert read_layer(tmp_path / "a.json").district[0] == "São Cristóvão"
+
+
+def test_no_feature_is_passed_over(tmp_path):
+    (tmp_path / "a.json").write_text(DISTRICTS.to_json().replace('"Feature"', '"feature"', 1))
+    with pytest.raises(InputError, match=r"Only 1 of the 2 features.*number\(s\) 0"):
+        read_layer(tmp_path / "a.json")
 
 
 def test_a_shapefile_answers_to_the_names_that_it_cut(tmp_path):

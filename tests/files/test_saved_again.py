@@ -163,6 +163,7 @@ OTHER_WAYS = {
     "separator after each row": text(lambda csv: csv.replace("\n", ",\n").replace(",\n", "\n", 1)),
     "two files joined": text(lambda csv: csv.replace("\n2", "\ntime,type,lat,lon\n2", 3)),
     "line break in a header": header(lambda names: names + ',"a\nnote"'),
+    "a ruler": header(lambda names: names + "\n----,-,--,---"),
     "NA for blanks": text(na_rep="NA"),
     "day first": stamps("%d/%m/%Y %H:%M:%S"),
     "month first": stamps("%m/%d/%Y %I:%M:%S %p"),
