@@ -77,8 +77,8 @@ def convex_hull(events: Any) -> gpd.GeoDataFrame:
 
     Parameters
     ----------
-    events : GeoDataFrame, GeoSeries, path, table of lon and lat, or array of (x, y)
-        Rows without a location are passed over.
+    events : layer, table or array
+        As for `bounding_box`.
 
     Returns
     -------

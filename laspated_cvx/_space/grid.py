@@ -10,7 +10,7 @@ from pyproj import CRS
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._space.borders import Border
-from laspated_cvx._space.geodesy import km_per_degree
+from laspated_cvx._space.geodesy import EARTH, km_per_degree
 from laspated_cvx._space.inputs import whole_number
 from laspated_cvx._space.layout import (
     Lattice,
@@ -96,7 +96,7 @@ def _km_per_unit(crs: CRS | None, centre: Floats) -> tuple[float, float]:
     nominal = crs.axis_info[0].unit_conversion_factor / 1000
     x, y = (centre + np.array([(0, 0), (1, 0), (0, 1)])).T
     lon, lat = project(x, y, crs, LONLAT)
-    ground = np.array([crs.get_geod().line_length(lon[[0, k]], lat[[0, k]]) for k in (1, 2)]) / 1000
+    ground = np.array([EARTH.line_length(lon[[0, k]], lat[[0, k]]) for k in (1, 2)]) / 1000
     # Keep round map units where they are true to 1%; Web Mercator's are far from it.
     return (nominal, nominal) if np.allclose(ground, nominal, 0.01, 0) else tuple(ground)
 

@@ -43,10 +43,8 @@ def hexagons(source: Any, resolution: Any, neighbours: str) -> Layout:
     area = areas(border.shapes, LONLAT)[0]
     check_zone_count(area / h3.average_hexagon_area(resolution), _ADVICE)
     # A long thin border has little area, and still crosses many cells.
-    sides = np.diff(shapely.bounds(shapely.get_parts(border.shape)).reshape(-1, 2, 2), axis=1)[:, 0]
-    sides[:, 0] *= np.cos(np.radians(np.abs(border.shape.bounds[1::2]).max()))
     width = 2 * h3.average_hexagon_edge_length(resolution)
-    check_zone_count(sides.max() * KM_PER_DEGREE / width, _ADVICE)
+    check_zone_count(_outline_km(border.shapes) / 2 / width, _ADVICE)
 
     cells = _candidates(border.shape, resolution)
     tolerance = BEND * extent(border.shapes)
@@ -64,6 +62,14 @@ def hexagons(source: Any, resolution: Any, neighbours: str) -> Layout:
         sorted_pairs(first, second),
         max(border.slack, 2 * tolerance),
     )
+
+
+def _outline_km(shapes: Shapes) -> float:
+    rings = Rings.of(shapes)
+    start, end = rings.vertices[rings.segments], rings.vertices[rings.segments + 1]
+    east, north = (end - start).T
+    narrowing = np.cos(np.radians(start[:, 1] + north / 2))
+    return KM_PER_DEGREE * float(np.hypot(east * narrowing, north).sum())
 
 
 def _candidates(region: shapely.Geometry, resolution: int) -> list[int]:

@@ -2,7 +2,6 @@
 
 from numbers import Integral
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -13,21 +12,19 @@ from pyproj import CRS
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._files.cells import name_key
+from laspated_cvx._files.layers import LATITUDE_NAMES, LONGITUDE_NAMES, read_layer
+from laspated_cvx._files.tables import read_table
 from laspated_cvx._space.longitude import in_one_piece, without_jumps
 from laspated_cvx._space.projection import LONLAT, as_crs, is_lonlat
 from laspated_cvx._space.rings import POINT, Shapes, polygonal, repaired
 
 Layer = str | PathLike[str] | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry
 
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx"}
-_LONLAT_NAMES = [("lon", "lat"), ("longitude", "latitude"), ("lng", "lat"), ("long", "lat")]
-
 
 def as_layer(source: Any, what: str) -> gpd.GeoDataFrame:
     """Read a path, frame, series or shapely geometry as a frame."""
     if isinstance(source, str | PathLike):
-        from laspated_cvx._files.layers import read_layer
-
         source = read_layer(source)
     if isinstance(source, shapely.Geometry):
         source = [source]
@@ -48,7 +45,7 @@ def as_layer(source: Any, what: str) -> gpd.GeoDataFrame:
 def column_of(layer: pd.DataFrame, name: Any, what: str) -> pd.Series:
     """Find a column, whatever the case and padding of its header."""
     found = [c for c in layer.columns if c == name]
-    found = found or [c for c in layer.columns if _plain(c) == _plain(name)]
+    found = found or [c for c in layer.columns if name_key(c) == name_key(name)]
     if len(found) != 1:
         count = "more than one" if found else "no"
         raise InputError(
@@ -56,10 +53,6 @@ def column_of(layer: pd.DataFrame, name: Any, what: str) -> pd.Series:
             f"The columns are {listed(layer.columns, 20)}."
         )
     return layer[found[0]]
-
-
-def _plain(name: Any) -> str:
-    return str(name).strip().lower()
 
 
 def labels_of(layer: pd.DataFrame, name: Any, what: str) -> pd.Index:
@@ -109,11 +102,9 @@ def check_degrees(points: Floats, what: str) -> None:
 
 def as_point_layer(source: Any, what: str, bare_crs: CRS | None) -> gpd.GeoDataFrame:
     """Read a layer, a table of coordinates or an array. ``bare_crs`` serves where none is named."""
-    if isinstance(source, str | PathLike) and _TABLE_SUFFIXES & {*Path(_plain(source)).suffixes}:
-        from laspated_cvx._files.tables import read_table
-
+    if isinstance(source, str | PathLike):
         source = read_table(source)
-    if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries | str | PathLike):
+    if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries):
         return as_layer(source, what)
     if isinstance(source, pd.DataFrame):
         return _from_table(source, what, bare_crs)
@@ -127,11 +118,10 @@ def as_point_layer(source: Any, what: str, bare_crs: CRS | None) -> gpd.GeoDataF
 
 
 def _from_table(table: pd.DataFrame, what: str, bare_crs: CRS | None) -> gpd.GeoDataFrame:
-    headers = {_plain(name) for name in table.columns}
-    for names in [*_LONLAT_NAMES, ("x", "y")]:
-        if headers.issuperset(names):
-            x, y = (numbers_of(column_of(table, name, what)) for name in names)
-            crs = LONLAT if names in _LONLAT_NAMES else bare_crs
+    for *names, crs in ((LONGITUDE_NAMES, LATITUDE_NAMES, LONLAT), ({"x"}, {"y"}, bare_crs)):
+        found = [[c for c in table.columns if name_key(c) in known] for known in names]
+        if all(len(columns) == 1 for columns in found):
+            x, y = (_numbers(table[columns[0]]) for columns in found)
             return gpd.GeoDataFrame(table.copy(), geometry=gpd.points_from_xy(x, y), crs=crs)
     raise InputError(
         f"The {what} need columns lon and lat, longitude and latitude, or x and y. "
@@ -139,7 +129,7 @@ def _from_table(table: pd.DataFrame, what: str, bare_crs: CRS | None) -> gpd.Geo
     )
 
 
-def numbers_of(column: pd.Series) -> Floats:
+def _numbers(column: pd.Series) -> Floats:
     """Read coordinates, with either decimal mark. What is unreadable becomes NaN."""
     if not pd.api.types.is_numeric_dtype(column):
         column = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")

@@ -10,6 +10,7 @@ from itertools import count
 
 import numpy as np
 import shapely
+from numpy.lib.stride_tricks import sliding_window_view
 from pyproj import CRS
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
@@ -40,7 +41,7 @@ class Locator:
         """Return the position of each point's zone, or -1."""
         layout = self._layout
         check_comparable(layout.crs, "zones", crs, "events")
-        locate = self._native
+        locate: Callable[[Floats, Floats], Ints] = self._native
         if not is_lonlat(layout.crs) and same_crs(crs, LONLAT) and len(x) >= _BATCH:
             locate = self._from_lonlat
         else:
@@ -53,7 +54,13 @@ class Locator:
 
     @cached_property
     def _raster(self) -> Raster:
-        return Raster(self._layout.shapes, self._layout.slack)
+        shapes, lattice = self._layout.shapes, self._layout.lattice
+        if lattice is not None:
+            # Arithmetic settles every point of a whole cell among whole cells.
+            around = sliding_window_view(np.pad(lattice.whole >= 0, 1), (3, 3))
+            shapes = shapes.copy()
+            shapes[lattice.whole[around.all(axis=(2, 3))]] = shapely.Polygon()
+        return Raster(shapes, self._layout.slack)
 
     @cached_property
     def _lonlat_view(self) -> tuple[Raster, Floats]:
@@ -128,9 +135,13 @@ def _in_whole_cells(lattice: Lattice, x: Floats, y: Floats) -> Ints:
 
 
 def _interval(lines: Floats, values: Floats) -> tuple[Ints, Bools]:
-    """Guess each value's half-open interval by division, and say where the guess is right."""
+    """Find each value's half-open interval between even lines, and say which values have one."""
     last = len(lines) - 2
     with np.errstate(over="ignore"):
         guess = (values - lines[0]) * ((last + 1) / (lines[-1] - lines[0]))
     index = np.fmin(np.fmax(guess, 0), last).astype(np.intp)
-    return index, (lines[index] <= values) & (values < lines[1:][index])
+    within = (lines[0] <= values) & (values < lines[-1])
+    # Division can round a value across the line beside it.
+    wrong = np.flatnonzero(within & ((values < lines[index]) | (values >= lines[1:][index])))
+    index[wrong] = np.searchsorted(lines, values[wrong], side="right") - 1
+    return index, within

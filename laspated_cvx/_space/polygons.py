@@ -27,7 +27,7 @@ def from_polygons(source: Any, id: Any, neighbours: str) -> Layout:
     slack = rounding(shapes)
     trimmed = _without_slivers(shapes, labels)
     edges = touching(shapes, corners=corners, tolerance=slack)
-    return Layout("polygons", trimmed, crs, labels, edges, slack, columns=attributes(layer))
+    return Layout("polygons", trimmed, crs, labels, edges, slack, columns=attributes(layer, labels))
 
 
 def unique_labels(layer: pd.DataFrame, id: Any, what: str) -> pd.Index:
@@ -43,12 +43,14 @@ def unique_labels(layer: pd.DataFrame, id: Any, what: str) -> pd.Index:
     return labels
 
 
-def attributes(layer: pd.DataFrame) -> pd.DataFrame:
+def attributes(layer: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
     """Return a layer's other columns as numbers, flags or text, which any file can hold."""
     columns = {}
     for name, column in layer.items():
-        if column.dtype.name == "geometry" or name in ("zone", "geometry"):
+        if column.dtype.name == "geometry" or (name == "zone" and labels.equals(pd.Index(column))):
             continue
+        if name in ("zone", "geometry"):
+            name = f"source_{name}"
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             columns[str(name)] = column.to_numpy(copy=True)
         elif column.dtype.kind in "biuf":

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import shapely
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
@@ -95,12 +96,32 @@ def reproject(shapes: Shapes, source: CRS | None, target: CRS | None) -> Shapes:
             )
         return image
 
+    if is_lonlat(source) and not is_lonlat(target):
+        # A side right round the Earth would look like a leap.
+        shapes = shapely.segmentize(shapes, 45)
     rings = Rings.of(shapes)
     if not len(rings.vertices):
         return shapes
     if is_lonlat(target):
         return in_one_piece(unwound(traced(rings, forward, lonlat=True)))
-    return repaired(traced(rings, forward, lonlat=False).shapes())
+    image = traced(rings, forward, lonlat=False)
+    _check_not_torn(image, target)
+    return repaired(image.shapes())
+
+
+def _check_not_torn(rings: Rings, crs: CRS | None) -> None:
+    """Refuse rings with a side that leaps from one edge of a projection to the other."""
+    start, end = rings.vertices[rings.segments], rings.vertices[rings.segments + 1]
+    long = np.abs(end - start).max(axis=1) > np.ptp(rings.vertices, axis=0).max() / 4
+    start, end = start[long], end[long]
+    # The two ends of a leap are at one place on Earth.
+    (lon, lat), (end_lon, end_lat) = (project(p[:, 0], p[:, 1], crs, LONLAT) for p in (start, end))
+    degrees = np.hypot(wrapped(end_lon - lon), end_lat - lat)
+    if (degrees < 1e-8 * np.hypot(*(end - start).T)).any():
+        raise InputError(
+            f"The region crosses the line where {crs_name(crs)} cuts the Earth open. "
+            "Leave out crs=, or choose a projection centred on the region."
+        )
 
 
 def traced(

@@ -66,7 +66,7 @@ def quadtree(
 
 
 def _z_order(corners: Ints) -> Ints:
-    """Order cells so that the later of two that meet is east or north, where splitting sent ties."""
+    """Order cells so that the later of two is east or north, where splitting sends ties."""
     return np.sum([((corners >> bit) & 1) @ (1, 2) << 2 * bit for bit in range(MAX_DEPTH)], axis=0)
 
 

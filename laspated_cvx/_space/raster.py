@@ -20,7 +20,8 @@ class Raster:
     def __init__(self, shapes: Shapes, reach: float) -> None:
         low, high = np.reshape(shapely.total_bounds(shapes), (2, 2))
         rings = Rings.of(shapes)
-        side = np.clip(max(48 * len(shapes) ** 0.5, 8 * len(rings.vertices) ** 0.5), 1024, 3072)
+        # A finer picture takes longer to draw, and leaves fewer points to test one by one.
+        side = np.clip(24 * np.sqrt(len(rings.shape_of_part)), 1024, 3072)
         stretch = np.clip(np.sqrt((high - low)[0] / (high - low)[1]), 1 / 8, 8)
         pixel = np.maximum((high - low) / (side * stretch, side / stretch), 8 * reach)
         self._scale = 1 / pixel

@@ -133,8 +133,9 @@ def _read_points(layer: gpd.GeoDataFrame, id: Any, what: str, border_crs: CRS | 
         if len(lost := np.flatnonzero(np.isnan(lon))):
             raise InputError(f"The {what} {listed(lost)} have no place on Earth in {crs.name}.")
         points = np.column_stack([wrapped(lon), lat])
-    columns = attributes(layer).assign(site_x=points[:, 0], site_y=points[:, 1])
-    return _Sites(points, unique_labels(layer, id, what), columns)
+    labels = unique_labels(layer, id, what)
+    columns = attributes(layer, labels).assign(site_x=points[:, 0], site_y=points[:, 1])
+    return _Sites(points, labels, columns)
 
 
 def _read_graph(graph: Any, id: Any, border_crs: CRS | None) -> _Sites:

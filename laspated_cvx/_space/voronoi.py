@@ -40,7 +40,7 @@ _SQUARE = np.array([(-1.0, -1.0), (1.0, -1.0), (1.0, 1.0), (-1.0, 1.0)])
 
 
 def nearest_regions(border: Border, sites: Floats) -> tuple[Shapes, float]:
-    """Return each site's part of the border, which may be empty, and the slack of their outlines."""
+    """Return each site's part of the border, which may be empty, and the outlines' slack."""
     size = extent(border.shapes)
     if border.crs is None:
         cells, owners = _plane_cells(border.shape, sites)

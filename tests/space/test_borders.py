@@ -83,6 +83,17 @@ def test_every_way_to_write_a_border_across_180(shape):
     assert zones._locate(lon, [-15] * 7, 4326).tolist() == [0, 1, 1, 2, 2, -1, -1]
 
 
+@pytest.mark.parametrize("crs", [3857, 6933])
+def test_a_projection_that_tears_the_border_is_refused(crs):
+    with pytest.raises(InputError, match="cuts the Earth open"):
+        Zones.grid(on_earth(box(170, -20, 191, -10)), 4, 2, crs=crs)
+    for shape in (box(-180, -80, 180, 80), box(170, -20, 180, -10)):
+        zones = Zones.grid(on_earth(shape), 4, 2, crs=crs)
+        assert zones.area.sum() == pytest.approx(
+            Zones.grid(on_earth(shape), 1, 1).area.item(), 1e-5
+        )
+
+
 def test_many_rows_with_holes_islands_z_and_a_self_intersection():
     holed = box(0, 0, 4, 4).difference(box(1, 1, 2, 2))
     bow_tie = Polygon([(4, 0), (6, 2), (6, 0), (4, 2)])

@@ -31,6 +31,14 @@ def test_grid_order_and_ties():
         assert same._locate([], [], None).tolist() == []
 
 
+def test_points_on_and_beside_every_line_of_a_large_grid():
+    zones = Zones.grid(box(0.1, 0.2, 7.3, 5.9), 37, 29)
+    corners = zones.frame.bounds[["minx", "miny"]].to_numpy()
+    assert np.array_equal(zones._locate(*corners.T, None), np.arange(37 * 29))
+    inner = np.arange(37 * 29).reshape(29, 37)[1:, 1:].ravel()
+    assert np.array_equal(zones._locate(*np.nextafter(corners[inner], 0).T, None), inner - 38)
+
+
 def test_rounded_coordinates_on_grid_lines_follow_the_tie_rule():
     x = np.arange(10) / 10
     assert Zones.grid(box(0, 0, 1, 1), 10, 1)._locate(x, x, None).tolist() == list(range(10))
@@ -120,6 +128,12 @@ def test_an_overlap_is_an_error_unless_it_is_a_sliver():
     assert zones.area.values.tolist() == [1, 1]
     assert zones._locate([1.0005], [0.5], None).tolist() == [1]
     assert zones.frame.columns.tolist() == ["zone", "name", "people", "geometry"]
+
+
+def test_a_column_named_zone_is_kept():
+    layer = two_districts(0).rename(columns={"name": "zone"})
+    assert Zones.from_polygons(layer).frame.source_zone.tolist() == layer.zone.tolist()
+    assert Zones.from_polygons(layer, "zone").frame.columns.tolist() == layer.columns.tolist()
 
 
 def test_the_summary_keeps_labels_as_text():
@@ -295,6 +309,7 @@ def test_bad_input_names_its_cause(build, cause):
     [
         lambda: Zones.hexagons(CITY, 15),
         lambda: Zones.hexagons(box(0, 0, 60, 1e-9), 15),
+        lambda: Zones.hexagons(LineString([(k / 99, k % 2) for k in range(99)]).buffer(1e-8), 15),
         lambda: Zones.grid(CITY, 10**6, 10**6),
         lambda: Zones.grid(CITY, 10**400, 1),
         lambda: Zones.grid(CITY, size=1e-6),
