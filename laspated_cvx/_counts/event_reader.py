@@ -20,7 +20,14 @@ from laspated_cvx._counts.event_labels import (
     as_categories,
     text_labels,
 )
-from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES, Table, name_key
+from laspated_cvx._files.cells import (
+    GEOMETRY,
+    LATITUDE_NAMES,
+    LONGITUDE_NAMES,
+    Table,
+    as_shapes,
+    name_key,
+)
 
 SCAN_ROWS = 250_000
 
@@ -178,8 +185,11 @@ def _choose_crs(given: Any, own: Any, name: str) -> pyproj.CRS | None:
 
 def _point_coordinates(cells: pd.Series) -> tuple[Floats, Floats, Bools]:
     """Return x and y, and which shapes are not one point."""
-    shapes = np.asarray(cells.array, object)
+    shapes = as_shapes(cells)
+    unreadable = shapely.is_missing(shapes)
+    rest = cells[unreadable]
+    unreadable[unreadable] = (rest.notna() & (rest.astype(object) != "")).to_numpy(bool)
     size = shapely.get_num_coordinates(shapes)
     x, y = np.full((2, len(shapes)), np.nan)
     x[size == 1], y[size == 1] = shapely.get_coordinates(shapes[size == 1]).T
-    return x, y, size > 1
+    return x, y, unreadable | (size > 1)

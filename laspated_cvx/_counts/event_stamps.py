@@ -35,7 +35,7 @@ _MONTHS = (
     "november novembro noviembre novembre",
     "december dezembro diciembre decembre dezember dicembre",
 )
-_NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
+_NAME = r"(?P<name>(?:[^\W\d_][\u0300-\u036f]?){3,10})\.?"
 _GAP = r"(?:[-/., ]*| de )"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
 _DATES = (

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 from pandas.api.types import union_categoricals
 
-from laspated_cvx._base.errors import InputError, check_choice
+from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._counts.event_flaws import Flaws
 from laspated_cvx._counts.event_reader import SCAN_ROWS, EventChunk, EventReader, Roles
 from laspated_cvx._files.paths import PathLike, existing_path
@@ -20,7 +20,9 @@ from laspated_cvx._files.tables import FileOptions, open_table
 
 __all__ = ["EventChunk", "EventPart", "iter_event_chunks", "read_events", "split_events"]
 
-Source = PathLike | pd.DataFrame
+MAX_EVENTS_IN_MEMORY = 100_000_000
+
+Source: TypeAlias = PathLike | pd.DataFrame
 
 
 def read_events(
@@ -89,6 +91,7 @@ def read_events(
     chunks = list(
         iter_event_chunks(
             source,
+            max_rows=MAX_EVENTS_IN_MEMORY,
             time=time,
             x=x,
             y=y,
@@ -117,7 +120,7 @@ def read_events(
 
 
 def iter_event_chunks(
-    source: Source, *, chunk_rows: int = SCAN_ROWS, **options: Any
+    source: Source, *, chunk_rows: int = SCAN_ROWS, max_rows: float = np.inf, **options: Any
 ) -> Iterator[EventChunk]:
     """Read events in chunks of at most `chunk_rows`, with the options of `read_events`.
 
@@ -127,7 +130,10 @@ def iter_event_chunks(
     _check_chunk_rows(chunk_rows)
     with _open_events(source, **options) as reader:
         flaws = Flaws()
+        stated = reader.table.stated_rows()
         for cells in reader.table.chunks(chunk_rows):
+            size = max(stated, flaws.rows + len(cells))
+            check_limit("or more events in memory", size, max_rows, "Use count_file instead.")
             yield reader.read(cells, flaws.rows, flaws)
         reader.finish(flaws)
 

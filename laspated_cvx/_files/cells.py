@@ -7,7 +7,9 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+import shapely
 
 from laspated_cvx._base.errors import InputError, listed
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 HEADER_SEARCH_ROWS = 200
 # The key of a table's geometry among its columns; no header can spell it.
 GEOMETRY = "\0geometry"
+WKT_NAMES = frozenset({"geometry", "wkt", "geom", "the geom"})
 LONGITUDE_NAMES = frozenset({"lon", "long", "lng", "longitude", "longitud"})
 LATITUDE_NAMES = frozenset({"lat", "latitude", "latitud"})
 
@@ -36,10 +39,15 @@ class Table:
     name: str
     place: str | None = None
     crs: Any = None
+    typed = True  # False where numbers may be stored as text
 
     def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
         """Yield at least one chunk, each of at most `rows` rows."""
         raise NotImplementedError
+
+    def stated_rows(self) -> int:
+        """Return the number of rows if it is known without reading them, or else 0."""
+        return 0
 
     def finish(self) -> None:
         """Warn about flaws met while reading."""
@@ -53,6 +61,7 @@ class FrameTable(Table):
     frame: pd.DataFrame
     place: str | None = None
     crs: Any = None
+    typed: bool = True
 
     def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
         """Yield slices of the frame."""
@@ -74,10 +83,11 @@ def find_columns(header: Sequence[Any], wanted: Columns, name: str) -> dict[Hash
     positions = {}
     for column in wanted:
         found = [at for at, cell in enumerate(header) if cell == column]
-        found = found or [at for at, key in enumerate(keys) if key == name_key(column)]
+        spellings = WKT_NAMES if column == GEOMETRY else {name_key(column)}
+        found = found or [at for at, key in enumerate(keys) if key in spellings]
         if not found:
             if column == GEOMETRY:
-                raise no_geometry(name, header)
+                raise _no_geometry(name, header)
             raise InputError(f"{name} has no column {column!r}. Its columns are {_names(header)}.")
         if len(found) > 1:
             raise InputError(
@@ -87,7 +97,7 @@ def find_columns(header: Sequence[Any], wanted: Columns, name: str) -> dict[Hash
     return positions
 
 
-def no_geometry(name: str, header: Sequence[Any]) -> InputError:
+def _no_geometry(name: str, header: Sequence[Any]) -> InputError:
     """Word the error for a plain table whose coordinates were not named."""
     return InputError(
         f"{name} has no geometry. Name the coordinates with x= (longitude) and y= (latitude). "
@@ -136,6 +146,20 @@ def as_text(cells: pd.Series) -> "pa.Array":
         return text
     blank = pc.is_in(pc.ascii_lower(text), pa.array(_NO_VALUE, text.type))
     return pc.if_else(blank, pa.scalar(None, text.type), text)
+
+
+def as_shapes(cells: pd.Series) -> Any:
+    """Return shapes, WKT or WKB as an array of shapes, with None for anything else."""
+    values = np.asarray(cells.array, object)
+    if shapely.is_valid_input(values).all():
+        return values
+    kinds = np.frompyfunc(type, 1, 1)(values)
+    shapes = values.copy()
+    shapes[~shapely.is_geometry(values)] = None
+    for kind, parse in ((str, shapely.from_wkt), (bytes, shapely.from_wkb)):
+        chosen = kinds == np.array([kind], object)
+        shapes[chosen] = parse(values[chosen], on_invalid="ignore")
+    return shapes
 
 
 def as_label(value: object) -> str:

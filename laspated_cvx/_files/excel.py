@@ -41,7 +41,7 @@ def excel_table(source: Unpacked, columns: Columns, sheet: str | int | None) -> 
                 if row != head[at] and not is_blank(row)
             }
     frame = pd.DataFrame(list(rows.values()), list(rows), list(positions), dtype=object)
-    return FrameTable(source.name, frame, place="sheet row")
+    return FrameTable(source.name, frame, place="sheet row", typed=False)
 
 
 def _rows(page: Any) -> Iterator[list[Any]]:

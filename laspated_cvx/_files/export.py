@@ -1,7 +1,9 @@
 """Writing tables for spreadsheets and GIS programs."""
 
+import io
 import re
 import warnings
+from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
@@ -30,7 +32,7 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     frame = frame.rename(columns=str)
     with replacing(path) as draft:
         if suffix == ".parquet":
-            frame.to_parquet(draft, index=False)
+            _write_parquet(frame, draft)
         elif suffix.startswith(".csv"):
             # Excel reads accents correctly only after a byte-order mark. With CRLF as the line
             # end, a label that holds either character is quoted.
@@ -56,15 +58,28 @@ def _for_gis(frame: pd.DataFrame, suffix: str) -> gpd.GeoDataFrame:
     return frame.assign(**{name: frame[name].to_numpy() for name in labels})
 
 
-def _write_layer(layer: gpd.GeoDataFrame, draft: PathLike, suffix: str) -> None:
+def _write_parquet(frame: pd.DataFrame, draft: Path) -> None:
+    from pyarrow import ArrowException
+
+    try:
+        frame.to_parquet(draft, index=False)
+    except ArrowException as error:
+        raise InputError(f"Cannot write this table as Parquet: {error}") from error
+
+
+def _write_layer(layer: gpd.GeoDataFrame, draft: Path, suffix: str) -> None:
+    from pyogrio import write_dataframe
     from pyogrio.errors import DataLayerError, DataSourceError
 
+    # In memory, because pyogrio takes a path with "!" for a place inside an archive.
+    content, driver = io.BytesIO(), "GPKG" if suffix == ".gpkg" else "GeoJSON"
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")  # a plain plane has none
         try:
-            layer.to_file(draft, driver="GPKG" if suffix == ".gpkg" else "GeoJSON", index=False)
+            write_dataframe(layer, content, layer=draft.stem, driver=driver)
         except (DataLayerError, DataSourceError) as error:
             raise InputError(f"Cannot write this table as {suffix}: {error}") from error
+    draft.write_bytes(content.getbuffer())
 
 
 def _without_formulas(frame: pd.DataFrame) -> pd.DataFrame:

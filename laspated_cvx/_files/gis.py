@@ -3,6 +3,7 @@
 import json
 import mmap
 import re
+import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -18,11 +19,10 @@ import shapely
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._files.cells import GEOMETRY, Columns, FrameTable, Table, find_columns, name_key
 from laspated_cvx._files.encodings import find_encoding
-from laspated_cvx._files.packing import Unpacked
+from laspated_cvx._files.packing import SHAPEFILE_PARTS, Unpacked
 from laspated_cvx._files.paths import reading
 
-FORMATS = ("shapefile", "geopackage", "flatgeobuf", "geojson", "kml")
-
+_SUFFIXES = {"shapefile": ".shp", "geopackage": ".gpkg", "flatgeobuf": ".fgb", "kml": ".kml"}
 _LINKED_CRS = re.compile(rb'"type"\s*:\s*"(link|url)"', re.IGNORECASE)
 
 
@@ -41,7 +41,7 @@ def gis_table(
         if source.format in ("geojson", "kml"):
             # GDAL can only read these from the start, so chunks would cost a pass each.
             whole = pd.concat(table.chunks(2**31 - 1), ignore_index=True)
-            table = FrameTable(source.name, whole, crs=table.crs)
+            table = FrameTable(source.name, whole, crs=table.crs, typed=source.format != "kml")
         yield table
 
 
@@ -58,18 +58,16 @@ class _LayerTable(Table):
         self._layers = _choose_layers(source, path, layer)
         facts = [pyogrio.read_info(path, layer=at, **self._options) for at in self._layers]
         self.crs = facts[0]["crs"]
-        header = list(dict.fromkeys(str(field) for fact in facts for field in fact["fields"]))
+        stored = list(dict.fromkeys(str(field) for fact in facts for field in fact["fields"]))
+        header: list[Any] = stored[:]
         if facts[0]["geometry_type"] is not None:
             header.append(GEOMETRY)
-        elif source.format == "geojson":
-            raise InputError(f"{self.name} has no geometry.")
         if source.format == "shapefile" and columns is not None:
             # A shapefile cuts the names of its fields to ten characters.
             cut = {name_key(str(name)[:10]): name for name in columns if len(str(name)) > 10}
             header = [cut.get(name_key(field), field) for field in header]
-        stored = [*dict.fromkeys(str(f) for fact in facts for f in fact["fields"]), GEOMETRY]
         positions = find_columns(header, columns, self.name)
-        self._fields = {column: stored[at] for column, at in positions.items()}
+        self._fields = {column: [*stored, GEOMETRY][at] for column, at in positions.items()}
 
     def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
         for layer in self._layers:
@@ -104,6 +102,13 @@ class _LayerTable(Table):
 def _for_gdal(source: Unpacked, encoding: str | None, scratch: Path) -> str:
     """Return the name under which GDAL reads the file, and nothing else."""
     path = source.path.absolute()
+    suffix = _SUFFIXES.get(source.format, path.suffix.lower())
+    # GDAL goes by some suffixes, and pyogrio reads "!" as a step into an archive.
+    if "!" in str(path) or path.suffix.lower() != suffix:
+        for side in path.parent.iterdir():
+            if side.stem == path.stem and side.suffix.lower() in SHAPEFILE_PARTS:
+                shutil.copyfile(side, scratch / f"copy{side.suffix.lower()}")
+        path = Path(shutil.copyfile(path, scratch / f"copy{suffix}"))
     if source.format == "shapefile":
         present = {side.suffix.lower() for side in path.parent.iterdir() if side.stem == path.stem}
         if ".shx" not in present:
@@ -128,9 +133,6 @@ def _for_gdal(source: Unpacked, encoding: str | None, scratch: Path) -> str:
             if not re.search(rb'"(Feature(Collection)?|coordinates)"', raw, re.IGNORECASE):
                 raise InputError(f"{source.name} is JSON but not GeoJSON: it has no features.")
         return f"GeoJSON:{path}"
-    elif path.suffix.lower() != (suffix := {"kml": ".kml"}.get(source.format, path.suffix.lower())):
-        (copy := scratch / f"data{suffix}").write_bytes(path.read_bytes())
-        return str(copy)
     return str(path)
 
 

@@ -6,11 +6,9 @@ import pandas as pd
 import shapely
 
 from laspated_cvx._base.errors import InputError, listed
-from laspated_cvx._files.cells import LATITUDE_NAMES, LONGITUDE_NAMES, name_key
+from laspated_cvx._files.cells import LATITUDE_NAMES, LONGITUDE_NAMES, WKT_NAMES, name_key
 from laspated_cvx._files.paths import PathLike, reading
 from laspated_cvx._files.tables import read_table
-
-_WKT_NAMES = frozenset({"geometry", "wkt", "geom", "the geom"})
 
 
 def read_layer(
@@ -28,18 +26,12 @@ def read_layer(
     def named(names: frozenset[str] | set[str]) -> list[str]:
         return [column for column in table if name_key(column) in names]
 
-    if len(wkt := named(_WKT_NAMES)) == 1:
+    if len(wkt := named(WKT_NAMES)) == 1:
         with reading(path, "a table with WKT shapes"):
             shapes = shapely.from_wkt(table.pop(wkt[0]).to_numpy(object, na_value=None))
         return gpd.GeoDataFrame(table, geometry=shapes)
-    for x, y, crs in (
-        (named(LONGITUDE_NAMES), named(LATITUDE_NAMES), 4326),
-        (
-            named({"x"}),
-            named({"y"}),
-            None,
-        ),
-    ):
+    for x_names, y_names, crs in (LONGITUDE_NAMES, LATITUDE_NAMES, 4326), ({"x"}, {"y"}, None):
+        x, y = named(x_names), named(y_names)
         if len(x) == len(y) == 1:
             points = shapely.points(*(_coordinates(table[name], path) for name in x + y))
             return gpd.GeoDataFrame(table, geometry=points, crs=crs)

@@ -44,7 +44,7 @@ _REFUSED = {
     rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]": "a 7z, rar, zstd or tar archive",
 }
 _PICKLE_SUFFIXES = {".pkl", ".pickle", ".joblib"}
-_SHAPEFILE_PARTS = {".shx", ".dbf", ".prj", ".cpg"}
+SHAPEFILE_PARTS = {".shx", ".dbf", ".prj", ".cpg"}
 _DATA_SUFFIXES = {".csv", ".tsv", ".xlsx", ".parquet", ".shp", ".gpkg", ".geojson", ".kml", ".gz"}
 _TOO_LARGE = "If the file is sound, unpack it yourself first."
 
@@ -147,7 +147,7 @@ def _folder(folder: Path) -> Unpacked:
 
 def _plain(path: Path, name: str | None = None) -> Unpacked:
     name = name or str(path)
-    if path.suffix.lower() in _SHAPEFILE_PARTS:
+    if path.suffix.lower() in SHAPEFILE_PARTS:
         raise InputError(f"{name} is a side file of a shapefile. Name the .shp file.")
     with path.open("rb") as stream:
         found = _format(stream.read(_HEAD), name)
@@ -261,5 +261,5 @@ def _choose_member(
     if archive.getinfo(found[0]).flag_bits & 1:
         raise InputError(f"{name} has a password. Unpack it first.")
     stem = str(paths[found[0]].with_suffix("")).lower()
-    side_names = {stem + suffix for suffix in _SHAPEFILE_PARTS}
+    side_names = {stem + suffix for suffix in SHAPEFILE_PARTS}
     return found[0], [key for key in paths if key.lower() in side_names and key != found[0]]

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -40,6 +42,10 @@ class ParquetTable(Table):
         with reading(path, "Parquet"):
             return pq.read_metadata(path).num_rows
 
+    def stated_rows(self) -> int:
+        """Add up the footers."""
+        return sum(map(self.count_rows, self.files))
+
     def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
         """Yield the rows of every file in turn."""
         for path in self.files:
@@ -51,16 +57,17 @@ class ParquetTable(Table):
         with reading(name, "Parquet"), pq.ParquetFile(path, pre_buffer=False) as file:
             schema, keys = file.schema_arrow, self._partition_keys(path)
             stored = [*schema.names, *(key for key in keys if key not in schema.names)]
-            geometry, _ = _geometry_column(schema)
+            geometry, described = _geometry_column(schema)
             header = [GEOMETRY if column == geometry else column for column in stored]
             positions = find_columns(header, self._columns, name)
             needed = list({stored[at] for at in positions.values()} & set(schema.names))
             empty = [schema.empty_table()] if file.metadata.num_rows == 0 else []
             for batch in empty or file.iter_batches(rows, columns=needed):
-                cells = {}
+                cells: dict[Any, pd.Series] = {}
                 for column, at in positions.items():
-                    if column == GEOMETRY:
-                        cells[column] = pd.Series(_shapes(batch[stored[at]]), dtype=object)
+                    if stored[at] == geometry:
+                        shapes = _shapes(batch[geometry], described["encoding"])
+                        cells[column] = pd.Series(shapes, dtype=object)
                     elif stored[at] in needed:
                         cells[column] = batch[stored[at]].to_pandas(types_mapper=_DTYPES.get)
                     else:
@@ -83,8 +90,8 @@ def _geometry_column(schema: pa.Schema) -> tuple[str | None, dict[str, Any]]:
     return described["primary_column"], described["columns"][described["primary_column"]]
 
 
-def _shapes(cells: Any) -> Any:
-    if not pa.types.is_struct(cells.type):
+def _shapes(cells: Any, encoding: str) -> Any:
+    if encoding == "WKB":
         return shapely.from_wkb(cells.to_numpy(zero_copy_only=False), on_invalid="ignore")
-    x, y, *_ = (axis.to_numpy(zero_copy_only=False) for axis in cells.flatten())
-    return shapely.points(x, y)
+    field = pa.field("shape", cells.type, metadata={"ARROW:extension:name": f"geoarrow.{encoding}"})
+    return np.asarray(gpd.GeoDataFrame.from_arrow(pa.table([cells], pa.schema([field])))["shape"])

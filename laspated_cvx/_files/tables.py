@@ -17,6 +17,7 @@ from laspated_cvx._files.cells import (
     FrameTable,
     Table,
     as_label,
+    as_shapes,
     find_columns,
     name_key,
 )
@@ -83,7 +84,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a whole table: a GeoDataFrame if it has shapes.
 
-    In text and Excel files, a column whose filled cells are all numbers becomes numeric. Codes
+    In text, Excel and KML files, a column whose filled cells are all numbers becomes numeric. Codes
     with leading zeros stay text.
     """
     if decimal is not None:
@@ -94,11 +95,13 @@ def read_table(
     with open_table(path, columns, options) as table:
         frame = pd.concat(table.chunks(_WHOLE_TABLE_CHUNK), ignore_index=True)
         table.finish()
-    if table.place is not None:
-        return _with_numbers(frame, decimal).rename(columns=as_label)
-    if GEOMETRY not in frame:
+    shapes = (
+        gpd.GeoSeries(as_shapes(frame.pop(GEOMETRY)), crs=table.crs) if GEOMETRY in frame else None
+    )
+    if not table.typed:
+        frame = _with_numbers(frame, decimal).rename(columns=as_label)
+    if shapes is None:
         return frame
-    shapes = gpd.GeoSeries(frame.pop(GEOMETRY).to_numpy(), crs=table.crs)
     return gpd.GeoDataFrame(frame.rename(columns={"geometry": "geometry_"}), geometry=shapes)
 
 
@@ -110,7 +113,9 @@ def _with_numbers(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
     numeric, result = {}, {}
     for name, cells in frame.items():
         stored, text = numbers.split_cells(cells)
-        assert text is not None
+        if text is None or cells.isna().all():
+            result[name] = cells
+            continue
         codes = pc.any(pc.match_substring_regex(text, r"^0\d+$")).as_py()
         if not codes and numbers.looks_numeric(text.drop_null()).all():
             numeric[name] = stored, text
@@ -122,7 +127,7 @@ def _with_numbers(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
         values, unreadable = numbers.to_numbers(stored, text, None if name in angles else mark)
         if not unreadable.any() and not (np.abs(values) >= 2**53).any():
             result[name] = values.astype(np.int64) if (values % 1 == 0).all() else values
-    return pd.DataFrame(result)
+    return pd.DataFrame(result, frame.index)
 
 
 def _frame_table(frame: pd.DataFrame, columns: Columns) -> FrameTable:

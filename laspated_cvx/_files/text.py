@@ -44,6 +44,7 @@ class TextTable(Table):
     """A text file. Every cell is read as text."""
 
     place = "line"
+    typed = False
 
     def __init__(
         self, source: Unpacked, columns: Columns, encoding: str | None, separator: str | None
@@ -164,7 +165,9 @@ class TextTable(Table):
         frame = self._frame([table[name] for name in wanted], np.arange(count) + line + 1)
         if len(doubtful):
             lines = block.split("\n")
-            skipped = [at for at in doubtful if self._is_filler(_cells([lines[at]], separator))]
+            skipped = [
+                at for at in doubtful if self._is_filler(_cells([lines[at][: 2**16]], separator))
+            ]
             frame = frame.drop(frame.index[skipped])
         return frame, count, []
 
@@ -184,6 +187,7 @@ class TextTable(Table):
             chain(lines[:], more()), delimiter=self._separator, skipinitialspace=True
         )
         rows, numbers, long_lines, start = [], [], [], 0
+        limit = csv.field_size_limit(MAX_LINE_LENGTH)
         try:
             while start < count:
                 cells = next(reader)
@@ -201,6 +205,8 @@ class TextTable(Table):
                 f'Line {line + start + 1} of {self.name} opens a quote (") that is not closed '
                 f"properly, so it would swallow the rows below ({error}). Close or remove it."
             ) from error
+        finally:
+            csv.field_size_limit(limit)
         columns = list(zip(*rows, strict=True)) or [() for _ in self._positions]
         return self._frame(columns, numbers), start, long_lines
 

@@ -108,6 +108,17 @@ def test_only_single_points_are_locations():
         read_events(table[4:], time="t")
 
 
+def test_points_written_as_wkt(tmp_path):
+    (tmp_path / "a.csv").write_text("t,the_geom\n1,POINT (1 2)\n2,\n3,here\n4,POINT (3 4)\n")
+    with pytest.warns(LaspatedWarning, match=r"1 of 4 rows: row 2 \(line 4\) 'here'"):
+        events = read_events(tmp_path / "a.csv", time="t")
+    assert events.geometry.tolist() == [shapely.Point(1, 2), None, None, shapely.Point(3, 4)]
+
+
+def test_a_very_long_cell_beside_a_short_row(tmp_path):
+    assert len(from_text(tmp_path, f"t,x,y,note\n1,2,3,{'a' * 10**6}\n1,2,3\n")) == 2
+
+
 def test_frames_are_not_changed_and_rows_are_numbered_from_0():
     table = frame(x=[1.0, np.inf, 3.0], t=pd.date_range("2021", periods=3)).set_index("t")
     before = table.copy()

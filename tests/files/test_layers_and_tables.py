@@ -5,6 +5,7 @@ import shapely
 
 from laspated_cvx import InputError
 from laspated_cvx._counts.events import read_events
+from laspated_cvx._files.export import write_table
 from laspated_cvx._files.layers import read_layer
 from laspated_cvx._files.tables import read_table
 
@@ -28,6 +29,17 @@ def test_polygons(suffix, tmp_path):
     assert layer.people.tolist() == [10, 20]
     assert layer.geom_equals(DISTRICTS.set_crs(layer.crs, allow_override=True)).all()
     assert layer.crs.equals(4326, ignore_axis_order=True)
+
+
+def test_geoarrow_encoding(tmp_path):
+    DISTRICTS.to_parquet(tmp_path / "a.parquet", geometry_encoding="geoarrow")
+    assert read_layer(tmp_path / "a.parquet").geometry.tolist() == DISTRICTS.geometry.tolist()
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson"])
+def test_an_exclamation_mark_in_the_path(suffix, tmp_path):
+    write_table(DISTRICTS, tmp_path / f"new! #1.{suffix}")
+    assert read_layer(tmp_path / f"new! #1.{suffix}").people.tolist() == [10, 20]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])

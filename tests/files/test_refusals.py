@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+import shutil
 import sys
 import zipfile
 from pathlib import Path
@@ -143,6 +144,14 @@ def test_files_that_unpack_past_the_limit(tmp_path):
     for name, member in [("a.zip", "a.csv"), ("a.xlsx", "xl/workbook.xml")]:
         with pytest.raises(LimitError, match="70,778,880 bytes"):
             read_events(zip_of(tmp_path / name, {member: rows * 90}), **COLUMNS)
+
+
+def test_too_many_events_to_hold(tmp_path):
+    pd.DataFrame(0, range(10**6), ["t", "x", "y"], "int8").to_parquet(tmp_path / "0.parquet")
+    for part in range(1, 101):
+        shutil.copy(tmp_path / "0.parquet", tmp_path / f"{part}.parquet")
+    with pytest.raises(LimitError, match=r"101,000,000 or more events.*count_file"):
+        read_events(tmp_path, **COLUMNS)
 
 
 def test_a_member_cannot_be_unpacked_outside_its_folder(tmp_path):
