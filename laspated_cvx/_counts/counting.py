@@ -12,12 +12,13 @@ from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._counts.counts import Counts
 from laspated_cvx._counts.coverage import Coverage, Schedule
+from laspated_cvx._counts.event_labels import MISSING_TYPE, ONLY_TYPE
 from laspated_cvx._counts.history import History
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.report import Report
 from laspated_cvx._counts.silence import find_silences
 from laspated_cvx._counts.tally import MAX_ENTRIES, Plan, Tally
-from laspated_cvx._counts.type_labels import MISSING_TYPE, ONE_TYPE, positions_in, sorted_types
+from laspated_cvx._counts.type_labels import positions_in, sorted_types
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
 from laspated_cvx._time.timeline import Timeline
@@ -76,7 +77,7 @@ def count(
     if "type" in events:
         kinds = events["type"]
     else:
-        kinds = pd.Series(pd.Categorical.from_codes(np.zeros(len(events), np.int8), [ONE_TYPE]))
+        kinds = pd.Series(pd.Categorical.from_codes(np.zeros(len(events), np.int8), [ONLY_TYPE]))
     x, y = _coordinates(np.asarray(events.geometry.array))
     return finish(plan, plan.tally(events["time"], kinds, x, y, events.crs))
 
@@ -127,7 +128,7 @@ def finish(plan: Plan, tally: Tally) -> Counts:
 
 def _types(plan: Plan, tally: Tally) -> pd.Index:
     if plan.types is None:
-        return sorted_types(tally.types or [ONE_TYPE])
+        return sorted_types(tally.types or [ONLY_TYPE])
     if (unlisted := positions_in(plan.types, tally.types) < 0).any():
         entered = np.bincount(tally.entries.cell // plan.cells_per_type, minlength=len(unlisted))
         if lost := [tally.types[k] for k in np.flatnonzero(unlisted & (entered > 0))]:
@@ -159,7 +160,7 @@ def _notes(plan: Plan, tally: Tally, coverage: Coverage, timeline: Timeline) -> 
             "missing there, the rates will be too low: leave that time out of observed=, or give "
             "it as outages=."
         )
-    if not tally.by_cycle:
+    if plan.periods and not tally.by_cycle:
         notes.append(
             f"Counts per period would need over {MAX_ENTRIES:,} entries, so only totals are kept."
         )

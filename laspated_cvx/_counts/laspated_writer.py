@@ -85,7 +85,7 @@ def _day_shape(layout: Layout, observations: Ints) -> tuple[int, int]:
 
 
 def _arrival_rows(counts: Any, slots: int) -> Ints:
-    """List slot, day, zone, type, sample and count. A sample is an observed period, or the total."""
+    """List slot, day, zone, type, sample and count. A sample is a period, or the total."""
     types, zones, times = counts._layout.shape
     if (history := counts._history) is None:
         kind, zone, time = np.nonzero(counts._arrivals)

@@ -11,11 +11,11 @@ import pandas as pd
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts.coverage import Coverage, Schedule
+from laspated_cvx._counts.event_labels import MISSING_TYPE
 from laspated_cvx._counts.history import Entries, sum_by
 from laspated_cvx._counts.layout import check_cells
 from laspated_cvx._counts.report import LEFT_OUT
 from laspated_cvx._counts.type_labels import (
-    MISSING_TYPE,
     number_types,
     positions_in,
     sorted_types,
@@ -28,7 +28,7 @@ from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import parse_windows
 
 MAX_ROW_NUMBERS = 1_000_000
-MAX_ENTRIES = 20_000_000
+MAX_ENTRIES = 10_000_000
 _SAMPLE_POINTS = 2000
 
 
@@ -58,6 +58,7 @@ class Plan:
     calendar: Calendar
     schedule: Schedule
     types: pd.Index | None
+    periods: bool = True
 
     @classmethod
     def of(cls, zones: Any, calendar: Any, schedule: Schedule, types: Any) -> Plan:
@@ -188,7 +189,7 @@ class Plan:
         if len(clocks) > 1:
             raise InputError("The parts of the file are in different time zones. Give tz=.")
         entries = Entries.joined([self.relabelled(tally, types) for tally in tallies])
-        by_cycle = all(tally.by_cycle for tally in tallies)
+        by_cycle = self.periods and all(tally.by_cycle for tally in tallies)
         if by_cycle:
             entries = entries.summed()
             by_cycle = len(entries.cell) <= MAX_ENTRIES

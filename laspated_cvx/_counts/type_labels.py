@@ -9,9 +9,6 @@ import pandas as pd
 from laspated_cvx._base.arrays import Ints
 from laspated_cvx._base.errors import InputError
 
-ONE_TYPE = "all"
-MISSING_TYPE = "(missing)"
-
 
 def spelling(label: Any) -> str:
     """Spell a label so that 1, 1.0 and "1" match: a missing value turns a column into either."""

@@ -239,7 +239,9 @@ class WithSpecial(Rule):
         base, special = _cut_both(self.base, self.special, low, high)
         ordinary = special.slot < self.skipped
         slot = np.where(ordinary, base.slot, self.base.size + special.slot - self.skipped)
-        return Cuts(base.start, slot, np.where(ordinary, base.occurrence, special.occurrence))
+        # A subset occurs once in a cycle of the base, even if the year turns in it.
+        occurrence = special.occurrence if _beat(self.special) < self.cycle.span else 0
+        return Cuts(base.start, slot, np.where(ordinary, base.occurrence, occurrence))
 
     def durations(self) -> Floats:
         """Return the hours of each slot; the ordinary ones keep theirs."""

@@ -84,7 +84,7 @@ def _clock_length(value: Any, name: str) -> tuple[float, str]:
 
 
 def parse_moment(value: Any, name: str) -> pd.Timestamp:
-    """Read a date or a time. Text starts with the year or names the month, so nothing is guessed."""
+    """Read a date or a time. Text must start with the year or name the month."""
     problem = InputError(
         f"{name} must be a date such as '2016-01-04' or '2016-01-04 08:30', not {value!r}."
     )

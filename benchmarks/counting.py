@@ -1,0 +1,97 @@
+"""Time `count` against `geopandas.sjoin` plus `groupby`, on Rio's zones, in one run.
+
+Usage: python benchmarks/counting.py [--events N] [--repeats K]
+Both sides start from the same GeoDataFrame and from zones whose search index is not yet built,
+and their counts are compared. The shapes are read from $LASPATED_DATA (default ../shared/data).
+"""
+
+import argparse
+import copy
+import os
+import time
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+import laspated_cvx as lsp
+
+DATA = Path(os.environ.get("LASPATED_DATA", Path(__file__).parents[2] / "shared" / "data"))
+TZ = "America/Sao_Paulo"
+WINDOW = ("2016-01-04", "2018-01-01")
+
+
+def simulate(size, districts, rng):
+    """Scatter events round the districts' centres, in no order of time or place."""
+    centres = districts.representative_point().to_crs(4326).get_coordinates().to_numpy()
+    x, y = (centres[rng.integers(len(centres), size=size)] + rng.normal(0, 0.01, (size, 2))).T
+    start, end = (pd.Timestamp(day, tz=TZ).value // 10**9 for day in WINDOW)
+    times = pd.to_datetime(rng.integers(start, end, size), unit="s", utc=True).tz_convert(TZ)
+    types = pd.Categorical.from_codes(rng.integers(3, size=size), ["high", "low", "middle"])
+    points = gpd.points_from_xy(x, y, crs=4326)
+    return gpd.GeoDataFrame({"time": times, "type": types}, geometry=points)
+
+
+def with_count(events, zones):
+    calendar = lsp.Calendar.weekly("30min")
+    return lsp.count(events, copy.deepcopy(zones), calendar, observed=WINDOW).arrivals.to_numpy()
+
+
+def with_sjoin(events, polygons):
+    """Index the points and prepare the polygons, which is the quicker way round for sjoin."""
+    fresh = events.set_geometry(gpd.array.GeometryArray(np.asarray(events.geometry), events.crs))
+    joined = gpd.sjoin(fresh, polygons, predicate="within")
+    local = joined["time"].dt.tz_localize(None).dt
+    slot = local.day_of_week * 48 + local.hour * 2 + local.minute // 30
+    return joined.groupby(["type", "index_right", slot], observed=True).size()
+
+
+def best(repeats, function, *arguments):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function(*arguments)
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def misplaced(ours, theirs):
+    """Count the events on which the two differ."""
+    dense = np.zeros_like(ours)
+    dense[theirs.index.codes[0], *(theirs.index.get_level_values(k) for k in (1, 2))] = theirs
+    return int(np.maximum(ours - dense, 0).sum().clip(np.maximum(dense - ours, 0).sum()))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--events", type=int, default=1_000_000)
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    shapes = DATA / "rio" / "shapes"
+    districts = gpd.read_file(shapes / "districts.shp").to_crs(4326)
+    zonings = {
+        "grid 10 x 10": (lsp.Zones.grid(shapes / "border.shp", 10, 10), 3),
+        "grid 100 x 100": (lsp.Zones.grid(shapes / "border.shp", 100, 100), 3),
+        "hexagons 8": (lsp.Zones.hexagons(shapes / "border.shp", 8), 1),
+        "districts": (lsp.Zones.from_polygons(districts), 1),
+    }
+    rng = np.random.default_rng(0)
+    events = simulate(options.events, districts, rng)
+    print(f"{options.events:,} events, best of {options.repeats}")
+    print(f"{'zones':<16}{'count s':>9}{'sjoin s':>9}{'ratio':>7}{'target':>8}{'differ':>8}")
+    for name, (zones, target) in zonings.items():
+        ours, counts = best(options.repeats, with_count, events, zones)
+        theirs, sizes = best(options.repeats, with_sjoin, events, zones.frame[["geometry"]])
+        row = f"{ours:>9.3f}{theirs:>9.3f}{theirs / ours:>7.1f}{f'>= {target}':>8}"
+        print(f"{name:<16}{row}{misplaced(counts, sizes):>8}")
+
+    zones = zonings["grid 10 x 10"][0]
+    small, _ = best(options.repeats, with_count, events, zones)
+    events = simulate(10 * options.events, districts, rng)
+    large, _ = best(options.repeats, with_count, events, zones)
+    print(f"10 times the events: {large:.3f} s, {large / small:.1f} times as long (target <= 12)")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,122 @@
+"""Counting a file a chunk at a time, in this process or on a Dask cluster."""
+
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from inspect import signature
+from typing import Any
+
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._counts.counting import finish
+from laspated_cvx._counts.counts import Counts
+from laspated_cvx._counts.coverage import Schedule
+from laspated_cvx._counts.event_flaws import Flaws
+from laspated_cvx._counts.events import (
+    EventChunk,
+    EventPart,
+    Source,
+    iter_event_chunks,
+    read_events,
+    split_events,
+)
+from laspated_cvx._counts.tally import Plan, Tally
+from laspated_cvx._space import Zones
+from laspated_cvx._time import Calendar
+
+_ROWS_BETWEEN_SUMS = 1_000_000
+_TASKS_PER_THREAD = 2
+
+
+def count_file(
+    source: Source,
+    zones: Zones,
+    calendar: Calendar,
+    *,
+    time: Hashable | Sequence[Hashable],
+    observed: Any = None,
+    outages: Any = None,
+    observed_by_type: Mapping[Any, Any] | None = None,
+    observed_by_zone: Mapping[Any, Any] | None = None,
+    types: Iterable[Any] | None = None,
+    periods: bool = True,
+    chunk_rows: int = 500_000,
+    client: Any = None,
+    **options: Any,
+) -> Counts:
+    """Count a file without holding its events. The result is that of `read_events` and `count`.
+
+    Parameters
+    ----------
+    source : path or DataFrame
+        Anything that `read_events` takes, such as a folder of partitioned Parquet.
+    zones, calendar, observed, outages, observed_by_type, observed_by_zone, types
+        As in `count`.
+    time, **options
+        As in `read_events`: ``x``, ``y``, ``type``, ``crs``, ``tz`` and the file's conventions.
+    periods : bool
+        Whether to keep counts per period. They are dropped, with a warning, past 10 million
+        entries. Without them, memory depends on the cells and not on the rows.
+    chunk_rows : int
+        Rows to read at a time.
+    client : distributed.Client, optional
+        Each file of a Parquet folder is then counted on a worker, which must see the same path.
+        Any other source is counted in this process.
+    """
+    known = [name for name in signature(read_events).parameters if name != "source"]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"Unknown option {listed(unknown)}. Files take {listed(known, 20)}.")
+    if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+        raise InputError(f"client must be a distributed.Client, not {type(client).__name__}.")
+    schedule = Schedule(observed, outages, observed_by_type, observed_by_zone)
+    plan = replace(Plan.of(zones, calendar, schedule, types), periods=periods)
+    options |= {"time": time, "chunk_rows": chunk_rows}
+    if client is not None and (parts := split_events(source, **options)):
+        tallies = _on_workers(client, plan, parts)
+    else:
+        tallies = _tallies(plan, iter_event_chunks(source, **options))
+    return finish(plan, _total(plan, tallies))
+
+
+def _tallies(plan: Plan, chunks: Iterable[EventChunk]) -> Iterator[Tally]:
+    return (plan.tally(chunk.time, chunk.type, chunk.x, chunk.y, chunk.crs) for chunk in chunks)
+
+
+def _total(plan: Plan, tallies: Iterable[Tally]) -> Tally:
+    """Add tallies in order. A sum waits for as many rows as it has entries, to stay cheap."""
+    waiting: list[Tally] = []
+    rows, entries = 0, 0
+    for tally in tallies:
+        waiting.append(tally)
+        rows += tally.rows
+        if rows >= max(_ROWS_BETWEEN_SUMS, entries):
+            waiting = [plan.add(waiting)]
+            rows, entries = 0, len(waiting[0].entries.cell)
+    return plan.add(waiting)
+
+
+def _count_part(plan: Plan, part: EventPart) -> tuple[Tally, Flaws]:
+    flaws = Flaws()
+    return _total(plan, _tallies(plan, part.chunks(flaws))), flaws
+
+
+def _held(plan: Plan) -> Plan:
+    return plan
+
+
+def _on_workers(client: Any, plan: Plan, parts: list[EventPart]) -> Iterator[Tally]:
+    """Yield each file's tally in order, with only a few in flight at a time."""
+    # A task, unlike scattered data, is run again if the worker that holds its result is lost.
+    shared = client.submit(_held, plan, pure=False)
+    ahead = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
+    unsent, flaws = deque(parts), []
+    running: deque[Any] = deque()
+    try:
+        while unsent or running:
+            while unsent and len(running) < ahead:
+                running.append(client.submit(_count_part, shared, unsent.popleft(), pure=False))
+            tally, found = running.popleft().result()
+            flaws.append(found)
+            yield tally
+    finally:
+        client.cancel([*running, shared])
+    parts[0].finish(flaws)
