@@ -1,0 +1,173 @@
+"""A box that provably holds an optimum, from the level set of a feasible point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._primitives.flat import Flat
+from laspated_cvx._primitives.poisson import poisson_minimisers, poisson_values
+from laspated_cvx._solvers.compile import kernel
+from laspated_cvx._solvers.components import Components, grouped, label_columns
+
+_PADDING = 1e-9
+_MOST_PASSES = 500
+_LARGEST_INVERSE = 3000
+_WORST_CONDITION = 1e11
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """Limits on every cell that all optima meet, and a lower bound on each part's objective."""
+
+    low: Floats
+    high: Floats
+    least: Floats
+
+
+def enclose(flat: Flat, parts: Components, values: Floats) -> Enclosure:
+    """Enclose the feasible points that are no worse than one whose parts have these values."""
+    n, low, high = flat.size, flat.low.copy(), flat.high.copy()
+    least = _least_values(flat, low, high)
+    if np.isinf(least).any():
+        _tighten(flat.rows, flat.shift, low[n:], high[n:], low[:n], high[:n])
+        least = _least_values(flat, low, high)
+    # No cell and no square can exceed its least value by more than all of them do there.
+    padding = _PADDING * (parts.sum(np.abs(least)) + np.abs(values) + 1)
+    part_least = parts.sum(least)
+    budget = values - part_least + 1000 * padding
+
+    # With log c under its tangent at 2 count / cost, cost * c / 2 ≤ budget + spare.
+    spare = least.copy()
+    capped = (flat.cost > 0) & (low >= 0)
+    seen = np.flatnonzero(capped & (flat.count > 0))
+    spare[seen] += flat.count[seen] * (np.log(2 * flat.count[seen] / flat.cost[seen]) - 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        caps = 2 * (budget[parts.of_cell] + spare) / flat.cost
+    np.fmin(high, caps, out=high, where=capped)
+
+    if capped[n:].any() and _open(low[:n], high[:n]).any():
+        # The same holds for the sum over all rows, which pins free coefficients down.
+        weights = np.where(capped, flat.cost, 0.0)
+        spare[n:] += weights[n:] * np.abs(flat.shift) / 2
+        totals = 2 * (budget + parts.sum(np.where(capped, spare, 0.0)))
+        _invert(flat.rows, weights[n:] / totals[parts.of_cell[n:]], True, low[:n], high[:n])
+    if _open(low[:n], high[:n]).any() or (len(flat.shift) and not capped[n:].any()):
+        radius = np.sqrt(budget[parts.of_square] / flat.weights)
+        matrix = sparse.vstack([flat.rows, flat.squares], format="csr")
+        shift = np.concatenate([flat.shift, flat.square_offset])
+        sides = np.concatenate([low[n:], -radius]), np.concatenate([high[n:], radius])
+        _tighten(matrix, shift, *sides, low[:n], high[:n])
+        if _open(low[:n], high[:n]).any():
+            reach = np.maximum(np.abs(sides[0] - shift), np.abs(sides[1] - shift))
+            reach = np.concatenate([reach, np.maximum(np.abs(low[:n]), np.abs(high[:n]))])
+            matrix = sparse.vstack([matrix, sparse.eye_array(n)], format="csr")
+            weights = 1 / np.maximum(reach, 1e-30)
+            _invert(matrix, weights, False, low[:n], high[:n])
+    return Enclosure(low, high, part_least - 1e-4 * padding * (part_least != 0))
+
+
+def _open(low: Floats, high: Floats) -> np.ndarray:
+    return np.isinf(low) | np.isinf(high)
+
+
+def _least_values(flat: Flat, low: Floats, high: Floats) -> Floats:
+    best = poisson_minimisers(flat.cost, flat.count, low, high)
+    finite = np.isfinite(best)
+    values = poisson_values(np.where(finite, best, 1.0), flat.cost, flat.count)
+    return np.where(finite, values, -np.inf)
+
+
+def _tighten(
+    matrix: sparse.csr_array, shift: Floats, least: Floats, most: Floats, low: Floats, high: Floats
+) -> None:
+    rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+    _propagate(rows, least - shift, most - shift, low, high)
+
+
+@kernel
+def _propagate(
+    rows: tuple[Ints, Ints, Floats], least: Floats, most: Floats, low: Floats, high: Floats
+) -> None:
+    """Narrow each variable to what its rows allow, given the others, while that closes sides."""
+    starts, columns, values = rows
+    for _ in range(_MOST_PASSES):
+        closed = False
+        for row in range(len(least)):
+            for sign, limit in ((1.0, most[row]), (-1.0, -least[row])):
+                if not limit < np.inf:
+                    continue
+                room, size, unbounded = limit, abs(limit), 0
+                for entry in range(starts[row], starts[row + 1]):
+                    a, k = sign * values[entry], columns[entry]
+                    term = a * (low[k] if a > 0 else high[k])
+                    if term > -np.inf:
+                        room, size = room - term, size + abs(term)
+                    else:
+                        unbounded += 1
+                room += _PADDING * size
+                for entry in range(starts[row], starts[row + 1] if unbounded <= 1 else 0):
+                    a, k = sign * values[entry], columns[entry]
+                    term = a * (low[k] if a > 0 else high[k])
+                    if unbounded and term > -np.inf:
+                        continue
+                    end = (room + (0.0 if unbounded else term)) / a
+                    if a > 0:
+                        closed, high[k] = closed or high[k] == np.inf, min(high[k], end)
+                    else:
+                        closed, low[k] = closed or low[k] == -np.inf, max(low[k], end)
+        if not closed:
+            return
+
+
+@kernel
+def _normal_equations(
+    rows: tuple[Ints, Ints, Floats], weights: Floats, place: Ints, jointly: bool, width: int
+) -> tuple[Floats, Floats]:
+    """Return the rows of GᵀG within their blocks, and the most that |Gᵀ G z| can be."""
+    starts, columns, values = rows
+    gram, reach = np.zeros((len(place), width)), np.zeros(len(place))
+    for row, weight in enumerate(weights):
+        for a in range(starts[row], starts[row + 1]):
+            k, value = columns[a], values[a] * weight
+            if place[k] >= 0:
+                reach[k] = max(reach[k], abs(value)) if jointly else reach[k] + abs(value)
+                for b in range(starts[row], starts[row + 1]):
+                    gram[k, place[columns[b]]] += value * values[b] * weight
+    return gram, reach
+
+
+def _invert(
+    matrix: sparse.csr_array, weights: Floats, jointly: bool, low: Floats, high: Floats
+) -> None:
+    """Bound z = (GᵀG)⁻¹ Gᵀ (G z), where G is the matrix with its rows weighted.
+
+    Each |G z| is at most 1, or with ``jointly`` their sum is. A block that is too large or too
+    near singular to invert reliably keeps its limits.
+    """
+    if not weights.all():
+        matrix, weights = matrix[weights > 0], weights[weights > 0]
+    labels = label_columns(matrix)
+    sizes = np.bincount(labels)
+    wanted = (np.bincount(labels, _open(low, high)) > 0) & (sizes <= _LARGEST_INVERSE)
+    order = np.argsort(labels, kind="stable")
+    rows = np.asarray(matrix.indptr, np.int32), np.asarray(matrix.indices, np.int32), matrix.data
+    for width, chosen in grouped(np.where(wanted, sizes, -1)[labels[order]]).items():
+        members = order[chosen].reshape(-1, width)
+        place = np.full(len(labels), -1)
+        place[members] = np.arange(width)
+        gram, reach = _normal_equations(rows, weights, place, jointly, width)
+        gram = gram[members]
+        unit = np.sqrt(np.einsum("bii->bi", gram))
+        usable = (unit > 0).all(axis=1)
+        unit[~usable] = 1
+        gram = gram / unit[:, :, None] / unit[:, None, :]
+        # The ridge only keeps a singular block from raising: such a block fails the next test.
+        inverse = np.abs(np.linalg.inv(gram + 1e-14 * width * np.eye(width)))
+        usable &= inverse.sum(axis=2).max(axis=1) * width < _WORST_CONDITION
+        # Rounding moves the inverse by far less than this allows for.
+        inverse += 1e-2 * inverse.max(axis=(1, 2), keepdims=True)
+        radius = 2 * np.einsum("bij,bj->bi", inverse, reach[members] / unit) / unit
+        members, radius = members[usable], radius[usable]
+        low[members], high[members] = np.fmax(low[members], -radius), np.fmin(high[members], radius)

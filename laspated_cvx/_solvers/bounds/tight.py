@@ -1,0 +1,176 @@
+"""The tight bound: linearise the squares, price the rows, and minimise every cell exactly."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._primitives.flat import Flat
+from laspated_cvx._primitives.poisson import log_slopes, poisson_minimisers, poisson_values
+from laspated_cvx._solvers.bounds.enclosure import Enclosure
+from laspated_cvx._solvers.compile import kernel
+from laspated_cvx._solvers.components import Components
+
+EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The objective at a point where its logs are finite."""
+
+    z: Floats
+    cells: Floats
+    residuals: Floats
+    value: float
+    by_part: Floats
+    size: float
+
+    @classmethod
+    def at(cls, flat: Flat, parts: Components, z: Floats) -> "Evaluation":
+        """Evaluate."""
+        cells, residuals = flat.cells(z), flat.residuals(z)
+        values, squares = poisson_values(cells, flat.cost, flat.count), flat.weights * residuals**2
+        size = np.abs(values).sum() + 2 * np.abs(flat.cost * cells).sum() + squares.sum()
+        value = float(values.sum() + squares.sum())
+        return cls(z, cells, residuals, value, parts.sum(values, squares), float(size))
+
+
+@dataclass(frozen=True, eq=False)
+class Lagrangian:
+    """The objective with its rows priced and its squares replaced by their tangent at a point.
+
+    Each cell then has a slope of its own. The variables' slopes are known to within ``doubt``,
+    and the value at the point to within ``rounding``.
+    """
+
+    own_slopes: Floats
+    own_doubt: Floats
+    slopes: Floats
+    doubt: Floats
+    row_slopes: Floats
+    rounding: float
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What the bounds need to know of a flat form, whatever the point."""
+
+    flat: Flat
+    parts: Components
+
+    @cached_property
+    def only_differences(self) -> bool:
+        """Whether all squares are differences of two variables, and all logs are on variables."""
+        squares = self.flat.squares
+        return not (
+            self.flat.count[self.flat.size :].any()
+            or self.flat.square_offset.any()
+            or np.any(np.diff(squares.indptr) != 2)
+            or np.any(squares.data[::2] != -squares.data[1::2])
+        )
+
+    @cached_property
+    def _roundings(self) -> tuple[Floats, Floats, Floats]:
+        """The relative rounding of the sums down each column, along each row and in each square."""
+        flat = self.flat
+        columns = sum(
+            np.bincount(m.indices, minlength=flat.size) for m in (flat.rows, flat.squares)
+        )
+        lengths = columns, np.diff(flat.rows.indptr), np.diff(flat.squares.indptr)
+        by_column, by_row, by_square = (EPSILON * (length + 4.0) for length in lengths)
+        return by_column, by_row, by_square
+
+    def lagrangian(self, at: Evaluation, multipliers: Floats) -> Lagrangian:
+        """Price the rows. Any multipliers give a true bound."""
+        flat, n = self.flat, self.flat.size
+        by_column, by_row, by_square = self._roundings
+        pulls = log_slopes(at.cells[n:], flat.count[n:])
+        row_slopes = pulls - multipliers
+        own = flat.cost[:n] + flat.rows.T @ (flat.cost[n:] - row_slopes)
+        row_sizes = np.abs(flat.cost[n:]) + np.abs(row_slopes)
+        own_doubt = by_column * (np.abs(flat.cost[:n]) + flat.absolute_rows.T @ row_sizes)
+        forces = 2 * flat.weights * np.abs(at.residuals)
+        doubt = own_doubt + by_column * (flat.absolute_squares.T @ forces)
+        spans = flat.absolute_squares @ np.abs(at.z) + np.abs(flat.square_offset)
+        rounding = 32 * EPSILON * at.size + np.sum(by_square * forces * spans)
+        rounding += np.sum(by_row * (row_sizes + pulls) * flat.magnitudes(at.z)[n:])
+        slopes = own + flat.square_gradient(at.residuals)
+        return Lagrangian(own, own_doubt, slopes, doubt, row_slopes, float(rounding))
+
+    def narrowed(self, box: Enclosure, priced: Lagrangian) -> tuple[Floats, Floats]:
+        """Narrow the variables' box by the maximum principle, where that applies.
+
+        Clipping a point to the range of the cells' own best values worsens no cell and no
+        difference, so that range holds a minimiser of the Lagrangian.
+        """
+        flat, n = self.flat, self.flat.size
+        low, high, count = box.low[:n], box.high[:n], flat.count[:n]
+        if not self.only_differences:
+            return low, high
+        indifferent = (priced.own_slopes == 0) & (priced.own_doubt == 0) & (count == 0)
+        tops = poisson_minimisers(priced.own_slopes - priced.own_doubt, count, low, high)
+        bottoms = poisson_minimisers(priced.own_slopes + priced.own_doubt, count, low, high)
+        top = self.parts.max(np.where(indifferent, low, tops))
+        bottom = -self.parts.max(-np.where(indifferent, high, bottoms))
+        top = np.where(top > -np.inf, top, np.minimum(bottom, 0))
+        part = self.parts.of_variable
+        return np.maximum(low, np.minimum(bottom, top)[part]), np.minimum(high, top[part])
+
+    def usable(self, multipliers: Floats) -> Floats:
+        """Drop the multipliers of limits that do not exist."""
+        flat, n = self.flat, self.flat.size
+        absent = np.where(multipliers > 0, flat.high[n:] == np.inf, flat.low[n:] == -np.inf)
+        return np.where(absent | ~np.isfinite(multipliers), 0.0, multipliers)
+
+    def tight(self, at: Evaluation, multipliers: Floats, box: Enclosure) -> float:
+        """Return the bound. A part whose bound is infinite falls back on its least value."""
+        flat, n = self.flat, self.flat.size
+        multipliers = self.usable(multipliers)
+        best = np.maximum(at.by_part - box.least, 0)
+        rounding = 0.0
+        for _ in range(2):
+            priced = self.lagrangian(at, multipliers)
+            low, high = self.narrowed(box, priced)
+            own = _gains(at.z, priced.slopes, priced.doubt, flat.count[:n], low, high)
+            rows = _gains(
+                at.cells[n:],
+                priced.row_slopes,
+                0 * multipliers,
+                flat.count[n:],
+                box.low[n:],
+                box.high[n:],
+            )
+            best = np.fmin(best, np.maximum(self.parts.sum(np.concatenate([own, rows])), 0))
+            rounding = max(rounding, priced.rounding)
+            # A variable that nothing bounds must have no price at all.
+            if not np.isinf(own).any():
+                break
+            multipliers = np.where(flat.absolute_rows @ np.isinf(own) > 0, 0.0, multipliers)
+        return at.value - float(best.sum()) * (1 + EPSILON * len(at.cells)) - rounding
+
+
+@kernel
+def _gains(
+    point: Floats, slopes: Floats, doubt: Floats, count: Floats, low: Floats, high: Floats
+) -> Floats:
+    """Return how far slope * c - count * log c can fall from the point, within its interval."""
+    gains = np.empty(len(point))
+    for k, x in enumerate(point):
+        gains[k] = -np.inf
+        # The fall is convex in the slope, so the ends of its range are the worst cases.
+        for side in range(2 if doubt[k] > 0 else 1):
+            slope = slopes[k] + (doubt[k] if side else -doubt[k])
+            if count[k] > 0:
+                best = count[k] / slope if slope > 0 else np.inf
+            else:
+                best = x if slope == 0 else -slope * np.inf
+            best = min(max(best, low[k]), high[k])
+            gain = slope * (x - best) if abs(best) < np.inf else np.inf
+            if count[k] > 0 and gain < np.inf:
+                t = (best - x) / x
+                # Padé's fraction lies above log(1 + t), and does not cancel when t is small.
+                logs = count[k] * (t * (6 + t) / (6 + 4 * t) if abs(t) < 0.01 else np.log(best / x))
+                gain += logs + 512 * EPSILON * abs(logs)
+            gains[k] = max(gains[k], gain) if gain == gain else np.inf
+    return gains

@@ -1,0 +1,28 @@
+"""How kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, release the GIL, and cache on disk where a folder is writable."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:
+        return numba.njit(function, **options)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It is cached as a part of them."""
+    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def read_only(array: Any) -> Any:
+    """Give an input the same numba type however it was made, so that kernels compile once."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,79 @@
+"""The graph form under constraints that tie cells together, by pricing the constraints."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._solvers.graph.form import GraphForm
+from laspated_cvx._solvers.graph.solve import Target, run_rounds
+from laspated_cvx._solvers.tracker import Tracker
+
+METHOD = "multipliers round relaxed sweeps"
+_MOST_SOLVES = 80
+_INNER_ROUNDS = 40
+
+
+class _Over(Exception):  # noqa: N818
+    """The solve has ended."""
+
+
+def price_rows(form: GraphForm, tracker: Tracker) -> None:
+    """Maximise the dual function by L-BFGS-B. A price only changes the cells' linear costs."""
+    from scipy.optimize import minimize
+
+    flat, feasible, settings = tracker.flat, tracker.feasible, tracker.settings
+    n, own = flat.size, int(np.prod(form.shape))
+    low, high, sizes = flat.low[n:], flat.high[n:], feasible.sizes[:n]
+    # One price for each side of a row, or a single free one for an equation.
+    uppers, lowers = np.flatnonzero(high < np.inf), np.flatnonzero((low > -np.inf) & (low < high))
+    row = np.concatenate([uppers, lowers])
+    sign = np.repeat([1.0, -1.0], [len(uppers), len(lowers)])
+    limit = np.concatenate([high[uppers], low[lowers]])
+    response = flat.rows.power(2) @ (sizes**2 / (flat.count[:n] + flat.cost[:n] * sizes + 1e-3))
+    unit = sign / np.sqrt(np.where(response > 0, response, 1.0))[row]
+    caps = tracker.box.high[:own]
+    caps = np.where(caps < np.inf, caps, 1e6 * sizes[:own])
+    point = tracker.best.z[:own]
+    offset = tracker.upper
+    first_iteration = tracker.iteration
+
+    def negative_dual(scaled: Floats) -> tuple[float, Floats]:
+        nonlocal point
+        prices = np.bincount(row, scaled * unit, len(low))
+        costs = (flat.cost[:n] + flat.rows.T @ prices)[:own]
+        target = Target(0.0, 0.01 * settings.allowed_gap(tracker.upper) / own, _INNER_ROUNDS)
+        start = np.minimum(point, caps)
+        point, bounds = run_rounds(form.with_costs(costs, caps), start, target, settings.workers)
+        z = tracker.lift(point)
+        if tracker.offer(_restored(tracker, z, prices), prices, anchor=z):
+            raise _Over
+        if tracker.iteration - first_iteration >= _MOST_SOLVES or not np.isfinite(bounds[-1, 0]):
+            raise _Over
+        value = bounds[-1, 0] - offset + (scaled * unit) @ (flat.shift[row] - limit)
+        return -value, -unit * (flat.cells(z)[n:][row] - limit)
+
+    free = (low == high)[row]
+    with suppress(_Over):
+        minimize(
+            negative_dual,
+            np.zeros(len(row)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=np.column_stack([np.where(free, -np.inf, 0), np.full(len(row), np.inf)]),
+            options={"ftol": 0, "gtol": 0, "maxcor": 30, "maxls": 10},
+        )
+
+
+def _restored(tracker: Tracker, z: Floats, prices: Floats) -> Floats:
+    """Move onto the priced limits, so that the objective is off to second order only."""
+    flat, feasible, n = tracker.flat, tracker.feasible, tracker.flat.size
+    inside = feasible.inset(z, flat.low, flat.high)
+    low, high = flat.low.copy(), flat.high.copy()
+    for side, priced in ((inside[1], prices > 0), (inside[0], prices < 0)):
+        low[n:][priced] = high[n:][priced] = side[n:][priced]
+    # Rates move in proportion to their room, so those at a limit stay there.
+    room = np.minimum(np.minimum(z - flat.low[:n], flat.high[:n] - z), np.abs(z))
+    scale = np.sqrt(np.maximum(room, 0) + 1e-9 * feasible.sizes[:n])
+    found = feasible.project(z, scale, (low, high)) or feasible.project(z, scale)
+    return z if found is None else found[0]

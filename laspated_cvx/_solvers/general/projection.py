@@ -1,0 +1,187 @@
+"""The feasible set: telling its points, and finding the nearest one."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from laspated_cvx._base.arrays import Bools, Floats, Ints
+from laspated_cvx._primitives.flat import Flat
+from laspated_cvx._solvers.compile import kernel
+from laspated_cvx._solvers.components import Components
+from laspated_cvx._solvers.general.blocks import MOST_VARIABLES, Blocks
+from laspated_cvx._solvers.general.interior import interior_steps
+from laspated_cvx._solvers.scales import typical_sizes
+from laspated_cvx._solvers.workers import Workers
+
+# A row's value is a rounded sum, so it may miss its limit by this share of its terms' size.
+ROW_TOLERANCE = 1e-12
+# Aiming this far inside keeps inequalities true however their sums are rounded.
+_MARGIN = 1e-13
+_MOST_PASSES = 200
+
+
+@kernel
+def _project_row_by_row(
+    rows: tuple[Ints, Ints, Floats],
+    limits: tuple[Floats, Floats],
+    box: tuple[Floats, Floats],
+    metric: Floats,
+    free: Floats,
+    multipliers: Floats,
+) -> None:
+    """Set each row's multiplier exactly in turn. The point is ``free`` clipped to the box."""
+    starts, columns, values = rows
+    for _ in range(_MOST_PASSES):
+        settled = True
+        for row in range(len(multipliers)):
+            old = new = multipliers[row]
+            below, above = -np.inf, np.inf
+            for _ in range(200):
+                value = size = slope = reach = 0.0
+                for entry in range(starts[row], starts[row + 1]):
+                    k, a = columns[entry], values[entry]
+                    moved = free[k] - (new - old) * metric[k] * a
+                    term = a * min(max(moved, box[0][k]), box[1][k])
+                    value, size, reach = value + term, size + abs(term), reach + metric[k] * a * a
+                    slope += metric[k] * a * a if box[0][k] <= moved <= box[1][k] else 0.0
+                low, high = limits[0][row], limits[1][row]
+                excess = value - (
+                    high if new > 0 else low if new < 0 else min(max(value, low), high)
+                )
+                if abs(excess) <= 4e-14 * size or reach == 0:
+                    break
+                below, above = (new, above) if excess > 0 else (below, new)
+                guess = new + (excess / slope if slope > 0 else 0.0)
+                if not below < guess < above:
+                    stride = np.sign(excess) * (abs(excess) / reach + 2 * abs(new - old))
+                    guess = 0.5 * (below + above) if above - below < np.inf else new + stride
+                # The limit that applies changes at zero, so stop there first.
+                guess = 0.0 if guess * new < 0 else guess
+                if guess == new:
+                    break
+                new = guess
+            for entry in range(starts[row], starts[row + 1]):
+                free[columns[entry]] -= (new - old) * metric[columns[entry]] * values[entry]
+            multipliers[row], settled = new, settled and new == old
+        if settled:
+            return
+
+
+@dataclass(frozen=True, eq=False)
+class FeasibleSet:
+    """The points of a flat form that meet its limits and keep its logs finite."""
+
+    flat: Flat
+    workers: Workers
+
+    @cached_property
+    def parts(self) -> Components:
+        """The independent parts of the whole problem."""
+        return Components.of(self.flat)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The likely size of each cell."""
+        return typical_sizes(self.flat, self.parts)
+
+    @cached_property
+    def blocks(self) -> Blocks | None:
+        """The whole problem in small blocks, if it falls into such."""
+        small = self.parts.largest <= MOST_VARIABLES
+        return Blocks.of(self.flat, self.parts, self.workers) if small else None
+
+    @cached_property
+    def _row_blocks(self) -> Blocks | None:
+        flat = self.flat
+        if self.blocks is not None or not len(flat.weights):
+            return self.blocks
+        none = flat.weights[:0]
+        rows_only = replace(flat, squares=flat.squares[:0], square_offset=none, weights=none)
+        return FeasibleSet(rows_only, self.workers).blocks
+
+    def excess(self, z: Floats) -> Floats:
+        """Return how far each cell lies outside its limits, or 0 where that is only rounding."""
+        flat, cells = self.flat, self.flat.cells(z)
+        excess = np.maximum(np.maximum(flat.low - cells, cells - flat.high), 0)
+        if (rows := excess[flat.size :]).any():
+            size = flat.magnitudes(z) + 1e-6 * self.sizes
+            rows[rows <= ROW_TOLERANCE * size[flat.size :]] = 0
+        return excess
+
+    def empty_logs(self, z: Floats) -> Bools:
+        """Return the cells that have events but no positive rate."""
+        return (self.flat.count > 0) & ~(self.flat.cells(z) > 0)
+
+    def holds(self, z: Floats) -> bool:
+        """Tell whether a point is feasible."""
+        return bool(
+            np.isfinite(z).all() and not self.excess(z).any() and not self.empty_logs(z).any()
+        )
+
+    def inset(self, z: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Move the rows' limits in by a margin, where they leave room."""
+        n = self.flat.size
+        margin = _MARGIN * self.flat.magnitudes(np.maximum(np.abs(z), 1e-3 * self.sizes[:n]))
+        margin[:n] = 0
+        margin[high - low < 4 * margin] = 0
+        return low + margin, high - margin
+
+    def project(
+        self, z: Floats, scale: Floats, limits: tuple[Floats, Floats] | None = None
+    ) -> tuple[Floats, Floats] | None:
+        """Minimise ½ Σ ((x - z) / scale)² within the limits. Return x and the rows' multipliers.
+
+        The logs may be infinite at x. None means that no point was found.
+        """
+        flat, n = self.flat, self.flat.size
+        low, high = limits or (flat.low, flat.high)
+        clipped = np.clip(z, low[:n], high[:n])
+        if n == len(low):
+            return clipped, np.zeros(0)
+        inside = self.inset(np.clip(clipped, -self.sizes[:n], self.sizes[:n]), low, high)
+        for sides in (inside, (low, high)):
+            if self._row_blocks is None:
+                found = self._row_by_row(z, scale, *sides)
+            else:
+                found = self._row_blocks.run(z, scale, *sides)
+            if found is not None and self._meets(found[0], low, high):
+                return found[0], found[1]
+        return None
+
+    def project_anyhow(
+        self, z: Floats, scale: Floats, limits: tuple[Floats, Floats] | None = None
+    ) -> tuple[Floats, Floats] | None:
+        """Project as `project` does, by interior steps where its quick ways fail."""
+        if (found := self.project(z, scale, limits)) is not None:
+            return found
+        flat, n = self.flat, self.flat.size
+        low, high = limits or (flat.low, flat.high)
+        none, distance = np.zeros(len(low)), sparse.diags_array(1 / self.sizes[:n], format="csr")
+        weights = (self.sizes[:n] / scale) ** 2 / 2
+        unit = weights.mean()
+        nearest = Flat(
+            none, none, low, high, flat.rows, flat.shift, distance, -(distance @ z), weights / unit
+        )
+        for point, multipliers in interior_steps(nearest, Components.of(nearest), self.sizes, z):
+            if self._meets(point, low, high):
+                found = point, multipliers * unit
+        return found
+
+    def _meets(self, z: Floats, low: Floats, high: Floats) -> bool:
+        other = self
+        if low is not self.flat.low or high is not self.flat.high:
+            other = FeasibleSet(replace(self.flat, low=low, high=high), self.workers)
+            other.__dict__["sizes"] = self.sizes
+        return bool(np.isfinite(z).all() and not other.excess(z).any())
+
+    def _row_by_row(
+        self, z: Floats, scale: Floats, low: Floats, high: Floats
+    ) -> tuple[Floats, ...]:
+        flat, n = self.flat, self.flat.size
+        rows = flat.rows.indptr.astype(np.int64), flat.rows.indices.astype(np.int64), flat.rows.data
+        free, multipliers = z.copy(), np.zeros(len(flat.shift))
+        limits = low[n:] - flat.shift, high[n:] - flat.shift
+        _project_row_by_row(rows, limits, (low[:n], high[:n]), scale**2, free, multipliers)
+        return np.clip(free, low[:n], high[:n]), multipliers

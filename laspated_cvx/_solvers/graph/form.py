@@ -1,0 +1,174 @@
+"""Recognising the graph form, and cutting it into independent blocks of equal shape."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from laspated_cvx._base.arrays import Floats, Ints, compact
+from laspated_cvx._primitives.flat import unit_poisson
+from laspated_cvx._primitives.poisson import Linear, Poisson
+from laspated_cvx._primitives.problem import Problem
+from laspated_cvx._primitives.squares import GroupSquares, PairSquares
+from laspated_cvx._solvers.components import label_pairs
+from laspated_cvx._solvers.graph.topology import Topology, build_topology
+
+_ZONE_AXIS = 1
+# Each shape of block has a set-up cost, so rare shapes are solved together as one block.
+_FEWEST_OF_A_SHAPE = 8
+_MOST_SHAPES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """One penalty along its axis: weighted links between positions, or to groups' hubs.
+
+    A hub is numbered after the axis's positions.
+    """
+
+    axis: int
+    ends: Ints
+    weights: Floats
+    factor: int
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Blocks with the same graph: every combination of one row of ``members`` per axis."""
+
+    members: tuple[Ints, ...]
+    topology: Topology
+
+    @property
+    def blocks(self) -> int:
+        """The number of blocks."""
+        return int(np.prod([len(rows) for rows in self.members]))
+
+
+@dataclass(frozen=True, eq=False)
+class GraphForm:
+    """Σ (cost * x - count * log x) + Σ w f_i f_j (x_i - x_j)² on a box, over three axes."""
+
+    shape: tuple[int, ...]
+    cost: Floats
+    count: Floats
+    low: Floats
+    high: Floats
+    constant: float
+    links: tuple[Links, ...]
+    factors: tuple[Floats, ...]
+
+    @cached_property
+    def families(self) -> list[Family]:
+        """The independent blocks, by shape."""
+        sizes = [float(np.mean(factor)) ** 2 for factor in self.factors]
+        by_axis = [
+            _shapes(length, [each for each in self.links if each.axis == axis], axis)
+            for axis, length in enumerate(self.shape)
+        ]
+        families = []
+        for shapes in product(*by_axis):
+            members = tuple(rows for rows, _ in shapes)
+            links = [each for _, local in shapes for each in local]
+            lengths = tuple(rows.shape[1] for rows in members)
+            families.append(Family(members, build_topology(lengths, links, sizes)))
+        return families
+
+    def with_costs(self, cost: Floats, high: Floats) -> "GraphForm":
+        """Return the same graph with other linear costs and upper bounds."""
+        changed = replace(self, cost=cost.reshape(self.shape), high=high.reshape(self.shape))
+        changed.__dict__["families"] = self.families
+        return changed
+
+
+def graph_form(problem: Problem) -> GraphForm | None:
+    """Return the objective and the box in graph form, if they have it. Rows are left out."""
+    if len(problem.shape) != 3 or problem.foreign is not None:
+        return None
+    costs, counts, constant = [], [], 0.0
+    links: list[Links] = []
+    factors: list[Floats] = []
+    for term in problem.terms:
+        if isinstance(term, Poisson) and term.map.matrix is None and (unit := unit_poisson(term)):
+            costs.append(unit[0])
+            counts.append(term.counts)
+            constant += unit[1]
+        elif isinstance(term, Linear):
+            costs.append(term.map.to_sparse().toarray().reshape(problem.shape))
+            constant += float(term.map.offset.sum())
+        elif isinstance(term, PairSquares | GroupSquares) and term.map.is_variable:
+            links.append(_links(term, len(factors)))
+            factors.append(compact(term.factor))
+        else:
+            return None
+    if not counts:
+        return None
+    cost, count = reduce(np.add, costs), reduce(np.add, counts)
+    # The cap of the maximum principle needs each cell to have a best rate of its own.
+    if np.min(cost) <= 0 and np.any((cost < 0) | ((cost == 0) & (count > 0))):
+        return None
+    return GraphForm(
+        problem.shape, cost, count, *problem.box, constant, tuple(links), tuple(factors)
+    )
+
+
+def _links(term: PairSquares | GroupSquares, factor: int) -> Links:
+    if isinstance(term, PairSquares):
+        kept = term.weights > 0
+        return Links(term.axis, term.pairs[kept], term.weights[kept], factor)
+    weights = term.weights[term.groups]
+    members = np.flatnonzero((weights > 0) & (np.bincount(term.groups)[term.groups] > 1))
+    ends = np.column_stack([members, len(term.groups) + term.groups[members]])
+    return Links(term.axis, ends, weights[members], factor)
+
+
+def _shapes(length: int, links: list[Links], axis: int) -> list[tuple[Ints, list[Links]]]:
+    """Split an axis into connected parts. Return, per shape, the parts and their local links."""
+    links = [each for each in links if len(each.ends)]
+    if not links:
+        return [(np.arange(length)[:, None], [])]
+    # Every penalty gets hubs of its own.
+    ends = np.concatenate(
+        [each.ends + k * length * (each.ends >= length) for k, each in enumerate(links)]
+    )
+    labels = label_pairs((len(links) + 1) * length, ends)[:length]
+    labels = np.unique(labels, return_inverse=True)[1]
+    sizes = np.bincount(labels)
+    rare = np.bincount(sizes)[sizes] < _FEWEST_OF_A_SHAPE
+    if axis == _ZONE_AXIS or len(np.unique(sizes[rare])) > _MOST_SHAPES:
+        labels = np.unique(np.where(rare[labels], -1, labels), return_inverse=True)[1]
+    shapes = _by_shape(labels, links)
+    return shapes if len(shapes) <= 8 * _MOST_SHAPES else _by_shape(0 * labels, links)
+
+
+def _by_shape(labels: Ints, links: list[Links]) -> list[tuple[Ints, list[Links]]]:
+    length = len(labels)
+    order = np.argsort(labels, kind="stable")
+    sizes = np.bincount(labels)
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    place = np.empty(length, dtype=np.intp)
+    place[order] = np.arange(length) - starts[labels[order]]
+    local = []
+    for each in links:
+        part = labels[each.ends[:, 0]]
+        if each.ends[0, 1] < length:
+            ends = place[each.ends]
+        else:
+            # A hub is known by its group's first member, which is the same in equal parts.
+            _, first, hub = np.unique(each.ends[:, 1], return_index=True, return_inverse=True)
+            member = place[each.ends[:, 0]]
+            ends = np.column_stack([member, sizes[part] + member[first][hub]])
+        by_part = np.argsort(part, kind="stable")
+        cuts = np.searchsorted(part[by_part], np.arange(len(sizes) + 1)).tolist()
+        local.append((each, ends[by_part], each.weights[by_part], cuts))
+    shapes: dict[Any, tuple[list[Ints], list[Links]]] = {}
+    for k, size in enumerate(sizes.tolist()):
+        pieces = [(each, e[c[k] : c[k + 1]], w[c[k] : c[k + 1]]) for each, e, w, c in local]
+        key = (size, *(ends.tobytes() + weights.tobytes() for _, ends, weights in pieces))
+        if key not in shapes:
+            kept = [replace(each, ends=e, weights=w) for each, e, w in pieces if len(w)]
+            shapes[key] = ([], kept)
+        shapes[key][0].append(order[starts[k] : starts[k + 1]])
+    return [(np.array(parts), kept) for parts, kept in shapes.values()]

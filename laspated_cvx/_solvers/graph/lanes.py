@@ -1,0 +1,217 @@
+"""Short vectors for numba: one number for each of several blocks, worked on together.
+
+An array whose records hold ``width`` floats loads and stores LLVM vectors of that width, so a
+kernel reads like scalar code, and compiles to SIMD on any processor and for any width.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from laspated_cvx._solvers.compile import inner
+
+_ALIGNMENT = 64
+
+
+class Lanes(types.Type):
+    """The numba type of a vector of floats."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Lanes{width}")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+
+
+def empty_lanes(rows: int, length: int, width: int) -> Any:
+    """Return rows of records, aligned so that no vector straddles two cache lines."""
+    size = rows * length * width * 8
+    raw = np.empty(size + _ALIGNMENT, dtype=np.uint8)
+    skip = -raw.ctypes.data % _ALIGNMENT
+    return raw[skip : skip + size].view([("lane", "f8", (width,))]).reshape(rows, length)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    vector = ir.VectorType(ir.DoubleType(), array.dtype.size // 8)
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
+
+
+def _vectors(context: Any, builder: Any, kind: Lanes, kinds: Any, values: Any) -> list[Any]:
+    """Repeat any plain numbers among the arguments across the lanes."""
+    vectors = []
+    for given, value in zip(kinds, values, strict=True):
+        if not isinstance(given, Lanes):
+            number = context.cast(builder, value, given, types.float64)
+            value = ir.Constant(context.get_value_type(kind), ir.Undefined)
+            for lane in range(kind.width):
+                value = builder.insert_element(value, number, ir.IntType(32)(lane))
+        vectors.append(value)
+    return vectors
+
+
+def _lanewise(build: Callable[..., Any], *kinds: Any) -> Any:
+    kind = next(each for each in kinds if isinstance(each, Lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return build(builder, *_vectors(context, builder, kind, signature.args, arguments))
+
+    return kind(*kinds), generate
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    signature = ir.FunctionType(value.type, [value.type])
+    name = f"llvm.{name}.v{value.type.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [value])
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Read one record."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return Lanes(array.dtype.size // 8)(array, index), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write one record."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = Lanes(array.dtype.size // 8)
+        (vector,) = _vectors(context, builder, kind, signature.args[2:], arguments[2:])
+        builder.store(vector, _address(context, builder, signature, arguments), align=8)
+
+    return types.none(array, index, value), generate
+
+
+@intrinsic
+def splat(_: Any, array: Any, value: Any) -> Any:
+    """Repeat a number across as many lanes as the array's records have."""
+    kind = Lanes(array.dtype.size // 8)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _vectors(context, builder, kind, signature.args[1:], arguments[1:])[0]
+
+    return kind(array, value), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Add up the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = ir.DoubleType()(0.0)
+        for lane in range(vector.width):
+            entry = builder.extract_element(arguments[0], ir.IntType(32)(lane))
+            result = builder.fadd(result, entry)
+        return result
+
+    return types.float64(vector), generate
+
+
+@intrinsic
+def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Return ``then`` where left < right, and ``otherwise`` elsewhere, also for NaN."""
+
+    def build(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+    return _lanewise(build, left, right, then, otherwise)
+
+
+@intrinsic
+def larger(_: Any, first: Any, second: Any) -> Any:
+    """Return the maximum, or the second if either is NaN."""
+    return _lanewise(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), first, second)
+
+
+@intrinsic
+def smaller(_: Any, first: Any, second: Any) -> Any:
+    """Return the minimum, or the second if either is NaN."""
+    return _lanewise(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), first, second)
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    """Return the square root."""
+    return _lanewise(lambda builder, value: _call(builder, "sqrt", value), vector)
+
+
+@intrinsic
+def absolute(_: Any, vector: Any) -> Any:
+    """Return the absolute value."""
+    return _lanewise(lambda builder, value: _call(builder, "fabs", value), vector)
+
+
+def _integers(builder: Any, vector: Any, *constants: int) -> list[Any]:
+    kind = ir.VectorType(ir.IntType(64), vector.type.count)
+    return [builder.bitcast(vector, kind), *(kind([each] * kind.count) for each in constants)]
+
+
+@intrinsic
+def _exponent(_: Any, vector: Any) -> Any:
+    def build(builder: Any, value: Any) -> Any:
+        bits, mantissa_bits, bias = _integers(builder, value, 52, 1023)
+        return builder.sitofp(builder.sub(builder.lshr(bits, mantissa_bits), bias), value.type)
+
+    return _lanewise(build, vector)
+
+
+@intrinsic
+def _mantissa(_: Any, vector: Any) -> Any:
+    def build(builder: Any, value: Any) -> Any:
+        bits, mask, one = _integers(builder, value, 2**52 - 1, 1023 << 52)
+        return builder.bitcast(builder.or_(builder.and_(bits, mask), one), value.type)
+
+    return _lanewise(build, vector)
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    def build(builder: Any, first: Any, second: Any) -> Any:
+        return getattr(builder, instruction)(first, second, flags=("contract",))
+
+    @intrinsic
+    def apply(_: Any, first: Any, second: Any) -> Any:
+        return _lanewise(build, first, second)
+
+    @overload(symbol)
+    def choose(first, second):  # type: ignore[no-untyped-def]  # numba compares the signatures
+        if isinstance(first, Lanes) or isinstance(second, Lanes):
+            return lambda first, second: apply(first, second)
+        return None
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)
+
+
+@inner
+def log(vector: Any) -> Any:
+    """Return the logarithm of positive normal numbers, to within two units in the last place."""
+    mantissa, exponent = _mantissa(vector), _exponent(vector)
+    exponent = if_less(mantissa, math.sqrt(2.0), exponent, exponent + 1.0)
+    mantissa = if_less(mantissa, math.sqrt(2.0), mantissa, mantissa * 0.5)
+    # log m = 2 artanh s, and |s| < 0.172 leaves the series' remainder below 1e-18.
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    square = s * s
+    series = square * (2.0 / 21.0)
+    for odd in range(19, 1, -2):
+        series = (series + 2.0 / odd) * square
+    return exponent * math.log(2.0) + (s * series + s * 2.0)

@@ -1,0 +1,94 @@
+"""Relaxed sweeps, in which each cell moves to its own minimum, and the bound at a point."""
+
+from typing import Any
+
+import numpy as np
+
+from laspated_cvx._solvers.compile import inner
+from laspated_cvx._solvers.graph.lanes import (
+    absolute,
+    if_less,
+    larger,
+    load,
+    log,
+    smaller,
+    splat,
+    sqrt,
+    store,
+)
+from laspated_cvx._solvers.graph.tile import COST, COUNT, DEGREE, HIGH, LOW, POINT
+from laspated_cvx._solvers.graph.topology import Topology
+
+TINY = 1e-300
+EPSILON = float(np.finfo(float).eps)
+
+
+@inner
+def sweep(graph: Topology, work: Any, weights: Any, first: int, relaxation: float) -> None:
+    """Minimise over each node from ``first`` on in turn, overshooting by ``relaxation``."""
+    point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
+    degree, starts, neighbours, links = work[DEGREE], graph.starts, graph.neighbours, graph.links
+    for node in range(np.uint64(first), np.uint64(len(starts) - 1)):
+        slope = load(cost, node)
+        for entry in range(starts[node], starts[node + np.uint64(1)]):
+            slope -= load(weights, links[entry]) * load(point, neighbours[entry])
+        # The positive root of a x² + slope x = m, by the formula that does not cancel.
+        a, m = load(degree, node), load(count, node)
+        sum_ = sqrt(slope * slope + a * m * 4.0) + absolute(slope)
+        best = if_less(slope, 0.0, sum_, m + m) / larger(if_less(slope, 0.0, a + a, sum_), TINY)
+        moved = best + (best - load(point, node)) * (relaxation - 1.0)
+        moved = smaller(larger(moved, best * 0.5), best * 2.0)
+        store(point, node, smaller(larger(moved, load(low, node)), load(high, node)))
+
+
+@inner
+def find_cap(graph: Topology, work: Any) -> Any:
+    """Return the largest of the cells' own best rates, above which no optimum needs to go."""
+    cost, count, low, high = work[COST], work[COUNT], work[LOW], work[HIGH]
+    cap = splat(cost, 0.0)
+    for cell in range(len(graph.places)):
+        own = _minimiser(load(cost, cell), load(count, cell), load(low, cell), load(high, cell))
+        cap = larger(own, cap)
+    return cap * (1.0 + 4.0 * EPSILON)
+
+
+@inner
+def _minimiser(slope: Any, count: Any, low: Any, high: Any) -> Any:
+    unbounded = if_less(slope, 0.0, np.inf, if_less(0.0, count, np.inf, 0.0))
+    return smaller(larger(if_less(0.0, slope, count / slope, unbounded), low), high)
+
+
+@inner
+def measure(graph: Topology, work: Any, weights: Any, cap: Any) -> tuple[Any, Any, Any]:
+    """Return the objective, the gap to the tight bound, and an allowance for rounding."""
+    point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
+    starts, neighbours, links = graph.starts, graph.neighbours, graph.links
+    zero = splat(point, 0.0)
+    value = lost = gap = size = zero
+    for node in range(np.uint64(len(starts) - 1)):
+        x, e, m = load(point, node), load(cost, node), load(count, node)
+        flux = spread = penalty = zero
+        first, last = starts[node], starts[node + np.uint64(1)]
+        for entry in range(first, last):
+            difference = x - load(point, neighbours[entry])
+            pull = load(weights, links[entry]) * difference
+            flux += pull
+            spread += absolute(pull)
+            penalty += pull * difference
+        safe = larger(x, TINY)
+        logs = m * log(safe)
+        # Kahan's sum keeps the rounding independent of the number of cells.
+        term = e * x - logs + penalty * 0.25 - lost
+        following = value + term
+        lost, value = (following - value) - term, following
+        size += absolute(e) * x + absolute(logs) + penalty * (1.0 + (last - first) / 32.0)
+
+        doubt = (absolute(e) + spread) * (EPSILON * (4.0 + (last - first)))
+        slope = e + flux - doubt
+        z = _minimiser(slope, m, load(low, node), smaller(load(high, node), cap))
+        move = z - x
+        # Padé's t (6 + t) / (6 + 4 t) lies above log(1 + t), and equals it to third order.
+        gain = (m / safe) * move * ((z + safe * 5.0) / (z * 4.0 + safe * 2.0))
+        gap += gain - slope * move + doubt * (x + x)
+        size += absolute(gain)
+    return value, larger(0.0, gap) * (1.0 + EPSILON * len(starts)), size * (8.0 * EPSILON)

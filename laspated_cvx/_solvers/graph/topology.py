@@ -1,0 +1,175 @@
+"""The graph of one block: its nodes in sweeping order, and a tree of ever coarser aggregates."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._solvers.compile import inner, kernel
+
+# Two rounds of pairing make one level of the tree.
+_PAIRINGS_PER_LEVEL = 2
+
+
+class Topology(NamedTuple):
+    """The arrays that kernels need. Cells come first among the nodes, then hubs."""
+
+    places: Ints  # (cells, 3): each cell's position along each axis of the block
+    starts: Ints  # where each node's entries begin in the next two arrays
+    neighbours: Ints
+    links: Ints
+    ends: Ints  # (links, 2): nodes, with a hub second
+    weights: Floats
+    factor_ends: Ints  # the links of factor k end at factor_ends[k]
+    parents: Ints  # of nodes, then aggregates; the last entry is the root of finished parts
+
+
+def build_topology(lengths: tuple[int, ...], links: Sequence[Any], sizes: list[float]) -> Topology:
+    """Repeat each axis's links along the other axes. ``sizes`` are the factors' usual squares."""
+    cells = nodes = prod(lengths)
+    grid = np.arange(cells, dtype=np.int32).reshape(lengths)
+    ends, weights = [np.zeros((0, 2), dtype=np.int32)], [np.zeros(0)]
+    counts = np.zeros(len(sizes), dtype=np.int64)
+    for each in sorted(links, key=lambda link: link.factor):
+        lines = np.moveaxis(grid, each.axis, -1).reshape(-1, lengths[each.axis])
+        local = each.ends
+        if local[0, 1] >= lines.shape[1]:
+            names, hub = np.unique(local[:, 1], return_inverse=True)
+            local = np.column_stack([local[:, 0], lines.shape[1] + hub])
+            hubs = nodes + np.arange(len(lines) * len(names), dtype=np.int32)
+            lines, nodes = np.hstack([lines, hubs.reshape(len(lines), -1)]), nodes + hubs.size
+        ends.append(lines[:, local].reshape(-1, 2))
+        weights.append(np.tile(each.weights, len(lines)))
+        counts[each.factor] = len(weights[-1])
+    joined, weight = np.ascontiguousarray(np.concatenate(ends)), np.concatenate(weights)
+    order, joined, *adjacency, parents = _arrange(
+        cells, nodes, joined, weight * np.repeat(sizes, counts)
+    )
+    places = np.column_stack(np.unravel_index(order[:cells], lengths)).astype(np.int32)
+    starts, neighbours, entries = adjacency
+    return Topology(places, starts, neighbours, entries, joined, weight, counts.cumsum(), parents)
+
+
+@inner
+def _adjacency(nodes: int, ends: Ints) -> tuple[Ints, Ints, Ints]:
+    starts = np.zeros(nodes + 2, dtype=np.uint32)
+    for link in range(len(ends)):
+        for side in range(2):
+            starts[ends[link, side] + 2] += 1
+    for node in range(nodes):
+        starts[node + 2] += starts[node + 1]
+    neighbours = np.zeros(2 * len(ends), dtype=np.uint32)
+    links = np.zeros(2 * len(ends), dtype=np.uint32)
+    for link in range(len(ends)):
+        for side in range(2):
+            entry = starts[ends[link, side] + 1]
+            neighbours[entry], links[entry] = ends[link, 1 - side], link
+            starts[ends[link, side] + 1] += 1
+    return starts[:-1], neighbours, links
+
+
+@inner
+def _sweeping_order(cells: int, nodes: int, ends: Ints) -> Ints:
+    """Colour the cells, so that those updated in a row never wait for one another."""
+    starts, neighbours, _ = _adjacency(nodes, ends)
+    colour = np.zeros(cells, dtype=np.int64)
+    barred_for = np.zeros(cells + 1, dtype=np.int64)
+    first = np.zeros(cells + 1, dtype=np.int64)
+    for node in range(cells):
+        for entry in range(starts[node], starts[node + 1]):
+            if neighbours[entry] < node:
+                barred_for[colour[neighbours[entry]]] = node + 1
+        while barred_for[colour[node]] == node + 1:
+            colour[node] += 1
+        first[colour[node] + 1] += 1
+    for each in range(cells):
+        first[each + 1] += first[each]
+    order = np.zeros(nodes, dtype=np.int64)
+    for node in range(nodes):
+        place = node
+        if node < cells:
+            place = first[colour[node]]
+            first[colour[node]] += 1
+        order[place] = node
+    return order
+
+
+@inner
+def _pair_up(nodes: int, ends: Ints, strength: Floats) -> tuple[Ints, int]:
+    """Join each node to the neighbour that pulls hardest. Nodes without links get -1."""
+    starts, neighbours, links = _adjacency(nodes, ends)
+    group = np.zeros(nodes, dtype=np.int64)
+    pull = np.zeros(nodes, dtype=np.float64)
+    count = 0
+    for node in range(nodes):
+        group[node] = -1
+    for node in range(nodes):
+        if group[node] >= 0 or starts[node] == starts[node + 1]:
+            continue
+        for entry in range(starts[node], starts[node + 1]):
+            pull[neighbours[entry]] += strength[links[entry]]
+        best, most = 0, -1.0
+        for entry in range(starts[node], starts[node + 1]):
+            other = np.int64(neighbours[entry])
+            # A free neighbour is preferred, so that aggregates stay small.
+            score = pull[other] * (1.0 if group[other] < 0 else 0.2)
+            pull[other] = 0.0
+            if score > most:
+                best, most = other, score
+        if group[best] < 0:
+            group[best] = count
+            count += 1
+        group[node] = group[best]
+    return group, count
+
+
+@inner
+def _aggregate(nodes: int, ends: Ints, strength: Floats) -> Ints:
+    parents = np.zeros(2 * nodes + 1, dtype=np.int64)
+    first, size, links = 0, nodes, len(ends)
+    while size:
+        count = size
+        for node in range(size):
+            parents[first + node] = node
+        for pairing in range(_PAIRINGS_PER_LEVEL):
+            if pairing and not links:
+                break
+            group, found = _pair_up(count, ends[:links], strength)
+            for node in range(count if pairing else 0):
+                if group[node] < 0:
+                    group[node] = found
+                    found += 1
+            for node in range(first, first + size):
+                parents[node] = group[parents[node]] if parents[node] >= 0 else -1
+            kept = 0
+            for link in range(links):
+                a, b = group[ends[link, 0]], group[ends[link, 1]]
+                if a != b:
+                    ends[kept, 0], ends[kept, 1], strength[kept] = a, b, strength[link]
+                    kept += 1
+            count, links = found, kept
+        for node in range(first, first + size):
+            parents[node] += first + size if parents[node] >= 0 else 0
+        first, size = first + size, count
+    for node in range(first + 1):
+        if parents[node] < 0 or node == first:
+            parents[node] = first
+    return parents[: first + 1]
+
+
+@kernel
+def _arrange(cells: int, nodes: int, ends: Ints, strength: Floats) -> Any:
+    order = _sweeping_order(cells, nodes, ends)
+    coarse = _aggregate(nodes, ends.copy(), strength)
+    parents = coarse.copy()
+    rank = order.copy()
+    for place in range(nodes):
+        rank[order[place]] = place
+        parents[place] = coarse[order[place]]
+    for link in range(len(ends)):
+        for side in range(2):
+            ends[link, side] = rank[ends[link, side]]
+    starts, neighbours, links = _adjacency(nodes, ends)
+    return order, ends, starts, neighbours, links, parents

@@ -1,0 +1,79 @@
+"""Running independent jobs on this machine's cores or on a Dask cluster."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_SECONDS_BEFORE_BAR = 2.0
+_SECONDS_BETWEEN_LOOKS = 0.05
+
+
+def available_cores() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def progress_bar(shown: bool, total: int | None, unit: str) -> Iterator[Callable[..., None]]:
+    """Yield a function that reports the work done. A bar appears once the work proves long."""
+    due, bar = time.monotonic() + _SECONDS_BEFORE_BAR, None
+
+    def report(done: int, note: str = "") -> None:
+        nonlocal bar
+        if bar is None and shown and time.monotonic() >= due:
+            from tqdm import tqdm
+
+            bar = tqdm(total=total, initial=done, unit=unit, desc="Solving", leave=False)
+        if bar is not None:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(done - bar.n)
+
+    try:
+        yield report
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where jobs run."""
+
+    threads: int = 1
+    client: Any = None
+    progress: bool = False
+
+    def run(self, function: Callable[..., Any], jobs: Sequence[Any]) -> list[Any]:
+        """Return ``function(job, stop)`` for each job, in order.
+
+        ``stop`` is a flag that kernels poll, so that Ctrl-C ends a solve promptly.
+        """
+        stop = np.zeros(1, dtype=np.int64)
+        if self.client is not None:
+            pool = self.client.get_executor(pure=False)
+        else:
+            pool = ThreadPoolExecutor(max(1, min(self.threads, len(jobs))))
+        futures = []
+        try:
+            futures += [pool.submit(function, job, stop) for job in jobs]
+            with progress_bar(self.progress, len(jobs), "batch") as report:
+                while True:
+                    done, waiting = wait(futures, _SECONDS_BETWEEN_LOOKS, FIRST_EXCEPTION)
+                    if not waiting or any(future.exception() for future in done):
+                        return [future.result() for future in futures]
+                    report(len(done))
+        except BaseException:
+            stop[0] = 1
+            for future in futures:
+                future.cancel()
+            raise
+        finally:
+            pool.shutdown(wait=False)
