@@ -1,1 +1,5 @@
 """Simulated cities and the paper's examples."""
+
+from laspated_cvx.datasets._examples import example
+
+__all__ = ["example"]
