@@ -1,5 +1,6 @@
 """Simulated cities and the paper's examples."""
 
 from laspated_cvx.datasets._examples import example
+from laspated_cvx.datasets.city import city
 
-__all__ = ["example"]
+__all__ = ["city", "example"]
