@@ -6,8 +6,8 @@ and their counts are compared. The shapes are read from $LASPATED_DATA (default 
 """
 
 import argparse
-import copy
 import os
+import pickle
 import time
 from pathlib import Path
 
@@ -35,25 +35,42 @@ def simulate(size, districts, rng):
 
 def with_count(events, zones):
     calendar = lsp.Calendar.weekly("30min")
-    return lsp.count(events, copy.deepcopy(zones), calendar, observed=WINDOW).arrivals.to_numpy()
+    return lsp.count(events, zones, calendar, observed=WINDOW).arrivals.to_numpy()
 
 
-def with_sjoin(events, polygons):
-    """Index the points and prepare the polygons, which is the quicker way round for sjoin."""
-    fresh = events.set_geometry(gpd.array.GeometryArray(np.asarray(events.geometry), events.crs))
-    joined = gpd.sjoin(fresh, polygons, predicate="within")
+def grouped(joined):
     local = joined["time"].dt.tz_localize(None).dt
     slot = local.day_of_week * 48 + local.hour * 2 + local.minute // 30
-    return joined.groupby(["type", "index_right", slot], observed=True).size()
+    return joined.groupby(["type", "position", slot.to_numpy()], observed=True).size()
 
 
-def best(repeats, function, *arguments):
+def points_in_polygons(events, polygons):
+    return grouped(gpd.sjoin(events, polygons))
+
+
+def polygons_on_points(events, polygons):
+    # A new array, so that the points' index is not left over from the last run.
+    points = gpd.array.GeometryArray(np.asarray(events.geometry), events.crs)
+    return grouped(gpd.sjoin(polygons, events.set_geometry(points)))
+
+
+def best(repeats, function, events, zones):
+    """Time a function on copies of the zones, which have no search index yet."""
     times = []
     for _ in range(repeats):
+        fresh = pickle.loads(pickle.dumps(zones))
         start = time.perf_counter()
-        result = function(*arguments)
+        result = function(events, fresh)
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def best_sjoin(repeats, events, zones):
+    """Time the join in the direction that a trial on some of the events finds quicker."""
+    polygons = zones.frame[["geometry"]].assign(position=range(len(zones)))
+    ways = (points_in_polygons, polygons_on_points)
+    way = min(ways, key=lambda way: best(1, way, events[: len(events) // 10], polygons)[0])
+    return best(repeats, way, events, polygons)
 
 
 def misplaced(ours, theirs):
@@ -82,7 +99,7 @@ def main():
     print(f"{'zones':<16}{'count s':>9}{'sjoin s':>9}{'ratio':>7}{'target':>8}{'differ':>8}")
     for name, (zones, target) in zonings.items():
         ours, counts = best(options.repeats, with_count, events, zones)
-        theirs, sizes = best(options.repeats, with_sjoin, events, zones.frame[["geometry"]])
+        theirs, sizes = best_sjoin(options.repeats, events, zones)
         row = f"{ours:>9.3f}{theirs:>9.3f}{theirs / ours:>7.1f}{f'>= {target}':>8}"
         print(f"{name:<16}{row}{misplaced(counts, sizes):>8}")
 

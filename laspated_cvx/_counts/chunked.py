@@ -67,7 +67,7 @@ def count_file(
         raise InputError(f"Unknown option {listed(unknown)}. Files take {listed(known, 20)}.")
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}.")
-    schedule = Schedule(observed, outages, observed_by_type, observed_by_zone)
+    schedule = Schedule.of(observed, outages, observed_by_type, observed_by_zone)
     plan = replace(Plan.of(zones, calendar, schedule, types), periods=periods)
     options |= {"time": time, "chunk_rows": chunk_rows}
     if client is not None and (parts := split_events(source, **options)):

@@ -62,7 +62,7 @@ def count(
     Counts
         Its ``report`` says where each row went.
     """
-    schedule = Schedule(observed, outages, observed_by_type, observed_by_zone)
+    schedule = Schedule.of(observed, outages, observed_by_type, observed_by_zone)
     plan = Plan.of(zones, calendar, schedule, types)
     if not isinstance(events, gpd.GeoDataFrame) or events.active_geometry_name not in events:
         raise InputError(

@@ -1,6 +1,6 @@
 """Which cells were observed when."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.errors import InputError, check_limit, listed
 from laspated_cvx._counts.type_labels import positions_in
 from laspated_cvx._time.clock import Axis
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import contains, difference, intersection, parse_windows, union
+
+MAX_WINDOW_SETS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,18 +71,23 @@ class Schedule:
 
     observed: Any
     outages: Any
-    by_type: Mapping[Any, Any] | None
-    by_zone: Mapping[Any, Any] | None
+    by_type: Mapping[Any, Any]
+    by_zone: Mapping[Any, Any]
 
-    def __post_init__(self) -> None:
-        if isinstance(self.observed, Mapping):
+    @classmethod
+    def of(cls, observed: Any, outages: Any, by_type: Any, by_zone: Any) -> "Schedule":
+        """Check the form of the arguments, and keep them so that they can be read many times."""
+        if isinstance(observed, Mapping):
             raise InputError(
                 "observed takes (start, end) pairs. For windows that differ, give a mapping as "
                 "observed_by_type= or observed_by_zone=."
             )
-        for axis, given in (("type", self.by_type), ("zone", self.by_zone)):
-            if not isinstance(given, Mapping | None):
+        own = []
+        for axis, given in (("type", by_type), ("zone", by_zone)):
+            if not isinstance(given, Mapping | pd.Series | None):
                 raise InputError(f"observed_by_{axis} must map each {axis} label to its windows.")
+            own.append({} if given is None else {k: _lasting(v) for k, v in given.items()})
+        return cls(_lasting(observed), _lasting(outages), *own)
 
     def check_types(self, types: pd.Index) -> None:
         """Refuse windows for a type that does not exist."""
@@ -94,6 +101,12 @@ class Schedule:
         _check_known(self.by_zone, zones, "zone")
         type_group, type_windows = _grouped(self.by_type, types, tz, numeric, "type")
         zone_group, zone_windows = _grouped(self.by_zone, zones, tz, numeric, "zone")
+        check_limit(
+            "different sets of windows",
+            len(type_windows) * len(zone_windows),
+            MAX_WINDOW_SETS,
+            "Let more types or zones share their windows.",
+        )
         rows = [[_both(a, b, usual) for b in zone_windows] for a in type_windows]
         if len(zone_windows) > 1:
             zone_group = np.append(zone_group, len(zone_windows))
@@ -104,7 +117,11 @@ class Schedule:
         return Coverage(type_group[:, None] * len(rows[0]) + zone_group, windows)
 
 
-def _check_known(given: Mapping[Any, Any] | None, labels: pd.Index, axis: str) -> None:
+def _lasting(pairs: Any) -> Any:
+    return list(pairs) if isinstance(pairs, Iterator) else pairs
+
+
+def _check_known(given: Mapping[Any, Any], labels: pd.Index, axis: str) -> None:
     if given and (absent := positions_in(labels, given) < 0).any():
         unknown = [key for key, bad in zip(given, absent, strict=True) if bad]
         raise InputError(
@@ -121,7 +138,7 @@ def _parsed(given: Any, tz: str | None, numeric: bool, name: str) -> Any:
 
 
 def _grouped(
-    given: Mapping[Any, Any] | None, labels: Any, tz: str | None, numeric: bool, axis: str
+    given: Mapping[Any, Any], labels: Any, tz: str | None, numeric: bool, axis: str
 ) -> tuple[Ints, list[Axis | None]]:
     """Return a group for each label, and each group's windows: None if it has none of its own."""
     if not given or not len(labels):

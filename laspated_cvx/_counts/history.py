@@ -80,7 +80,7 @@ class History:
     def select(self, periods: Any) -> History:
         """Keep the cycles at some positions, or those that a mask marks."""
         try:
-            index = periods if isinstance(periods, slice) else np.atleast_1d(periods)
+            index: Any = periods if isinstance(periods, slice) else np.atleast_1d(periods)
             chosen = self.cycles[index] if np.size(index) else self.cycles[:0]
         except (IndexError, TypeError, ValueError):
             raise InputError(

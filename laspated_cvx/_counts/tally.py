@@ -73,7 +73,7 @@ class Plan:
                 f"calendar must be a Calendar such as Calendar.weekly('1h'), not {calendar!r}."
             )
         if types is not None:
-            labels = types if is_many(types) else [types]
+            labels: Any = types if is_many(types) else [types]
             types = sorted_types(labels.to_numpy().tolist() if hasattr(labels, "dims") else labels)
             if not len(types):
                 raise InputError("types is empty. Leave it out to take the types of the events.")
@@ -129,7 +129,7 @@ class Plan:
             "no_location": observed & ~located,
             "outside_zones": observed & located & ~inside,
         }
-        rows = {name: np.flatnonzero(masks[name]) for name in LEFT_OUT}
+        rows: dict[str, Ints] = {name: np.flatnonzero(masks[name]) for name in LEFT_OUT}
         entries, busy_times, busy_counts = Entries(piece[:0], piece[:0]), values[:0], piece[:0]
         if timeline is not None:
             entered = observed & (inside | ~located)

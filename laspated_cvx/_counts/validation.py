@@ -18,7 +18,7 @@ def as_numbers(name: str, values: Any) -> NDArray[Any]:
     """Return an array of real numbers, in which masked entries are NaN."""
     try:
         if np.ma.isMaskedArray(values):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         array = np.asarray(values)
         if array.dtype.kind == "O":
             array = array.astype(np.float64)

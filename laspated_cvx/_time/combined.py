@@ -15,6 +15,7 @@ from laspated_cvx._time.period import Period
 from laspated_cvx._time.periodic import Periodic, joined
 from laspated_cvx._time.rule import Coords, Cuts, Rule, check_slots
 from laspated_cvx._time.special import REST, subset_names
+from laspated_cvx._time.windows import distinct
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,11 @@ class Merged(Rule):
             raise InputError(
                 f"Give one label for each of the {base.size} slots, not {values.shape}."
             )
-        targets, distinct = pd.factorize(values)
+        targets, found = pd.factorize(values)
         if (targets < 0).any():
             raise InputError(f"The slots {listed(np.flatnonzero(targets < 0))} have no label.")
-        distinct = distinct if distinct.dtype.kind in "biuf" else distinct.astype(str)
-        return cls(base, tuple(targets.tolist()), tuple(distinct.tolist()), name)
+        found = found if found.dtype.kind in "biuf" else found.astype(str)
+        return cls(base, tuple(targets.tolist()), tuple(found.tolist()), name)
 
     @classmethod
     def of_intervals(cls, period: Period, subsets: Any) -> "Merged":
@@ -152,7 +153,7 @@ def _beat(rule: Rule) -> float:
 
 def _cut_both(first: Rule, second: Rule, low: Any, high: Any) -> tuple[Cuts, Cuts]:
     one, other = first.cut(low, high), second.cut(low, high)
-    start = np.union1d(one.start, other.start)
+    start = distinct(one.start, other.start)
     start = start[(start >= max(one.start[0], other.start[0])) & (start <= high)]
     return one.at(start), other.at(start)
 

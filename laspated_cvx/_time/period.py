@@ -68,7 +68,7 @@ class Period:
 
     def cycles(self, low: Any, high: Any) -> Ints:
         """List the cycles that hold the wall times from `low` to `high`."""
-        return np.arange(self.index(low), self.index(high) + 1)
+        return np.arange(int(self.index(low)), int(self.index(high)) + 1)
 
 
 ONE_DAY = Period(DAY, FIXED)

@@ -16,6 +16,7 @@ from laspated_cvx._base.errors import check_limit
 from laspated_cvx._time.clock import HOUR, Axis
 from laspated_cvx._time.parsing import MONTHS, NUMBERS
 from laspated_cvx._time.period import Period, month_start
+from laspated_cvx._time.windows import distinct
 
 Coords = dict[str, NDArray[Any]]
 
@@ -132,11 +133,11 @@ class Rule(ABC):
         longest, pairs = np.zeros(self.size), [np.empty(0, np.int64)]
         for low, high in self._survey_spans():
             cuts = self.cut(low, high)
-            cuts = cuts.at(np.union1d(cuts.start.clip(low, high), [low, high]))
+            cuts = cuts.at(distinct(cuts.start.clip(low, high), [low, high]))
             visit = number_visits(cuts.slot, cuts.occurrence, self.cycle.index(cuts.start))[:-1]
             lengths = np.bincount(visit, np.diff(cuts.start))
             np.maximum.at(longest, cuts.slot[:-1], lengths[visit])
-            pairs.append(np.unique(cuts.slot[:-1] * self.size + cuts.slot[1:]))
+            pairs.append(distinct(cuts.slot[:-1] * self.size + cuts.slot[1:]))
         return longest, np.column_stack(np.divmod(np.concatenate(pairs), self.size))
 
     def _survey_spans(self) -> list[tuple[Any, Any]]:

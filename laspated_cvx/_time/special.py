@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._time.clock import DAY, Axis, year_of
@@ -105,13 +106,14 @@ class Subsets(Rule):
 
 def _intervals(given: Any, name: str, yearly: bool) -> tuple[tuple[Any, Any], ...]:
     """Read pairs and whole days. A tuple of two is a pair; a list of two dates is two days."""
-    single = not is_many(given) or (isinstance(given, tuple) and len(given) == 2)
-    if is_many(given) and hasattr(given, "columns"):
-        items: list[Any] = as_pairs(given, name)
-    else:
-        items = list(given) if is_many(given) else [given]
-        if (single and not is_many(items[0])) or (items and all(map(is_number, items))):
-            items = [given]
+    items: list[Any] = [given]
+    if isinstance(given, pd.DataFrame):
+        items = as_pairs(given, name)
+    elif is_many(given):
+        items = list(given)
+        bare = len(items) == 2 and not any(map(is_many, items))
+        if bare and (isinstance(given, tuple) or all(map(is_number, items))):
+            items = [items]
     if not items:
         raise InputError(f"The subset {name!r} has no interval.")
     return tuple(_interval(item, name, yearly) for item in items)

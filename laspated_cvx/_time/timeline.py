@@ -11,7 +11,7 @@ from laspated_cvx._base.errors import InputError, check_limit
 from laspated_cvx._time.clock import DAY, HOUR, Axis, clock_changes, to_wall
 from laspated_cvx._time.period import ONE_DAY
 from laspated_cvx._time.rule import Rule, number_visits
-from laspated_cvx._time.windows import contains, describe_windows
+from laspated_cvx._time.windows import contains, describe_windows, distinct
 
 MAX_PIECES = 20_000_000
 _BUCKETS_PER_PIECE = 4
@@ -46,9 +46,9 @@ class Timeline:
             bounds.append(cuts.start)
         else:
             cuts = rule.cut(low - DAY, high + DAY)
-            walls = np.union1d(cuts.start, ONE_DAY.cycles(low - DAY, high + DAY) * DAY)
+            walls = distinct(cuts.start, ONE_DAY.cycles(low - DAY, high + DAY) * DAY)
             bounds += _instants_showing(walls, low, high, tz)
-        points = np.unique(np.concatenate(bounds))
+        points = distinct(*bounds)
         observed = contains(windows, points[:-1])
         start, end = points[:-1][observed], points[1:][observed]
         wall, slot, occurrence = cuts.at(start if rule.numeric else to_wall(start, tz))

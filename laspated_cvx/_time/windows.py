@@ -52,6 +52,12 @@ def union(*sets: Axis) -> Axis:
     return np.column_stack([windows[np.r_[True, apart], 0], reach[np.r_[apart, True]]])
 
 
+def distinct(*points: Any) -> Axis:
+    """Merge arrays into one sorted set. On runs that are already sorted, this beats np.unique."""
+    merged = np.sort(np.concatenate(points, axis=None), kind="stable")
+    return merged[np.r_[True, merged[1:] != merged[:-1]]] if len(merged) else merged
+
+
 def contains(windows: Axis, values: Axis) -> Bools:
     """Mark the values that lie in a window."""
     return np.searchsorted(windows.ravel(), values, side="right") % 2 == 1
@@ -68,7 +74,7 @@ def difference(first: Axis, second: Axis) -> Axis:
 
 
 def _part(first: Axis, second: Axis, *, inside: bool) -> Axis:
-    bounds = np.union1d(first, second)
+    bounds = distinct(first, second)
     kept = contains(first, bounds[:-1]) & (contains(second, bounds[:-1]) == inside)
     return union(np.column_stack([bounds[:-1], bounds[1:]])[kept])
 

@@ -85,7 +85,7 @@ def test_partial_slots_and_outages():
         SQUARES,
         HALF_HOURS,
         observed=("2021-01-04 00:10", "2021-01-04 01:15"),
-        outages=[("2021-01-04 00:40", "2021-01-04 00:50")],
+        outages=zip(["2021-01-04 00:40"], ["2021-01-04 00:50"], strict=True),
     )
     assert by_time(data.exposure)[:4] * 60 == pytest.approx([20, 20, 15, 0])
     assert by_time(data.observations)[:4].tolist() == [1, 1, 1, 0]
@@ -184,7 +184,7 @@ def test_a_long_run_without_events_is_named():
     with pytest.warns(lsp.LaspatedWarning, match="2021-02-09 22:30 up to 2021-02-15"):
         assert lsp.count(events, SQUARES, HALF_HOURS).report.notes
     assert not lsp.count(events, SQUARES, DAYS, outages=("2021-02-10", "2021-02-15")).report.notes
-    assert not lsp.count(events_at(times[times.weekday < 5]), SQUARES, DAYS).report.notes
+    assert not lsp.count(events_at(times[times.day_of_week < 5]), SQUARES, DAYS).report.notes
 
 
 def test_swapped_coordinates_are_named():

@@ -72,7 +72,7 @@ def count_as_published(path, **columns):
         data = lsp.count(events, zones, HOURS)
         assert lsp.count_file(path, zones, HOURS, chunk_rows=9000, **columns).report == data.report
     assert data.arrivals.sum() == data.report.counted
-    assert data.report.outside_zones == data.report.outside_window == data.report.no_time == 0
+    assert data.report.outside_zones == data.report.outside_window == 0
     return data
 
 
@@ -100,5 +100,6 @@ def test_seattle_as_published(real_data):
     path = real_data / "as-published" / "seattle-vehicle-calls.csv"
     columns = {"time": "Datetime", "x": "Longitude", "y": "Latitude", "type": "Type"}
     report = count_as_published(path, **columns, tz="America/Los_Angeles").report
-    assert (report.total, report.no_location) == (13_771, 25)
+    # The rows with hour 24 are not guessed at.
+    assert (report.counted, report.no_location, report.no_time) == (13_771 - 50, 25, 25)
     assert "No event was counted from" in report.notes[0]
