@@ -1,1 +1,6 @@
-"""Choosing a model from the data."""
+"""Cross-validation, baselines and the automatic fit."""
+
+from laspated_cvx._selection.automatic import fit
+from laspated_cvx._selection.validation import CrossValidation, cross_validate
+
+__all__ = ["CrossValidation", "cross_validate", "fit"]

@@ -1,0 +1,103 @@
+"""Splitting counts into a part to train on and a part to test on."""
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from laspated_cvx._base.arrays import Bools
+from laspated_cvx._base.errors import InputError, check_choice, check_limit
+from laspated_cvx._counts import Counts
+
+SPLITS = ("auto", "periods", "blocks", "forward", "thinning")
+MAX_FOLDS = 1000
+
+Fold = tuple[Counts, Counts]
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """Return the random numbers of a seed."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be an integer ≥ 0 or a Generator, not {seed!r}.") from None
+
+
+def checked_split(data: Counts, split: str, folds: int) -> str:
+    """Settle ``"auto"``, and refuse a split that these counts cannot give."""
+    check_choice("split", split, SPLITS)
+    if not isinstance(folds, Integral) or folds < 2:
+        raise InputError(f"folds must be a whole number from 2, not {folds!r}.")
+    check_limit("folds", int(folds), MAX_FOLDS, "Use fewer.")
+    periods = 0 if data.periods is None else len(data.periods)
+    if split == "auto":
+        return "periods" if periods >= folds else "thinning"
+    if split != "thinning" and periods < (needed := folds + (split == "forward")):
+        held = f"{periods} periods" if periods else "totals only"
+        raise InputError(
+            f"split={split!r} with folds={folds} needs {needed} periods, but these counts hold "
+            f"{held}. Use split='thinning'{' or fewer folds' if periods > 2 else ''}."
+        )
+    return split
+
+
+def make_folds(data: Counts, split: str, folds: int, rng: np.random.Generator) -> Iterator[Fold]:
+    """Yield the larger part and the held-out part of each fold, one fold at a time."""
+    if split == "thinning":
+        yield from _thinned(data, folds, rng)
+        return
+    assert data.periods is not None
+    for train, test in period_masks(len(data.periods), split, folds):
+        yield data.select_periods(train), data.select_periods(test)
+
+
+def period_masks(periods: int, split: str, folds: int) -> Iterator[tuple[Bools, Bools]]:
+    """Yield the periods to train on and to test on."""
+    position = np.arange(periods)
+    if split == "forward":
+        first = min(periods // 2, periods - folds)
+        block = (position - first) * folds // (periods - first)
+        return ((block < k, block == k) for k in range(folds))
+    fold = position % folds if split == "periods" else position * folds // periods
+    return ((fold != k, fold == k) for k in range(folds))
+
+
+def _thinned(data: Counts, folds: int, rng: np.random.Generator) -> Iterator[Fold]:
+    """Deal each event to a fold at random. The fraction in a count goes as one small event."""
+    cells = _Dealer(data._arrivals, folds, rng)
+    unlocated = _Dealer(data.unlocated.to_numpy(), folds, rng)
+
+    def part(arrivals: Any, lost: Any, share: float) -> Counts:
+        return data._replace(
+            arrivals=arrivals,
+            unlocated=lost,
+            observations=data._observations * share,
+            exposure=data._exposure * share,
+        )
+
+    for _ in range(folds):
+        held, lost = cells.deal(), unlocated.deal()
+        rest = part(data._arrivals - held, unlocated.counts - lost, 1 - 1 / folds)
+        yield rest, part(held, lost, 1 / folds)
+
+
+class _Dealer:
+    """Hands out equal random shares of some counts, keeping only the occupied cells."""
+
+    def __init__(self, counts: Any, shares: int, rng: np.random.Generator) -> None:
+        self.counts, self._shares, self._rng = counts, shares, rng
+        self._occupied = np.flatnonzero(counts)
+        values = counts.ravel()[self._occupied]
+        self._whole = values.astype(np.int64)
+        self._fraction = values - self._whole
+        self._fraction_goes_to = rng.integers(shares, size=len(values))
+
+    def deal(self) -> Any:
+        drawn = self._rng.binomial(self._whole, 1 / self._shares)
+        self._whole -= drawn
+        self._shares -= 1
+        share = np.zeros(self.counts.shape, self.counts.dtype)
+        fraction = self._fraction * (self._fraction_goes_to == self._shares)
+        share.reshape(-1)[self._occupied] = drawn + fraction
+        return share
