@@ -1,0 +1,126 @@
+"""The experiments on the ambulance calls of Rio de Janeiro."""
+
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from laspated_cvx._base.errors import InputError
+from laspated_cvx._counts import Counts, read_laspated
+from laspated_cvx._files.paths import PathLike, local_path
+from laspated_cvx._models import Fit, Model, covariate_model, regularized_model
+from laspated_cvx._selection.validation import cross_validate
+from laspated_cvx._space import Zones
+
+PAPER_WEIGHTS = [0, 0.01, 0.02, 0.03, 0.04, 0.05]
+_MORE_WEIGHTS = [1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.1, 0.3, 1, 3, 10, 30, 100, 1000]
+_COVARIATES = ("activity", "undeveloped", "residential", "population")
+_METRIC_CRS = 31983  # UTM zone 23 S
+# The files' centres lie up to 75 m from ours, which is about the shift between two datums.
+_MAX_OFFSET_M = 150
+
+
+@dataclass(frozen=True)
+class Zoning:
+    """One of the count files, with a shape and an area in km² for each of its zones."""
+
+    name: str
+    title: str
+    data: Counts
+    shapes: gpd.GeoDataFrame
+
+
+@dataclass(frozen=True)
+class Study:
+    """The fits of one zoning, and the held-out deviance of M1, by weight, and of M2."""
+
+    zoning: Zoning
+    fits: dict[str, Fit]
+    weights: tuple[float, ...]  # one for each fit of M1
+    scores: pd.Series
+    covariate_score: float
+
+
+def read(folder: PathLike) -> list[Zoning]:
+    """Read the paper's three zonings."""
+    counts, shapes = local_path(folder) / "counts", local_path(folder) / "shapes"
+    if not (counts.is_dir() and shapes.is_dir()):
+        raise InputError(f"rio must be the folder that holds counts/ and shapes/; {folder} is not.")
+    zonings = []
+    for name, title, zones in (
+        ("grid", "10 × 10 grid", Zones.grid(shapes / "border.shp", 10, 10)),
+        ("hex7", "hexagons", Zones.hexagons(shapes / "border.shp", 7)),
+        ("districts", "districts", Zones.from_polygons(shapes / "districts.shp")),
+    ):
+        data = read_laspated(counts / name, covariate_names=_COVARIATES)
+        zonings.append(Zoning(name, title, data, matched_shapes(data, zones)))
+    return zonings
+
+
+def matched_shapes(data: Counts, zones: Zones) -> gpd.GeoDataFrame:
+    """Return the shape of each zone of a count file, which gives only centres and neighbours.
+
+    Each takes the shape with the nearest centroid. That must pair them one to one, within
+    150 m, and give the file's neighbours.
+    """
+    shapes = zones.frame[["geometry"]].to_crs(_METRIC_CRS).assign(area=zones.area.to_numpy())
+    centres = gpd.GeoSeries.from_xy(data.arrivals["lon"].values, data.arrivals["lat"].values)
+    (_, match), offsets = shapes.centroid.sindex.nearest(
+        centres.set_crs(4326).to_crs(_METRIC_CRS), return_all=False, return_distance=True
+    )
+    if offsets.max() > _MAX_OFFSET_M or len(np.unique(match)) != len(centres):
+        raise InputError(
+            "The zones of the counts do not match the shapes one to one: "
+            f"a centre lies {offsets.max():,.0f} m from the nearest shape's."
+        )
+    ours = zones.edges[np.isin(zones.edges, match).all(axis=1)]
+    if not np.array_equal(np.unique(np.sort(match[data.edges]), axis=0), ours):
+        raise InputError("The zones of the counts have other neighbours than the shapes have.")
+    return shapes.iloc[match].reset_index(drop=True)
+
+
+def study(zoning: Zoning) -> Study:
+    """Fit M1 at no weight, at the best of the paper's and at the best of more; and fit M2."""
+    data = zoning.data
+    smoothed = cross_validate(_smoothed, data, PAPER_WEIGHTS + _MORE_WEIGHTS, progress=False)
+    scores = smoothed.table["deviance"]
+    scores.index = scores.index.get_level_values(0)
+    weights = (0, scores[PAPER_WEIGHTS].idxmin(), scores.idxmin())
+    names = ("Empirical", "M1, best of the paper's weights", "M1, best weight")
+    fits = {name: _smoothed(data, w).solve() for name, w in zip(names, weights, strict=True)}
+    # M2 has no weight, but the same folds score it.
+    covariates = cross_validate(_with_covariates, data, [0], rescale=False, progress=False)
+    fits["M2"] = covariates.fit
+    return Study(zoning, fits, weights, scores, covariates.table["deviance"].item())
+
+
+def summary(studies: list[Study]) -> pd.DataFrame:
+    """Return a row per zoning and estimator."""
+    rows = []
+    for each in studies:
+        data = each.zoning.data
+        scored = [(w, each.scores[w]) for w in each.weights] + [(np.nan, each.covariate_score)]
+        for (name, fit), (weight, score) in zip(each.fits.items(), scored, strict=True):
+            rows.append(
+                {
+                    "zoning": each.zoning.name,
+                    "estimator": name,
+                    "weight": weight,
+                    "held_out_deviance": score,
+                    "share_of_calls": float(
+                        (fit.intensity * data.exposure).sum() / data.arrivals.sum()
+                    ),
+                    "objective": fit.certificate.upper,
+                    "relative_gap": fit.certificate.relative_gap,
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def _smoothed(data: Counts, weight: float) -> Model:
+    return regularized_model(data, zone_weight=weight)
+
+
+def _with_covariates(data: Counts, _weight: float) -> Model:
+    return covariate_model(data, bounds={"population": (0, 1)})
