@@ -1,0 +1,181 @@
+"""Tests of whether counts vary more than Poisson counts."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from laspated_cvx._base.arrays import DIMS, Floats, Ints
+from laspated_cvx._base.errors import InputError
+from laspated_cvx._counts import Counts
+from laspated_cvx._counts.history import History, sum_by
+from laspated_cvx._inference.grouping import Grouping, sum_along
+from laspated_cvx._inference.information import Information
+from laspated_cvx._inference.verdict import DispersionTest
+from laspated_cvx._time.windows import contains
+
+_CHUNK_ENTRIES = 2_000_000
+_TOO_FEW = "There are too few events to test their dispersion."
+
+
+def dispersion(fit: Any, by: Any, alike: Any) -> DispersionTest:
+    """Choose the test that the counts allow."""
+    data = fit.data
+    grouping = Grouping.of(data, by)
+    if data._arrivals.dtype.kind == "f":
+        raise InputError("Only whole counts have a Poisson variance, and these are fractional.")
+    if alike is None and data._history is not None and len(data._history.cycles) > 1:
+        return _between_periods(data, data._history, grouping)
+    if grouping.shape != data._arrivals.shape:
+        raise InputError(
+            "by= compares totals between periods, so it needs counts with two periods or more, "
+            "and cannot go with alike=."
+        )
+    if alike is None and fit._coefficients is not None:
+        return _about_covariates(fit)
+    if alike is None:
+        alike = np.arange(data._arrivals.shape[2]) // 2
+    return _between_slots(data, alike)
+
+
+def _upper_tail(excess: float, variance: float, third: float) -> float:
+    """Return the chance of passing the mean by this much, by a gamma law of the same moments."""
+    if not variance > 1e-9:
+        raise InputError(_TOO_FEW)
+    skew = max(third / variance**1.5, 1e-3)
+    shape = 4 / skew**2
+    return float(special.gammaincc(shape, max(shape + excess * np.sqrt(shape / variance), 0)))
+
+
+def _between_periods(data: Counts, history: History, grouping: Grouping) -> DispersionTest:
+    """Count the pairs of events that share a group and a period.
+
+    Given the totals, each Poisson event falls in a period independently, in proportion to
+    exposure. So the number of pairs has known moments, whatever the rates are.
+    """
+    types, zones, times = data._arrivals.shape
+    kind, zone, slot = np.unravel_index(history.entries.cell, (types, zones + 1, times))
+    # The extra zone holds the events without a location.
+    codes = [np.append(axis.codes, -1) for axis in grouping.axes]
+    places = [each[at] for each, at in zip(codes, (kind, zone, slot), strict=True)]
+    kept = np.min(places, axis=0) >= 0
+    flat = np.ravel_multi_index(tuple(each[kept] for each in places), grouping.shape)
+    groups, group = np.unique(flat, return_inverse=True)
+    sizes, periods = history.entries.sizes[kept].astype(float), len(history.cycles)
+    period = np.searchsorted(history.cycles, history.entries.cycle[kept])
+    together = sum_by(group * periods + period, sizes)[1]
+
+    windows = np.broadcast_to(history.coverage.group, (types, zones + 1))[kind[kept], zone[kept]]
+    chances = _chances(history)
+    events = sparse.csr_array(
+        (sizes, (group, windows * times + slot[kept])), (len(groups), chances.shape[0])
+    )
+    total = events.sum(axis=1)
+    own_squares = events @ chances.multiply(chances).sum(axis=1)
+    several = total > 1
+    squares, cubes = _powers(events[several], chances)
+    n = total[several]
+    excess = together @ (together - 1) / 2 - np.sum(squares - own_squares[several]) / 2
+    two, three = squares / n**2, cubes / n**3
+    pairs, triples = n * (n - 1) / 2 * two * (1 - two), n * (n - 1) * (n - 2)
+    variance = np.sum(pairs + triples * (three - two**2))
+    third = np.sum(pairs * (1 - 2 * two) + triples * (three - two**3))
+    p_value = _upper_tail(excess - 0.5, variance, third)
+    return DispersionTest(
+        float(1 + 2 * excess / np.sum(total - own_squares)),
+        p_value,
+        f"events are independent, with the same rates in all {periods:,} periods",
+    )
+
+
+def _chances(history: History) -> sparse.csr_array:
+    """Return each period's share of the exposure, in a row per set of windows and slot."""
+    line, parts = history.timeline, []
+    for own in history.coverage.windows:
+        seen = contains(own, line.start) & history.pieces
+        slot, period = line.slot[seen], np.searchsorted(history.cycles, line.cycle[seen])
+        share = line.hours[seen] / line.exposure(seen)[slot]
+        parts.append(sparse.csr_array((share, (slot, period)), (line.slots, len(history.cycles))))
+    return sparse.vstack(parts, format="csr")
+
+
+def _powers(events: sparse.csr_array, chances: sparse.csr_array) -> Floats:
+    """Return the sums over periods of the squares and cubes of each group's expected events."""
+    sums, rows = np.zeros((2, events.shape[0])), max(_CHUNK_ENTRIES // chances.shape[1], 1)
+    for first in range(0, events.shape[0], rows):
+        expected = (events[first : first + rows] @ chances).toarray()
+        squares = expected * expected
+        sums[:, first : first + rows] = squares.sum(1), np.einsum("gj,gj->g", squares, expected)
+    return sums
+
+
+def _between_slots(data: Counts, alike: Any) -> DispersionTest:
+    """Add up Pearson's statistics of the zone × slot tables, given both margins of each.
+
+    Their exact means and variances (Haldane's, in Dawson's form) hold however sparse they are.
+    """
+    axis = Grouping.of(data, alike if isinstance(alike, str) else {"time": alike}).axes[2]
+    if axis.name is None:
+        raise InputError(f"alike must label the times, but {alike!r} does not.")
+    kept = axis.codes >= 0
+    block = axis.codes[kept]
+
+    def within(values: Floats) -> Floats:
+        return sum_along(values, block, axis.size, 2)
+
+    counts = data._arrivals[:, :, kept].astype(float)
+    shape = (*data._exposure.shape[:2], len(kept))
+    _check_proportional(np.broadcast_to(data._exposure, shape)[:, :, kept], block, axis.size)
+    rows, columns = within(counts), counts.sum(axis=1, keepdims=True)
+    n, r, c = within(columns), (rows > 0).sum(axis=1, keepdims=True), within((columns > 0) * 1.0)
+    per_row, per_column = (1 / np.where(each > 0, each, np.inf) for each in (rows, columns))
+    pearson = n * ((within(counts**2 * per_column) * per_row).sum(axis=1, keepdims=True) - 1)
+    used = (n > 3) & (r > 1) & (c > 1) & (n > r) & (n > c)
+    if not used.any():
+        raise InputError(f"{_TOO_FEW} Each set of slots in alike= needs several, in several zones.")
+    n, r, c = n[used], r[used], c[used]
+    uneven_rows = (n * per_row.sum(axis=1, keepdims=True)[used] - r**2) / (n - 2)
+    uneven_columns = (n * within(per_column)[used] - c**2) / (n - 2)
+    free_rows, free_columns = (r - 1) * (n - r) / (n - 1), (c - 1) * (n - c) / (n - 1)
+    mean = np.sum(n * (r - 1) * (c - 1) / (n - 1))
+    variance = np.sum(
+        2 * n / (n - 3) * (free_rows - uneven_rows) * (free_columns - uneven_columns)
+        + n**2 / (n - 1) * uneven_rows * uneven_columns
+    )
+    statistic = pearson[used].sum()
+    # The third moment is that of χ², scaled to this variance.
+    return DispersionTest(
+        float(statistic / mean),
+        _upper_tail(statistic - mean, variance, 4 * variance),
+        "events are independent, with one pattern over zones in slots that are alike",
+    )
+
+
+def _check_proportional(exposure: Floats, block: Ints, blocks: int) -> None:
+    rows, columns = sum_along(exposure, block, blocks, 2), exposure.sum(axis=1, keepdims=True)
+    total = rows.sum(axis=1, keepdims=True)
+    if not np.allclose(exposure * total[:, :, block], rows[:, :, block] * columns, rtol=0.02):
+        raise InputError(
+            "The zones were observed in different proportions in slots that are alike, so those "
+            "cannot be compared. Give other labels in alike=, or count events with periods."
+        )
+
+
+def _about_covariates(fit: Any) -> DispersionTest:
+    """Sum (M − μ)² − M, which is zero on average but for the share h that the fit absorbs."""
+    data = fit.data
+    information = Information.of(fit, padding=1e-3)
+    expected = fit._rates * data._exposure
+    absorbed = information.variances(Grouping.of(data, DIMS), data._exposure)
+    # This weight is Pearson's in busy cells, and stays bounded in quiet ones.
+    weight = 1 / (1 + expected)
+    excess = np.sum(weight * ((data._arrivals - expected) ** 2 - data._arrivals + absorbed))
+    left = np.maximum(expected - absorbed, 0)
+    variance = 2 * np.sum(weight**2 * expected * left)
+    third = 4 * np.sum(weight**3 * expected * left * (1 + 2 * expected))
+    p_value = _upper_tail(excess, variance, third)
+    return DispersionTest(
+        float(max(1 + excess / np.sum(weight * left), 0)),
+        p_value,
+        "events are independent, with rates that are linear in the covariates",
+    )

@@ -1,0 +1,95 @@
+"""Intervals for sums of rates, for future counts and for coefficients."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from laspated_cvx._algebra.labels import aligned, filled
+from laspated_cvx._base.arrays import Bools, Floats
+from laspated_cvx._base.errors import InputError, check_choice, warn
+from laspated_cvx._inference import pooling
+from laspated_cvx._inference.arguments import positive, tail_of
+from laspated_cvx._inference.gamma import Gamma
+from laspated_cvx._inference.grouping import Grouping
+from laspated_cvx._inference.information import Information
+
+METHODS = ("auto", "counts", "pooled", "model")
+# Covariates are trusted unless the zones' totals contradict them at this level.
+_MISFIT = 1e-3
+
+
+def interval(
+    fit: Any, by: Any, weights: Any, level: float, method: str, dispersion: float, *, counts: bool
+) -> xr.Dataset:
+    """Return limits for sums Σ w λ, or for Poisson counts that have those sums as their means."""
+    tail, factor = tail_of(level), positive("dispersion", dispersion)
+    grouping = Grouping.of(fit.data, by)
+    what = "The exposure" if counts else "The weights"
+    weights = aligned(weights, fit.data.arrivals, what, negative=False)
+    method = _chosen(fit, method)
+    estimate = grouping.sum(weights * fit._rates)
+    gamma, unknown = _knowledge(fit, grouping, weights, estimate, method, factor)
+    if counts:
+        lower, upper = gamma.count_interval(estimate, tail, factor)
+    else:
+        lower, upper = gamma.interval(estimate, tail)
+    if unknown.any() and (unbounded := grouping.sum(unknown & (weights > 0)) > 0).any():
+        upper = np.where(unbounded, np.inf, upper)
+        if (unbounded & (gamma.scale > 0)).any():
+            warn(
+                f"{unbounded.sum():,} sums hold cells that were never observed, so they have no "
+                "upper limit. Leave those cells out, with a weight or an exposure of 0."
+            )
+    columns = {"estimate": estimate, "lower": lower, "upper": upper}
+    return grouping.label(columns, level=level, method=method)
+
+
+def coefficient_interval(fit: Any, level: float, dispersion: float) -> xr.Dataset:
+    """Return Wald limits for the coefficients."""
+    beta = fit.coefficients
+    if beta is None:
+        raise InputError("Only a covariate model has coefficients. For rates, use interval.")
+    reach, information = -special.ndtri(tail_of(level)), Information.of(fit)
+    variance = positive("dispersion", dispersion) * np.einsum("sii->si", information.covariance)
+    error = filled(beta, np.where(information.undetermined, np.inf, np.sqrt(variance)))
+    columns = {"estimate": beta, "lower": beta - reach * error, "upper": beta + reach * error}
+    return xr.Dataset(columns | {"standard_error": error}, attrs={"level": level})
+
+
+def _knowledge(
+    fit: Any, grouping: Grouping, weights: Floats, estimate: Floats, method: str, factor: float
+) -> tuple[Gamma, Bools]:
+    """Return the distribution of each sum, and the cells of which the method knows nothing."""
+    data = fit.data
+    unseen = data._exposure == 0
+    if method == "model":
+        information = Information.of(fit)
+        gamma = information.sums(grouping, weights, estimate, factor)
+        return gamma, unseen & information.unknown_cells()
+    own = pooling.own_counts(grouping, weights, data._arrivals, data._exposure, fit._rates)
+    judge = pooling.pooled if method == "pooled" else pooling.alone
+    return judge(*(each / factor for each in own)), unseen
+
+
+def _chosen(fit: Any, method: str) -> str:
+    check_choice("method", method, METHODS)
+    if method == "model" and fit._coefficients is None:
+        raise InputError("method='model' needs a covariate fit. Choose 'pooled' or 'counts'.")
+    if method != "auto":
+        return method
+    return "model" if fit._coefficients is not None and _explains_zones(fit) else "pooled"
+
+
+def _explains_zones(fit: Any) -> bool:
+    """Compare the totals of each type and zone with the fit, by Pearson's statistic."""
+    expected = np.sum(fit._rates * fit.data._exposure, axis=2)
+    observed = fit.data._arrivals.sum(axis=2)
+    # Half an event in the divisor keeps one event in a nearly empty zone from deciding.
+    divisor = expected + 0.5
+    statistic = np.sum((observed - expected) ** 2 / divisor)
+    mean, variance = np.sum(expected / divisor), np.sum(expected * (1 + 2 * expected) / divisor**2)
+    if mean == 0:
+        return False
+    return bool(special.gammaincc(mean**2 / variance, statistic * mean / variance) > _MISFIT)

@@ -1,0 +1,104 @@
+"""What the counts say about sums of rates, whatever model was fitted to them."""
+
+import numpy as np
+from scipy import special
+
+from laspated_cvx._base.arrays import Bools, Floats
+from laspated_cvx._inference.gamma import JEFFREYS, Gamma
+from laspated_cvx._inference.grouping import Grouping
+
+# A smaller table cannot tell how far its entries stray from row × column.
+_FEWEST_DEGREES = 100
+# Candidates for that straying, as coefficients of variation.
+_SPREADS = np.geomspace(0.005, 5, 25)
+# A count less likely than this is not one of the crowd, and stands alone.
+_SURPRISE = 1e-3
+
+
+def own_counts(
+    grouping: Grouping, weights: Floats, arrivals: Floats, exposure: Floats, rates: Floats
+) -> tuple[Floats, Floats]:
+    """Reduce each sum Σ w λ to one count with one exposure.
+
+    The pair has the mean and variance of the unbiased estimate Σ w M / E. Where w / E is the
+    same throughout a sum, the count is Σ M. Cells without exposure are left out.
+    """
+    per_event = weights / np.where(exposure > 0, exposure, np.inf)
+    # Only the mix of rates in a sum matters. Means keep empty cells in that mix.
+    mix = rates + rates.mean(axis=2, keepdims=True) + (1e-3 * rates.mean() or 1.0)
+    mix *= np.where(exposure > 0, weights, 0.0)
+    hours = _ratio(grouping.sum(mix), grouping.sum(mix * per_event))
+    return grouping.sum(per_event * arrivals) * hours, hours
+
+
+def alone(counts: Floats, hours: Floats) -> Gamma:
+    """Judge each sum by its own count."""
+    return Gamma(counts + JEFFREYS, _ratio(np.ones(()), hours))
+
+
+def pooled(counts: Floats, hours: Floats) -> Gamma:
+    """Judge each sum by its own count and by the others of its type, in its row and column.
+
+    The prior of an entry is its row's rate × its column's rate / the remaining entries' rate,
+    all without the entry itself. Its variance holds the noise of those rates, and the spread of
+    true rates about such products, which is estimated for each type.
+    """
+    own = alone(counts, hours)
+    shape, scale = own.shape.copy(), own.scale.copy()
+    for kind, (table, exposure) in enumerate(zip(counts, hours, strict=True)):
+        seen = exposure > 0
+        if seen.sum() - seen.any(0).sum() - seen.any(1).sum() + 1 < _FEWEST_DEGREES:
+            continue
+        usable, mean, noise = _from_the_others(table, exposure)
+        count, time = table[usable], exposure[usable]
+        size = 1 / (noise * (1 + _spread(count, mean * time, noise)) - 1)
+        usable[usable] = usual = ~_surprising(count, mean * time, size)
+        shape[kind][usable] = (size + count)[usual]
+        scale[kind][usable] = 1 / (size / mean + time)[usual]
+    return Gamma(shape, scale)
+
+
+def _from_the_others(counts: Floats, hours: Floats) -> tuple[Bools, Floats, Floats]:
+    """Return which entries the others predict, the rate, and 1 + its squared relative error."""
+
+    def others(table: Floats) -> list[Floats]:
+        row, column = table.sum(1, keepdims=True) - table, table.sum(0, keepdims=True) - table
+        return [row, column, table.sum() - row - column - table]
+
+    seen = (hours > 0).astype(float)
+    usable = np.logical_and.reduce([seen, *others(seen)])
+    events = [np.maximum(each[usable], 0) + JEFFREYS for each in others(counts)]
+    least = hours[hours > 0].min()
+    row, column, rest = (
+        n / np.maximum(time[usable], least) for n, time in zip(events, others(hours), strict=True)
+    )
+    return usable, row * column / rest, np.prod([1 + 1 / n for n in events], axis=0)
+
+
+def _spread(counts: Floats, expected: Floats, noise: Floats) -> float:
+    """Return the posterior mean of the squared spread, under a flat prior on the spread."""
+    busy = counts > 0
+    count, mean = counts[busy], expected[busy]
+    scores = np.log(_SPREADS)
+    for k, spread in enumerate(_SPREADS):
+        variance = noise * (1 + spread**2) - 1
+        size = 1 / variance[busy]
+        scores[k] += np.sum(
+            special.gammaln(size + count) - special.gammaln(size) - count * np.log(size + mean)
+        ) - np.sum(np.log1p(expected * variance) / variance)
+    return float(special.softmax(scores) @ _SPREADS**2)
+
+
+def _surprising(counts: Floats, expected: Floats, size: Floats) -> Bools:
+    """Mark the counts that lie far in a tail of their negative binomial distribution."""
+    chance = size / (size + expected)
+    far = np.abs(counts - expected) > 2 * np.sqrt(expected / chance)
+    count, size, chance = counts[far], size[far], chance[far]
+    at_most = special.betainc(size, count + 1, chance)
+    at_least = special.betainc(np.maximum(count, 1e-9), size, 1 - chance)
+    far[far] = np.minimum(at_most, at_least) < _SURPRISE
+    return far
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return top / np.where(bottom > 0, bottom, np.inf)

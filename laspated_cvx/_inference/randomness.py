@@ -1,0 +1,85 @@
+"""The test of complete spatial randomness."""
+
+from typing import Any
+
+import numpy as np
+
+from laspated_cvx._algebra.labels import aligned
+from laspated_cvx._algebra.variables import check_counts
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.errors import InputError, check_limit, listed
+from laspated_cvx._counts import Counts
+from laspated_cvx._inference.arguments import generator, whole
+from laspated_cvx._inference.verdict import DispersionTest
+
+MAX_DRAWN_COUNTS = 2_000_000_000
+_CHUNK_ENTRIES = 2_000_000
+
+
+def spatial_randomness(
+    data: Counts, *, type: Any = None, area: Any = None, draws: int = 999, seed: Any = 0
+) -> DispersionTest:
+    """Test whether events fall independently and evenly over the region.
+
+    Given their number, the zones' totals M are then multinomial, with chances p in proportion to
+    area × exposure. The statistic Σ M (M − 1) / p is ranked among draws from that law, so the test
+    keeps its size when most zones are empty. The ratio is Pearson's χ² over its degrees of freedom.
+
+    Parameters
+    ----------
+    data : Counts
+    type : label, optional
+        Test one type. By default all are taken together.
+    area : float, array or DataArray, optional
+        The size of each zone; by default its area. With populations, the test is of equal rates
+        per person. Counts without zones need it: 1 says that all are equal.
+    draws : int
+        The least p-value is 1 / (draws + 1).
+    seed : int or Generator
+    """
+    check_counts(data)
+    rng, draws = generator(seed), whole("draws", draws)
+    observed, expected = _totals(data, type, area)
+    events, chances = int(observed.sum()), expected / expected.sum()
+    check_limit("drawn counts", draws * len(chances), MAX_DRAWN_COUNTS, "Lower draws=.")
+
+    def statistic(counts: Any) -> Floats:
+        return (counts * (counts - 1.0)) @ (1 / chances)
+
+    least, rows = statistic(observed) * (1 - 1e-12), max(_CHUNK_ENTRIES // len(chances), 1)
+    reached = sum(
+        np.count_nonzero(statistic(rng.multinomial(events, chances, min(rows, left))) >= least)
+        for left in range(draws, 0, -rows)
+    )
+    return DispersionTest(
+        float(np.sum((observed - expected) ** 2 / expected) / (len(chances) - 1)),
+        float((reached + 1) / (draws + 1)),
+        f"events are independent, and even over the {len(chances):,} zones by their size",
+    )
+
+
+def _totals(data: Counts, kind: Any, area: Any) -> tuple[Floats, Floats]:
+    """Return the observed and expected totals of the zones that can have events."""
+    types, zones, _ = data._layout.labels
+    if data._arrivals.dtype.kind == "f":
+        raise InputError("Only whole counts can be tested, and these arrivals are fractional.")
+    if kind is not None and kind not in list(types):
+        raise InputError(f"There is no type {kind!r}. The types are {listed(types)}.")
+    if area is None:
+        if data.zones is None:
+            raise InputError("These counts have no zones. Give area=, or area=1 if all are equal.")
+        area = data.zones.area
+    sizes = aligned(area, data.arrivals.isel(type=0, time=0, drop=True), "area", negative=False)
+    chosen = slice(None) if kind is None else [list(types).index(kind)]
+    arrivals = data._arrivals[chosen]
+    room = data.exposure.values[chosen] * sizes.reshape(-1, 1)
+    total = room.sum(axis=1)
+    # Each slot's events are shared among the zones that were observed in it.
+    per_room = arrivals.sum(axis=1) / np.where(total > 0, total, np.inf)
+    observed, expected = arrivals.sum(axis=(0, 2)), np.einsum("czt,ct->z", room, per_room)
+    possible = expected > 0
+    if (stray := ~possible & (observed > 0)).any():
+        raise InputError(f"The zones {listed(zones[stray])} have events, but their area is 0.")
+    if possible.sum() < 2 or observed.sum() < 2:
+        raise InputError("The test needs at least two events, and two zones that were observed.")
+    return observed[possible], expected[possible]

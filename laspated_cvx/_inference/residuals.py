@@ -1,0 +1,127 @@
+"""Fitted rates set against counts: the score, residuals and calibration."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from laspated_cvx._algebra.labels import aligned
+from laspated_cvx._algebra.variables import check_counts
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.errors import InputError, check_choice, listed
+from laspated_cvx._counts import Counts
+from laspated_cvx._inference.arguments import generator, positive, tail_of, whole
+from laspated_cvx._inference.grouping import Grouping
+
+KINDS = ("quantile", "pearson", "deviance")
+
+
+def score(fit: Any, data: Counts, floor: float) -> float:
+    """Return the mean Poisson deviance over the observed cells."""
+    observed, exposure = _counts_of(fit, data)
+    expected = np.maximum(fit._rates, positive("floor", floor)) * exposure
+    return float(_deviances(observed, expected).sum() / np.count_nonzero(exposure))
+
+
+def residuals(fit: Any, data: Counts | None, by: Any, kind: str, seed: Any) -> xr.Dataset:
+    """Return observed and expected totals, and a residual for each."""
+    check_choice("kind", kind, KINDS)
+    grouping = Grouping.of(fit.data, by)
+    arrivals, exposure = _counts_of(fit, data)
+    observed, expected = grouping.sum(arrivals), grouping.sum(fit._rates * exposure)
+    if kind == "quantile":
+        values = _quantile_residuals(observed, expected, generator(seed))
+    elif kind == "deviance":
+        values = np.sign(observed - expected) * np.sqrt(_deviances(observed, expected))
+    else:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = np.where(observed == expected, 0, (observed - expected) / np.sqrt(expected))
+    values = np.where(grouping.sum(exposure) > 0, values, np.nan)
+    columns = {"observed": observed, "expected": expected, "residual": values}
+    return grouping.label(columns, kind=kind)
+
+
+def calibration(fit: Any, data: Counts | None, bins: int, level: float) -> pd.DataFrame:
+    """Sort the cells into bins by fitted rate, and compare each bin's rate with its counts."""
+    tail, bins = tail_of(level), whole("bins", bins)
+    arrivals, exposure = _counts_of(fit, data)
+    seen = exposure > 0
+    order = np.argsort(fit._rates[seen])
+    rates, arrivals, exposure = (each[seen][order] for each in (fit._rates, arrivals, exposure))
+    expected = rates * exposure
+    # Bins balance cells and events, so that neither the quiet cells nor the busy ones fill them all.
+    mass = np.cumsum(expected + (expected.mean() or 1.0))
+    cuts = np.searchsorted(mass, np.linspace(0, mass[-1], min(bins, len(rates)), endpoint=False))
+    starts = np.unique(np.searchsorted(rates, rates[cuts]))
+    events, mean, hours = (np.add.reduceat(each, starts) for each in (arrivals, expected, exposure))
+    columns = {
+        "cells": np.diff(starts, append=len(rates)),
+        "expected": mean,
+        "observed": events,
+        "fitted_rate": mean / hours,
+        "observed_rate": events / hours,
+        "lower": np.where(events > 0, special.gammaincinv(events, tail), 0) / hours,
+        "upper": special.gammainccinv(events + 1, tail) / hours,
+    }
+    return pd.DataFrame(columns).rename_axis("bin")
+
+
+def _deviances(observed: Floats, expected: Floats) -> Floats:
+    return 2 * np.maximum(special.kl_div(observed, expected), 0)
+
+
+def _quantile_residuals(observed: Floats, expected: Floats, rng: np.random.Generator) -> Floats:
+    """Draw each count's place within its step of the Poisson distribution, as a normal score."""
+    from scipy.stats import poisson
+
+    # Fractional counts are rounded at random, which keeps their mean.
+    count = np.floor(observed + rng.random(observed.shape))
+    within, step = rng.random(observed.shape), poisson.pmf(count, expected)
+    # Each side is taken from its own tail, where the probability keeps its digits.
+    below = np.where(count > 0, special.pdtr(count - 1, expected), 0) + within * step
+    above = special.pdtrc(count, expected) + (1 - within) * step
+    scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    # Where even that underflows, the deviance residual is the same to a fraction of a percent.
+    far = np.sign(count - expected) * np.sqrt(_deviances(count, expected))
+    return np.where(np.isfinite(scores), scores, far)
+
+
+def _counts_of(fit: Any, data: Counts | None) -> tuple[Floats, Floats]:
+    """Return arrivals and exposure on the fit's cells, in the fit's order."""
+    if data is None:
+        data = fit.data
+    else:
+        _check_same_cells(fit.data, data)
+    cells = fit.data.arrivals
+    arrivals, exposure = (
+        np.broadcast_to(aligned(each, cells, "The new counts"), cells.shape)
+        for each in (data.arrivals, data.exposure)
+    )
+    if not exposure.any():
+        raise InputError("These counts have no exposure, so there is nothing to compare.")
+    return arrivals, exposure
+
+
+def _check_same_cells(old: Counts, new: Counts) -> None:
+    """Refuse counts whose labels agree with the fit's but stand for something else."""
+    check_counts(new)
+    types = [each.arrivals.indexes["type"] for each in (old, new)]
+    if set(types[0]) != set(types[1]):
+        raise InputError(
+            f"The new counts have the types {listed(types[1])}, but the fit has "
+            f"{listed(types[0])}. Count with types=fit.data.arrivals.type."
+        )
+    if old.calendar is not None and new.calendar is not None:
+        if old.calendar._to_json() != new.calendar._to_json():
+            raise InputError("The new counts have another calendar. Use fit.data.calendar.")
+        if old.tz != new.tz and None not in (old.tz, new.tz):
+            raise InputError(f"The new counts follow the clock of {new.tz}, the fit {old.tz}.")
+    if old.zones is not None and new.zones is not None and old.zones is not new.zones:
+        ours, theirs = (
+            each.frame.geometry.bounds.set_axis(each.labels) for each in (old.zones, new.zones)
+        )
+        same = len(ours) == len(theirs) and old.zones.crs == new.zones.crs
+        if not (same and np.allclose(ours, theirs.reindex(ours.index), rtol=1e-9, atol=1e-12)):
+            raise InputError("The new counts have other zones. Count on fit.data.zones.")
