@@ -51,7 +51,7 @@ def calibration(fit: Any, data: Counts | None, bins: int, level: float) -> pd.Da
     order = np.argsort(fit._rates[seen])
     rates, arrivals, exposure = (each[seen][order] for each in (fit._rates, arrivals, exposure))
     expected = rates * exposure
-    # Bins balance cells and events, so that neither the quiet cells nor the busy ones fill them all.
+    # Bins balance cells and events, so that neither quiet cells nor busy ones take them all.
     mass = np.cumsum(expected + (expected.mean() or 1.0))
     cuts = np.searchsorted(mass, np.linspace(0, mass[-1], min(bins, len(rates)), endpoint=False))
     starts = np.unique(np.searchsorted(rates, rates[cuts]))

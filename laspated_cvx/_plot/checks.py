@@ -33,7 +33,7 @@ def calibration(table: pd.DataFrame, *, ax: Any = None, units: str = "events per
 
 
 def residuals(table: xr.Dataset, *, ax: Any = None) -> Any:
-    """Draw the result of `Fit.residuals`: along its one dimension, or else against normal scores."""
+    """Draw the result of `Fit.residuals`: along its one dimension, or against normal scores."""
     values, what = table["residual"], f"{table.attrs['kind']} residual"
     if not np.isfinite(values).any():
         raise InputError(f"There is no finite residual over {listed(values.dims)} to draw.")
