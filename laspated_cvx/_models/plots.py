@@ -1,15 +1,207 @@
-"""Pictures of fits."""
+"""Pictures of fits. Matplotlib is imported when the first one is drawn."""
 
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.errors import InputError, check_choice, check_limit
+from laspated_cvx._models.plot_values import Selection
+
+MAX_PANELS = 36
 
 
 class FitPlots:
-    """Pictures of a fit."""
+    """Pictures of a fit, as in ``fit.plot.map(type="EMS", weekday="Sat")``.
+
+    Each method draws on ``ax``, or on a new figure, and returns the Matplotlib axes.
+
+    ``**labels`` choose cells by any coordinate of `Fit.intensity`: with one label, a list, or a
+    slice that includes both ends. Rates are summed over the chosen types.
+    """
 
     def __init__(self, fit: Any) -> None:
         self._fit = fit
 
+    def __repr__(self) -> str:
+        return "Pictures of a fit: " + ", ".join(name for name in vars(FitPlots) if name[0] != "_")
 
-def plot_comparison(histories: dict[str, Any], optimum: float, ax: Any) -> Any:
+    def map(
+        self,
+        *,
+        per_area: bool = False,
+        zones: Any = None,
+        scale: str = "auto",
+        limits: tuple[float, float] | None = None,
+        cmap: Any = "viridis",
+        ax: Any = None,
+        **labels: Any,
+    ) -> Any:
+        """Map each zone's rate, averaged over the observed hours: Σ E λ / Σ E, per hour.
+
+        A zone whose rate is not identified is grey.
+
+        Parameters
+        ----------
+        per_area : bool
+            Divide by the zone's km². Where zones differ in size, only this compares places fairly.
+        zones : Zones or layer, optional
+            The shapes, for counts that have none. They are matched by label, or by position if
+            either side is numbered from 0.
+        scale : {"auto", "linear", "log"}
+            ``"auto"`` is logarithmic if the largest rate is over 8 times the median.
+        limits : (float, float), optional
+            The rates at the two ends of the colours, to give several maps one scale.
+        cmap : str or Colormap
+        ax : Axes, optional
+        **labels
+            The cells to show, such as ``type="EMS", hour=slice(8, 17)``.
+        """
+        from laspated_cvx._plot.maps import draw_map
+
+        cells = Selection(self._fit, labels)
+        shapes, rates, units = self._on_zones(cells, zones, per_area)
+        return draw_map(
+            shapes,
+            rates,
+            label=units,
+            title=cells.title("Mean rate"),
+            scale=scale,
+            limits=limits,
+            cmap=cmap,
+            ax=ax,
+        )
+
+    def interactive(
+        self,
+        *,
+        per_area: bool = False,
+        zones: Any = None,
+        scale: str = "auto",
+        limits: tuple[float, float] | None = None,
+        cmap: Any = "viridis",
+        tiles: str | None = "OpenStreetMap",
+        **labels: Any,
+    ) -> Any:
+        """Return `map` as a ``folium.Map``, which shows in a notebook and saves as HTML.
+
+        It needs the ``interactive`` extra. The browser fetches Leaflet and the background.
+
+        Parameters
+        ----------
+        per_area, zones, scale, limits, cmap, **labels
+            As in `map`.
+        tiles : str or None
+            The background, by a name that folium knows.
+        """
+        from laspated_cvx._plot.interactive import draw_interactive
+
+        cells = Selection(self._fit, labels)
+        shapes, rates, units = self._on_zones(cells, zones, per_area)
+        return draw_interactive(
+            shapes,
+            rates,
+            cells.rates["zone"].values,
+            label=units,
+            title=cells.title("Mean rate"),
+            scale=scale,
+            limits=limits,
+            cmap=cmap,
+            tiles=tiles,
+        )
+
+    def profile(self, *, ax: Any = None, **labels: Any) -> Any:
+        """Draw the fitted rate Σ λ and the observed rate Σ M / E through the calendar, per hour.
+
+        In each slot, both sums are over the chosen cells that were observed.
+        """
+        from laspated_cvx._plot.profiles import draw_profile
+
+        cells = Selection(self._fit, labels)
+        title = cells.title("Rate over time")
+        return draw_profile(
+            *cells.by_time(), cells.widths(), label=self._fit._units, title=title, ax=ax
+        )
+
+    def week(
+        self,
+        *,
+        scale: str = "auto",
+        limits: tuple[float, float] | None = None,
+        cmap: Any = "viridis",
+        ax: Any = None,
+        **labels: Any,
+    ) -> Any:
+        """Draw `profile`'s fitted rate as a heat map of days by hours, with `map`'s options."""
+        from laspated_cvx._plot.profiles import draw_week
+
+        cells = Selection(self._fit, labels)
+        rates = self._fit.intensity.isel(type=0, zone=0, drop=True)
+        rates = rates.copy(data=np.full(rates.size, np.nan))
+        rates[cells.positions.get("time", slice(None))] = cells.by_time()[0].values
+        return draw_week(
+            rates,
+            label=self._fit._units,
+            title=cells.title("Fitted rate"),
+            scale=scale,
+            limits=limits,
+            cmap=cmap,
+            ax=ax,
+        )
+
+    def panels(self, kind: str = "map", *, axes: Any = None, **options: Any) -> Any:
+        """Draw one picture per type, each on its own scale. Return an array of their axes.
+
+        Parameters
+        ----------
+        kind : {"map", "profile", "week", "uncertainty"}
+        axes : sequence of Axes, optional
+            At least one per type.
+        **options
+            As for that kind. ``type`` chooses the panels, and ``limits`` gives them one scale.
+        """
+        from laspated_cvx._plot.canvas import panel_axes
+        from laspated_cvx._plot.maps import map_size
+
+        check_choice("kind", kind, ("map", "profile", "week", "uncertainty"))
+        if "ax" in options:
+            raise InputError("panels takes axes=, with one for each type, in place of ax=.")
+        cells = Selection(self._fit, {"type": options.pop("type", None)})
+        types = cells.rates.indexes["type"]
+        check_limit("panels", len(types), MAX_PANELS, "Choose some types with type=[...].")
+        if kind in ("profile", "week"):
+            size, columns = (9.0, 2.5), 1 if len(types) <= 6 else 2
+        else:
+            size = map_size(cells.zones(options.get("zones"))[0]._drawable(), side=3.6)
+            columns = 2 if len(types) == 4 else 3 if len(types) <= 12 else 6
+        panels = panel_axes(axes, len(types), size, columns)
+        for name, ax in zip(types, panels, strict=True):
+            getattr(self, kind)(type=[name], ax=ax, **options)
+        return np.array(panels)
+
+    def convergence(self, *, ax: Any = None) -> Any:
+        """Draw the proved relative gap, (upper − lower) / max(1, |upper|), by iteration."""
+        from laspated_cvx._plot.bounds import draw_convergence
+
+        fit = self._fit
+        state = "converged" if fit.converged else "not converged"
+        title = f"{fit.solver}: gap {fit.certificate.relative_gap:.2g}, {state}"
+        return draw_convergence(fit.history, title=title, ax=ax)
+
+    def _on_zones(self, cells: Selection, given: Any, per_area: bool) -> tuple[Any, Floats, str]:
+        """Return the chosen zones' shapes, their mean rates, and the units of those."""
+        zones, places = cells.zones(given)
+        rates, units = cells.by_zone(), self._fit._units
+        if per_area:
+            rates = rates / zones.area.values[places]
+            units += " per " + zones.area.attrs["units"].removesuffix("s")
+        return zones._drawable().iloc[places], rates, units
+
+
+def plot_comparison(histories: Mapping[str, pd.DataFrame], optimum: float, ax: Any) -> Any:
     """Draw bounds closing on the optimum."""
-    raise NotImplementedError
+    from laspated_cvx._plot.bounds import draw_comparison
+
+    return draw_comparison(histories, optimum, ax)

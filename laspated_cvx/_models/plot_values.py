@@ -1,0 +1,100 @@
+"""The numbers behind a fit's pictures: some of its cells, summed by zone or by time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from laspated_cvx._base.arrays import DIMS, Floats, compact
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._plot.selection import chosen_positions, describe
+from laspated_cvx._space import Zones
+from laspated_cvx._time.periodic import Periodic
+
+
+class Selection:
+    """The cells of a fit that some labels choose."""
+
+    def __init__(self, fit: Any, labels: Mapping[str, Any]) -> None:
+        self._fit, self.labels = fit, labels
+        self.positions = chosen_positions(fit.intensity, labels)
+        self.rates = fit.intensity.isel(self.positions)
+
+    def title(self, subject: str) -> str:
+        """Name a picture of these cells."""
+        chosen = describe(self.labels)
+        if self.labels.get("type") is None and self.rates.sizes["type"] > 1:
+            chosen = f"all types, {chosen}" if chosen else "all types"
+        return f"{subject}: {chosen}" if chosen else subject
+
+    def time_weights(self) -> Floats:
+        """Return each cell's share in the mean rate of its type and zone; NaN if that is unknown.
+
+        The shares are those of the observed hours or, if there are none, of the identified slots.
+        """
+        hours = self._own(self._fit.data.exposure)
+        nominal = self._own(self._fit.identified) * self._own(self._fit.data.durations)
+        hours = np.where(hours.any(axis=2, keepdims=True), hours, nominal)
+        hours = np.broadcast_to(hours, (*hours.shape[:2], self.rates.sizes["time"]))
+        total = hours.sum(axis=2, keepdims=True)
+        return hours / np.where(total > 0, total, np.nan)
+
+    def by_zone(self) -> Floats:
+        """Return each chosen zone's mean rate, summed over the types."""
+        return (self.rates.values * self.time_weights()).sum(axis=(0, 2))
+
+    def by_time(self) -> tuple[xr.DataArray, xr.DataArray]:
+        """Return each slot's fitted and observed rate, both summed over its observed cells.
+
+        A slot that was never observed has only a fitted rate: that of its identified cells.
+        """
+        hours = self._own(self._fit.data.exposure)
+        seen = (hours > 0).any(axis=(0, 1))
+        cells = np.where(seen, hours > 0, self._own(self._fit.identified))
+        fitted = (self.rates.values * cells).sum(axis=(0, 1))
+        observed = self._own(self._fit.data.arrivals) / np.where(hours > 0, hours, np.inf)
+        over_time = self.rates.isel(type=0, zone=0, drop=True)
+        return (
+            over_time.copy(data=np.where(cells.any(axis=(0, 1)), fitted, np.nan)),
+            over_time.copy(
+                data=np.where(seen, observed.sum(axis=(0, 1)), np.full_like(fitted, np.nan))
+            ),
+        )
+
+    def widths(self) -> Floats:
+        """Return each slot's room on an axis: its duration, if the slots follow in turn."""
+        calendar, size = self._fit.data.calendar, self.rates.sizes["time"]
+        if calendar is None or not isinstance(calendar._rule, Periodic):
+            return np.ones(size)
+        return calendar.durations.values[self.positions.get("time", slice(None))]
+
+    def zones(self, given: Any) -> tuple[Zones, NDArray[Any]]:
+        """Return the zoning to draw, and the positions in it of the chosen zones."""
+        data = self._fit.data
+        labels = data.arrivals.indexes["zone"]
+        places = np.arange(len(labels))
+        if given is None and data.zones is None:
+            raise InputError(
+                "These counts have no zones to draw. Give zones=, with a zone for each of theirs."
+            )
+        zones = data.zones if given is None else given
+        zones = zones if isinstance(zones, Zones) else Zones.from_polygons(zones)
+        if not any(np.array_equal(each, np.arange(len(each))) for each in (labels, zones.labels)):
+            places = zones.labels.get_indexer(labels)
+            if (places < 0).any():
+                raise InputError(f"zones= lacks the zones {listed(labels[places < 0])}.")
+        elif len(zones) != len(labels):
+            raise InputError(f"The counts have {len(labels):,} zones, and zones= {len(zones):,}.")
+        elif set(labels) == set(zones.labels):
+            places = zones.labels.get_indexer(labels)
+        return zones, places[self.positions.get("zone", slice(None))]
+
+    def _own(self, array: xr.DataArray) -> NDArray[Any]:
+        """Return the chosen cells, with length 1 on the axes along which they do not vary."""
+        values = compact(array.variable.set_dims(DIMS).values)
+        for axis, dim in enumerate(DIMS):
+            if dim in self.positions and values.shape[axis] > 1:
+                values = values.take(self.positions[dim], axis)
+        return values

@@ -1,0 +1,163 @@
+"""Rates over the slots of a calendar: as a curve, and as a heat map of days by hours."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._plot.canvas import (
+    COLOURS,
+    GREY,
+    add_legend,
+    axes,
+    open_frame,
+    set_title,
+    shortened,
+)
+from laspated_cvx._plot.colours import add_colour_bar, colour_map, colour_norm
+
+PROFILE_SIZE, WEEK_SIZE = (9.0, 3.4), (9.0, 3.2)
+# Fewer slots than this are drawn as steps, since a line would suggest rates in between.
+_FEWEST_FOR_A_LINE = 49
+_CLOCK = re.compile(r" ?\+?\d\d+:\d\d(:[\d.]+)?")
+_MOST_TICKS, _MOST_DAY_TICKS, _TICK_WIDTH = 12, 16, 24
+
+
+def draw_profile(
+    fitted: xr.DataArray,
+    observed: xr.DataArray,
+    widths: Floats,
+    *,
+    label: str,
+    title: str = "",
+    ax: Any = None,
+) -> Axes:
+    """Draw fitted and observed rates over ``time``, giving each slot its width."""
+    ax = axes(ax, PROFILE_SIZE)
+    edges = lay_out_time(ax, fitted, widths)
+    centres = edges[:-1] + widths / 2
+    style: dict[str, Any] = {"color": COLOURS[0], "linewidth": 1.6, "label": "fitted"}
+    curve: Any
+    if len(widths) < _FEWEST_FOR_A_LINE:
+        curve = ax.stairs(fitted.values, edges, baseline=None, **style)
+    else:
+        (curve,) = ax.plot(centres, fitted.values, **style)
+    size = 5 if len(widths) < _FEWEST_FOR_A_LINE else 2.8
+    (dots,) = ax.plot(centres, observed.values, "o", ms=size, mew=0, color=GREY, label="observed")
+    top = np.nanmax(np.r_[fitted.values, observed.values, 0.0])
+    # The legend sits in the room above the highest point.
+    ax.set(ylim=(0, 1.2 * top or 1), ylabel=label)
+    add_legend(ax, [dots, curve], ["observed", "fitted"], loc="upper right", ncols=2, frameon=False)
+    set_title(ax, title)
+    return ax
+
+
+def lay_out_time(ax: Axes, series: xr.DataArray, widths: Floats) -> Floats:
+    """Put the slots side by side on the x axis, name them, and return their edges."""
+    edges, names = np.r_[0, np.cumsum(widths)], _slot_names(series)
+    days = _day_names(series)
+    firsts = np.flatnonzero(np.r_[True, days[1:] != days[:-1]])
+    by_day = 1 < len(firsts) <= min(_MOST_DAY_TICKS, len(days) / 2)
+    if by_day:
+        places, names = edges[firsts], days[firsts]
+    else:
+        chosen = _spaced(len(names), _MOST_TICKS)
+        # A clock time names the start of its slot, and any other label the whole of it.
+        starts = "start" in series.coords or all(":" in name for name in names[chosen])
+        places, names = (edges[:-1] + (0 if starts else widths / 2))[chosen], names[chosen]
+    texts = [shortened(name, _TICK_WIDTH) for name in names]
+    crowded = len(texts) * max(map(len, texts)) > 80
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
+    slant = slant or ({"ha": "left"} if by_day else {})
+    ax.set_xticks(places, texts, parse_math=False, **slant)
+    ax.set_xlim(0, edges[-1])
+    if "start" in series.coords or not {"label", "day"} & set(series.coords):
+        ax.set_xlabel("time")
+    open_frame(ax)
+    return edges
+
+
+def _slot_names(series: xr.DataArray) -> Any:
+    if "label" in series.coords:
+        return series["label"].values.astype(str)
+    if "day" in series.coords and _has_hours(series):
+        minutes = np.nan_to_num(series["hour"].values * 60).round().astype(int)
+        pairs = zip(series["day"].values, minutes, strict=True)
+        return np.array([f"day {day} {at // 60:02}:{at % 60:02}" for day, at in pairs])
+    return series["time"].values.astype(str)
+
+
+def _day_names(series: xr.DataArray) -> Any:
+    """Return each slot's name without its clock time."""
+    return np.array([_CLOCK.sub("", name) for name in _slot_names(series)])
+
+
+def _has_hours(series: xr.DataArray) -> bool:
+    return "hour" in series.coords and series["hour"].dtype.kind in "iuf"
+
+
+def _spaced(count: int, most: int) -> Ints:
+    """Choose evenly spaced positions, by a step that divides their number if one is near."""
+    least = -(-count // most)
+    step = next((step for step in range(least, 2 * least) if count % step == 0), least)
+    return np.arange(0, count, step)
+
+
+def has_days(series: xr.DataArray) -> bool:
+    """Whether the slots form several days, or kinds of day, each cut by the clock."""
+    if not _has_hours(series):
+        return False
+    timed = series.isel(time=np.isfinite(series["hour"].values))
+    return 1 < len(np.unique(_day_names(timed))) < timed.size and np.ptp(timed["hour"].values) > 0
+
+
+def draw_week(
+    rates: xr.DataArray,
+    *,
+    label: str,
+    title: str = "",
+    scale: str = "auto",
+    limits: Any = None,
+    cmap: Any = "viridis",
+    ax: Any = None,
+) -> Axes:
+    """Draw rates over all the slots of ``time`` with a row per day, grey for NaN."""
+    if not has_days(rates):
+        raise InputError(
+            "A heat map needs days that are cut by the clock, as in Calendar.weekly('1h'). "
+            f"These times have the coordinates {listed(rates.coords)}: draw their profile instead."
+        )
+    rates = rates.isel(time=np.isfinite(rates["hour"].values))
+    hours, rows, slots = _day_grid(rates)
+    values = rates.values[slots]
+    norm, colours = colour_norm(rates.values, scale, limits), colour_map(cmap)
+    ax = axes(ax, WEEK_SIZE)
+    painted = ax.pcolormesh(
+        np.r_[hours, 24], np.arange(len(rows) + 1), values, norm=norm, cmap=colours
+    )
+    chosen = _spaced(len(rows), _MOST_DAY_TICKS)
+    ax.set_yticks(chosen + 0.5, [shortened(rows[k], _TICK_WIDTH) for k in chosen], parse_math=False)
+    ax.set_xticks(range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)])
+    ax.set(ylim=(len(rows), 0), xlabel="local time")
+    ax.tick_params(axis="y", length=0)
+    ax.spines[:].set_visible(False)
+    add_colour_bar(ax, painted, values, label)
+    set_title(ax, title)
+    return ax
+
+
+def _day_grid(rates: xr.DataArray) -> tuple[Floats, list[str], Ints]:
+    """Return the hours at which columns start, the names of the rows, and each box's slot."""
+    row, names = pd.factorize(_day_names(rates))
+    hours = np.union1d(rates["hour"].values, [0])
+    slots = np.full((len(names), len(hours)), np.nan)
+    slots[row, np.searchsorted(hours, rates["hour"].values)] = np.arange(rates.size)
+    # A slot lasts until the next one starts, past midnight and round the period.
+    filled = pd.Series(slots.ravel()).ffill()
+    filled = filled.fillna(filled.iloc[-1])
+    return hours, list(names), filled.to_numpy(int).reshape(slots.shape)
