@@ -1,0 +1,111 @@
+"""Writing a fit, its tables and its pictures to a folder."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from laspated_cvx._base.errors import InputError, import_extra, warn
+from laspated_cvx._counts.report import LEFT_OUT
+from laspated_cvx._files.atomic import replacing
+from laspated_cvx._files.export import write_table
+from laspated_cvx._files.paths import local_path
+from laspated_cvx._models import Fit
+
+_TABLES = ("rates.csv", "rates.csv.gz", "rates.parquet", "rates.gpkg", "left-out.csv")
+_PICTURES = ("map", "map-by-type", "profile", "week", "convergence")
+_NAMES = ("fit.nc", "report.txt", "map.html", *_TABLES, *(f"{name}.png" for name in _PICTURES))
+_MOST_PANELS = 6
+_DOTS_PER_INCH = 130
+
+
+def checked_folder(out: str, inputs: Iterable[str | None] = ()) -> Path:
+    """Refuse, before the work is done, a folder that could not take the results."""
+    if not out.strip():
+        raise InputError("--out needs the name of a folder.")
+    folder = local_path(out)
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"Cannot write to --out {out}: {nearest} is not a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write to --out {out}: permission denied.")
+    written = {(folder / name).resolve() for name in _NAMES}
+    for path in inputs:
+        if path is not None and Path(path).expanduser().resolve() in written:
+            raise InputError(f"The results would overwrite {path}. Choose another --out.")
+    return folder
+
+
+def check_extras(flags: Namespace) -> None:
+    """Ask for a missing extra now, not after the fit."""
+    if flags.interactive:
+        import_extra("folium", "interactive")
+
+
+def write_results(fit: Fit, report: str, folder: Path, flags: Namespace) -> list[str]:
+    """Write every file, each atomically, and return their names."""
+    writers: dict[str, Callable[[Path], Any]] = {
+        "fit.nc": fit.save,
+        "report.txt": lambda path: _write_text(report, path),
+        f"rates.{flags.table}": fit.export,
+        "rates.gpkg": fit.export,
+        "left-out.csv": lambda path: write_table(_left_out(fit), path),
+    }
+    if flags.interactive:
+        page = fit.plot.interactive(per_area=True).get_root().render()
+        writers["map.html"] = lambda path: _write_text(page, path)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, write in writers.items():
+        write(folder / name)
+    names = [*writers, *(() if flags.no_plots else _write_pictures(fit, folder))]
+    if stale := [name for name in _NAMES if name not in names and (folder / name).exists()]:
+        warn(f"These files in {folder} are not from this run: {', '.join(stale)}.")
+    return names
+
+
+def _write_text(text: str, path: Path) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _left_out(fit: Fit) -> pd.DataFrame:
+    report: Any = fit.data.report
+    rows = [report.rows(reason) for reason in LEFT_OUT]
+    reasons = np.repeat(LEFT_OUT, [len(own) for own in rows])
+    return pd.DataFrame({"row": np.concatenate(rows), "reason": reasons}).sort_values("row")
+
+
+def _write_pictures(fit: Fit, folder: Path) -> Iterator[str]:
+    import matplotlib
+
+    if "matplotlib.pyplot" not in sys.modules:
+        matplotlib.use("Agg")  # no window opens, so none of their toolkits should start
+    import matplotlib.pyplot as plt
+
+    for name, drawn in _pictures(fit):
+        figure = np.ravel(drawn)[0].figure
+        try:
+            with replacing(folder / f"{name}.png") as draft:
+                figure.savefig(draft, dpi=_DOTS_PER_INCH, bbox_inches="tight")
+        finally:
+            plt.close(figure)
+        yield f"{name}.png"
+
+
+def _pictures(fit: Fit) -> Iterator[tuple[str, Any]]:
+    from laspated_cvx._plot.profiles import has_days
+
+    totals = fit.data.arrivals.sum(["zone", "time"]).to_series()
+    yield "map", fit.plot.map(per_area=True)
+    if len(totals) > 1:
+        commonest = list(totals.nlargest(_MOST_PANELS).index)
+        yield "map-by-type", fit.plot.panels(type=commonest, per_area=True)
+    yield "profile", fit.plot.profile()
+    if has_days(fit.data.durations):
+        yield "week", fit.plot.week()
+    yield "convergence", fit.plot.convergence()

@@ -1,0 +1,85 @@
+"""From flags to zones."""
+
+import re
+from argparse import Namespace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from laspated_cvx._base.errors import InputError, warn
+from laspated_cvx._cli.arguments import given
+from laspated_cvx._files.layers import read_layer
+from laspated_cvx._space import Zones, bounding_box, convex_hull
+from laspated_cvx._space.projection import is_lonlat
+
+_DEFAULT_CELLS = 400
+_OUTLINES = {None: convex_hull, "hull": convex_hull, "box": bounding_box}
+# An event is a stray if it is this many times as far from the middle as 99% of the events are.
+_STRAY = 5
+
+
+def needs_events(flags: Namespace) -> bool:
+    """Whether the zones depend on the events. If not, the file can be counted in chunks."""
+    return flags.quadtree is not None or (flags.polygons is None and flags.border in _OUTLINES)
+
+
+def make_zones(flags: Namespace, events: gpd.GeoDataFrame | None) -> Zones:
+    """Build the zoning that the flags ask for."""
+    options = given(flags, "neighbours")
+    if flags.polygons is not None:
+        polygons = _read_map(flags.polygons, flags.zone_layer, "--zone-layer")
+        return Zones.from_polygons(polygons, flags.zone_id, **options)
+    if flags.border in _OUTLINES:
+        border = _OUTLINES[flags.border](_without_strays(events))
+    else:
+        border = _read_map(flags.border, flags.border_layer, "--border-layer")
+    for build, path in (Zones.voronoi, flags.voronoi), (Zones.nearest_node, flags.nearest_node):
+        if path is not None:
+            sites = _read_map(path, flags.zone_layer, "--zone-layer")
+            # A table of x and y is in the border's CRS, as it is for Zones.voronoi.
+            sites = sites.set_crs(border.crs) if sites.crs is None and border.crs else sites
+            return build(border, sites, id=flags.zone_id, **options)
+    if flags.hexagons is not None:
+        return Zones.hexagons(border, flags.hexagons, **options)
+    if flags.quadtree is not None:
+        return Zones.quadtree(border, events, max_events=flags.quadtree, **options)
+    if flags.grid is not None:
+        return Zones.grid(border, *flags.grid, **options)
+    if (size := flags.grid_size) is None:
+        size = np.sqrt(float(Zones.grid(border, 1, 1).area.sum()) / _DEFAULT_CELLS)
+    return Zones.grid(border, size=size, **options)
+
+
+def _read_map(path: str, layer: str | None, layer_flag: str) -> gpd.GeoDataFrame:
+    try:
+        return read_layer(path, layer=layer)
+    except InputError as error:
+        # The flags for conventions belong to the file of events, and would not help here.
+        message = re.sub(r"\blayer=( in read_events.*\))?", layer_flag, str(error))
+        message = re.sub(r"Choose one with member=, or unpack it", "Unpack it", message)
+        raise InputError(message) from error
+
+
+def _without_strays(events: Any) -> gpd.GeoSeries:
+    """Drop the far-off points that would stretch a border, such as a stand-in (0, 0)."""
+    places = events.geometry[~events.geometry.isna() & ~events.geometry.is_empty]
+    points = shapely.get_coordinates(places.array)
+    plausible = points.any(axis=1)
+    if not plausible.any():
+        return places
+    if is_lonlat(places.crs):
+        # On the unit sphere, where the two sides of 180° are close.
+        lon, lat = np.radians(points.T)
+        points = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    distances = np.linalg.norm(points - np.median(points[plausible], axis=0), axis=1)
+    reach = _STRAY * np.quantile(distances[plausible], 0.99, method="lower")
+    if reach == 0 or not (strays := distances > reach).any():
+        return places
+    first = places[strays].iloc[0]
+    warn(
+        f"The border leaves out {strays.sum():,} of the events, such as ({first.x:.10g}, "
+        f"{first.y:.10g}), which lie far from the rest. To choose the region, give --border."
+    )
+    return places[~strays]
