@@ -62,8 +62,10 @@ def replicate(flags: Namespace) -> int:
     from laspated_cvx.datasets import _replication
 
     folder = checked_folder(flags.out)
-    _replication.replicate(folder, rio=flags.data)
-    say(f"Wrote the tables and figures to {folder}")
+    written = _replication.replicate(folder, rio=flags.data)
+    say(f"Wrote to {folder}: {', '.join(path.name for path in written)}")
+    if flags.data is None:
+        say("The case study of Rio de Janeiro was left out. It needs --data.")
     return 0
 
 

@@ -21,6 +21,7 @@ _FLAGS = {
     for name in names
 } | {
     "outages": "--outage",
+    "rio": "--data",
     "id": "--zone-id",
     "size": "--grid-size",
     "nx": "NX of --grid",

@@ -18,7 +18,7 @@ from laspated_cvx._files.paths import local_path
 from laspated_cvx._models import Fit
 
 _TABLES = ("rates.csv", "rates.csv.gz", "rates.parquet", "rates.gpkg", "left-out.csv")
-_PICTURES = ("map", "map-by-type", "profile", "week", "convergence")
+_PICTURES = ("map", "map-by-type", "uncertainty", "profile", "week", "convergence")
 _NAMES = ("fit.nc", "report.txt", "map.html", *_TABLES, *(f"{name}.png" for name in _PICTURES))
 _MOST_PANELS = 6
 _DOTS_PER_INCH = 130
@@ -105,6 +105,7 @@ def _pictures(fit: Fit) -> Iterator[tuple[str, Any]]:
     if len(totals) > 1:
         commonest = list(totals.nlargest(_MOST_PANELS).index)
         yield "map-by-type", fit.plot.panels(type=commonest, per_area=True)
+    yield "uncertainty", fit.plot.uncertainty()
     yield "profile", fit.plot.profile()
     if has_days(fit.data.durations):
         yield "week", fit.plot.week()

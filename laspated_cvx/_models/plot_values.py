@@ -45,6 +45,23 @@ class Selection:
         """Return each chosen zone's mean rate, summed over the types."""
         return (self.rates.values * self.time_weights()).sum(axis=(0, 2))
 
+    def spread_by_zone(self, **options: Any) -> Floats:
+        """Return (upper − lower) / (upper + lower) of the intervals for `by_zone`, or NaN."""
+        # Every zone is weighed, since an interval may learn from the others.
+        cells = self._fit.intensity
+        across = {
+            name: each for name, each in self.labels.items() if "zone" not in cells[name].dims
+        }
+        everywhere = Selection(self._fit, across)
+        shares, weights = everywhere.time_weights(), np.zeros(cells.shape)
+        kept = (everywhere.positions.get(dim, np.arange(cells.sizes[dim])) for dim in DIMS)
+        weights[np.ix_(*kept)] = np.nan_to_num(shares)
+        limits = self._fit.interval(by="zone", weights=cells.copy(data=weights), **options)
+        lower, upper = limits["lower"].values, limits["upper"].values
+        known = np.isfinite(upper) & (upper > 0) & ~np.isnan(shares).any(axis=(0, 2))
+        upper = np.where(known, upper, np.nan)
+        return ((upper - lower) / (upper + lower))[self.positions.get("zone", slice(None))]
+
     def by_time(self) -> tuple[xr.DataArray, xr.DataArray]:
         """Return each slot's fitted and observed rate, both summed over its observed cells.
 

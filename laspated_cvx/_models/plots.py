@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import DIMS, Floats
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._models.plot_values import Selection
 
 MAX_PANELS = 36
+_PLAIN_MISFIT = 4
 
 
 class FitPlots:
@@ -138,11 +139,13 @@ class FitPlots:
         from laspated_cvx._plot.profiles import draw_week
 
         cells = Selection(self._fit, labels)
-        rates = self._fit.intensity.isel(type=0, zone=0, drop=True)
-        rates = rates.copy(data=np.full(rates.size, np.nan))
-        rates[cells.positions.get("time", slice(None))] = cells.by_time()[0].values
+        slots = self._fit.intensity.isel(type=0, zone=0, drop=True)
+        rates, shown = np.full(slots.size, np.nan), np.zeros(slots.size, bool)
+        chosen = cells.positions.get("time", slice(None))
+        rates[chosen], shown[chosen] = cells.by_time()[0].values, True
         return draw_week(
-            rates,
+            slots.copy(data=rates),
+            shown,
             label=self._fit._units,
             title=cells.title("Fitted rate"),
             scale=scale,
@@ -190,6 +193,98 @@ class FitPlots:
         title = f"{fit.solver}: gap {fit.certificate.relative_gap:.2g}, {state}"
         return draw_convergence(fit.history, title=title, ax=ax)
 
+    def uncertainty(
+        self,
+        *,
+        level: float = 0.9,
+        method: str = "auto",
+        dispersion: float = 1.0,
+        zones: Any = None,
+        limits: tuple[float, float] | None = None,
+        cmap: Any = "cividis",
+        ax: Any = None,
+        **labels: Any,
+    ) -> Any:
+        """Map how well `map`'s rates are known: (upper − lower) / (upper + lower), in percent.
+
+        At 20 an interval is its middle ± 20%, and at 100 it reaches down to zero.
+
+        Parameters
+        ----------
+        level, method, dispersion
+            As in `Fit.interval`.
+        zones, limits, cmap, ax, **labels
+            As in `map`.
+        """
+        from laspated_cvx._plot.maps import draw_map
+
+        cells = Selection(self._fit, labels)
+        zones, places = cells.zones(zones)
+        return draw_map(
+            zones._drawable().iloc[places],
+            100 * cells.spread_by_zone(level=level, method=method, dispersion=dispersion),
+            label=f"{100 * level:g}% interval, ± % of its middle",
+            title=cells.title("Uncertainty"),
+            scale="linear",
+            limits=limits,
+            cmap=cmap,
+            ax=ax,
+        )
+
+    def calibration(
+        self, data: Any = None, *, bins: int = 12, level: float = 0.9, ax: Any = None
+    ) -> Any:
+        """Draw `Fit.calibration`: the observed against the fitted rate, in bins of cells."""
+        from laspated_cvx._plot import canvas, checks
+
+        table = self._fit.calibration(data, bins=bins, level=level)
+        ax = checks.calibration(table, ax=canvas.axes(ax, (5.2, 4.8)), units=self._fit._units)
+        canvas.set_title(ax, f"Calibration on {_whose(data)}")
+        canvas.open_frame(ax)
+        return ax
+
+    def residuals(
+        self,
+        data: Any = None,
+        *,
+        by: Any = DIMS,
+        kind: str = "quantile",
+        seed: Any = 0,
+        zones: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw `Fit.residuals`. A positive one means more events than the fit expects.
+
+        With ``by="zone"`` this is a map, if there are shapes (see ``zones`` in `map`). Any other
+        single grouping runs along the x axis. Several give a normal quantile plot.
+        """
+        from laspated_cvx._plot import canvas, checks
+        from laspated_cvx._plot.maps import draw_map
+
+        table = self._fit.residuals(data, by=by, kind=kind, seed=seed)
+        values, title = table["residual"], f"Residuals on {_whose(data)}"
+        by_zone = values.dims == ("zone",) and values["zone"].equals(self._fit.intensity["zone"])
+        if zones is not None and not by_zone:
+            raise InputError("zones= is for a map of residuals, which needs by='zone'.")
+        if by_zone and (zones is not None or self._fit.data.zones is not None):
+            zones, places = Selection(self._fit, {}).zones(zones)
+            # A fixed scale, on which noise stays pale and one wild zone hides no other.
+            return draw_map(
+                zones._drawable().iloc[places],
+                np.nan_to_num(values.values, nan=np.nan, posinf=1e9, neginf=-1e9),
+                label=f"{kind} residual",
+                title=title,
+                limits=(-_PLAIN_MISFIT, _PLAIN_MISFIT),
+                cmap="RdBu_r",
+                ax=ax,
+            )
+        ax = checks.residuals(
+            table, ax=canvas.axes(ax, (9.0, 3.8) if values.ndim == 1 else (5.2, 4.8))
+        )
+        canvas.set_title(ax, title)
+        canvas.open_frame(ax)
+        return ax
+
     def _on_zones(self, cells: Selection, given: Any, per_area: bool) -> tuple[Any, Floats, str]:
         """Return the chosen zones' shapes, their mean rates, and the units of those."""
         zones, places = cells.zones(given)
@@ -198,6 +293,10 @@ class FitPlots:
             rates = rates / zones.area.values[places]
             units += " per " + zones.area.attrs["units"].removesuffix("s")
         return zones._drawable().iloc[places], rates, units
+
+
+def _whose(data: Any) -> str:
+    return "the fitted counts" if data is None else "new counts"
 
 
 def plot_comparison(histories: Mapping[str, pd.DataFrame], optimum: float, ax: Any) -> Any:

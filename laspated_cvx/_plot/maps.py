@@ -40,8 +40,9 @@ def draw_map(
         array=np.ma.masked_invalid(values),
         norm=norm,
         cmap=colours,
-        edgecolors=(1, 1, 1, 0.5) if outlined else "face",
+        edgecolors=(0.75, 0.75, 0.75, 0.5) if outlined else "face",
         linewidths=0.3,
+        snap=False,
     )
     ax.add_collection(painted, autolim=False)
     ax.update_datalim(shapes.total_bounds.reshape(2, 2))

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 
-from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._plot.canvas import (
     COLOURS,
     GREY,
+    NO_DATA,
     add_legend,
     axes,
     open_frame,
@@ -21,11 +23,12 @@ from laspated_cvx._plot.canvas import (
 )
 from laspated_cvx._plot.colours import add_colour_bar, colour_map, colour_norm
 
-PROFILE_SIZE, WEEK_SIZE = (9.0, 3.4), (9.0, 3.2)
+_PROFILE_SIZE, _WEEK_SIZE = (9.0, 3.4), (9.0, 3.2)
 # Fewer slots than this are drawn as steps, since a line would suggest rates in between.
 _FEWEST_FOR_A_LINE = 49
 _CLOCK = re.compile(r" ?\+?\d\d+:\d\d(:[\d.]+)?")
-_MOST_TICKS, _MOST_DAY_TICKS, _TICK_WIDTH = 12, 16, 24
+_MOST_TICKS, _TICK_WIDTH = 12, 24
+_FEWEST_DAY_TICKS, _MOST_DAY_TICKS = 5, 16
 
 
 def draw_profile(
@@ -38,8 +41,8 @@ def draw_profile(
     ax: Any = None,
 ) -> Axes:
     """Draw fitted and observed rates over ``time``, giving each slot its width."""
-    ax = axes(ax, PROFILE_SIZE)
-    edges = lay_out_time(ax, fitted, widths)
+    ax = axes(ax, _PROFILE_SIZE)
+    edges = _lay_out_time(ax, fitted, widths)
     centres = edges[:-1] + widths / 2
     style: dict[str, Any] = {"color": COLOURS[0], "linewidth": 1.6, "label": "fitted"}
     curve: Any
@@ -57,12 +60,12 @@ def draw_profile(
     return ax
 
 
-def lay_out_time(ax: Axes, series: xr.DataArray, widths: Floats) -> Floats:
+def _lay_out_time(ax: Axes, series: xr.DataArray, widths: Floats) -> Floats:
     """Put the slots side by side on the x axis, name them, and return their edges."""
     edges, names = np.r_[0, np.cumsum(widths)], _slot_names(series)
     days = _day_names(series)
     firsts = np.flatnonzero(np.r_[True, days[1:] != days[:-1]])
-    by_day = 1 < len(firsts) <= min(_MOST_DAY_TICKS, len(days) / 2)
+    by_day = _FEWEST_DAY_TICKS <= len(firsts) <= min(_MOST_DAY_TICKS, len(days) / 2)
     if by_day:
         places, names = edges[firsts], days[firsts]
     else:
@@ -118,6 +121,7 @@ def has_days(series: xr.DataArray) -> bool:
 
 def draw_week(
     rates: xr.DataArray,
+    shown: Bools,
     *,
     label: str,
     title: str = "",
@@ -126,27 +130,30 @@ def draw_week(
     cmap: Any = "viridis",
     ax: Any = None,
 ) -> Axes:
-    """Draw rates over all the slots of ``time`` with a row per day, grey for NaN."""
+    """Draw a whole calendar with a row per day: blank where not `shown`, and grey for NaN."""
     if not has_days(rates):
         raise InputError(
             "A heat map needs days that are cut by the clock, as in Calendar.weekly('1h'). "
             f"These times have the coordinates {listed(rates.coords)}: draw their profile instead."
         )
-    rates = rates.isel(time=np.isfinite(rates["hour"].values))
+    timed = np.isfinite(rates["hour"].values)
+    rates, shown = rates.isel(time=timed), shown[timed]
     hours, rows, slots = _day_grid(rates)
-    values = rates.values[slots]
-    norm, colours = colour_norm(rates.values, scale, limits), colour_map(cmap)
-    ax = axes(ax, WEEK_SIZE)
-    painted = ax.pcolormesh(
-        np.r_[hours, 24], np.arange(len(rows) + 1), values, norm=norm, cmap=colours
-    )
+    norm = colour_norm(rates.values[shown], scale, limits)
+    colours = colour_map(cmap).with_extremes(bad="none")
+    ax = axes(ax, _WEEK_SIZE)
+    boxes = np.r_[hours, 24], np.arange(len(rows) + 1)
+    values = np.where(shown, rates.values, np.nan)[slots]
+    painted = ax.pcolormesh(*boxes, values, norm=norm, cmap=colours)
+    if (missing := (shown & np.isnan(rates.values))[slots]).any():
+        ax.pcolormesh(*boxes, np.where(missing, 1, np.nan), cmap=ListedColormap([NO_DATA]))
     chosen = _spaced(len(rows), _MOST_DAY_TICKS)
     ax.set_yticks(chosen + 0.5, [shortened(rows[k], _TICK_WIDTH) for k in chosen], parse_math=False)
     ax.set_xticks(range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)])
     ax.set(ylim=(len(rows), 0), xlabel="local time")
     ax.tick_params(axis="y", length=0)
     ax.spines[:].set_visible(False)
-    add_colour_bar(ax, painted, values, label)
+    add_colour_bar(ax, painted, rates.values[shown], label)
     set_title(ax, title)
     return ax
 
