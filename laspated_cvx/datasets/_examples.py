@@ -72,7 +72,9 @@ class Example(Summarised):
     def _summary(self) -> tuple[str, dict[str, str]]:
         title, rows = self.data._summary()
         low, high = float(self.truth.min()), float(self.truth.max())
-        shown = {key: rows[key] for key in ("cells", "observations", "covariates") if key in rows}
+        shown = {
+            k: text for k, text in rows.items() if k in ("cells", "observations", "covariates")
+        }
         return f"Example {self.number} of the paper", {
             "data": title,
             **shown,

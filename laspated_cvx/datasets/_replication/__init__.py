@@ -53,7 +53,7 @@ def _results(zonings: list[case_study.Zoning]) -> Iterator[tuple[str, Any]]:
     yield "table2", simulated.covariate_errors()
     if zonings:
         studies = [case_study.study(zoning) for zoning in zonings]
-        yield "rio_table", case_study.summary(studies)
+        yield "rio_table", pd.concat([study.table for study in studies])
         yield "rio_weights", case_study_figures.scores_by_weight(studies)
         yield "rio_maps", case_study_figures.maps(studies)
         for study in studies:

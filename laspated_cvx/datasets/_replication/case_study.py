@@ -1,6 +1,8 @@
 """The experiments on the ambulance calls of Rio de Janeiro."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts, read_laspated
 from laspated_cvx._files.paths import PathLike, local_path
-from laspated_cvx._models import Fit, Model, covariate_model, regularized_model
+from laspated_cvx._models import Fit, Model, covariate_model, regularized_model, solve_path
 from laspated_cvx._selection.validation import cross_validate
 from laspated_cvx._space import Zones
 
@@ -33,13 +35,11 @@ class Zoning:
 
 @dataclass(frozen=True)
 class Study:
-    """The fits of one zoning, and the held-out deviance of M1, by weight, and of M2."""
+    """The fits of one zoning to draw, and a table of scores: M1 by rising weight, then M2."""
 
     zoning: Zoning
     fits: dict[str, Fit]
-    weights: tuple[float, ...]  # one for each fit of M1
-    scores: pd.Series
-    covariate_score: float
+    table: pd.DataFrame
 
 
 def read(folder: PathLike) -> list[Zoning]:
@@ -83,39 +83,37 @@ def matched_shapes(data: Counts, zones: Zones) -> gpd.GeoDataFrame:
 def study(zoning: Zoning) -> Study:
     """Fit M1 at no weight, at the best of the paper's and at the best of more; and fit M2."""
     data = zoning.data
-    smoothed = cross_validate(_smoothed, data, PAPER_WEIGHTS + _MORE_WEIGHTS, progress=False)
-    scores = smoothed.table["deviance"]
-    scores.index = scores.index.get_level_values(0)
-    weights = (0, scores[PAPER_WEIGHTS].idxmin(), scores.idxmin())
-    names = ("Empirical", "M1, best of the paper's weights", "M1, best weight")
-    fits = {name: _smoothed(data, w).solve() for name, w in zip(names, weights, strict=True)}
+    weights = sorted(PAPER_WEIGHTS + _MORE_WEIGHTS)
+    scores = cross_validate(_smoothed, data, weights, progress=False).table["deviance"]
+    path = solve_path(partial(_smoothed, data), weights)
     # M2 has no weight, but the same folds score it.
     covariates = cross_validate(_with_covariates, data, [0], rescale=False, progress=False)
-    fits["M2"] = covariates.fit
-    return Study(zoning, fits, weights, scores, covariates.table["deviance"].item())
+    rows = [_row(zoning, "M1", *each) for each in zip(weights, path, scores, strict=True)] + [
+        _row(zoning, "M2", np.nan, covariates.fit, covariates.table["deviance"].item())
+    ]
+    table = pd.DataFrame(rows)
+    deviance = table.loc[table["model"] == "M1", "held_out_deviance"]
+    among_papers, best = deviance[table["weight"].isin(PAPER_WEIGHTS)].idxmin(), deviance.idxmin()
+    fits = {
+        "Empirical": path[0],
+        f"M1, w = {weights[among_papers]:g} (best of the paper's)": path[among_papers],
+        f"M1, w = {weights[best]:g} (best of all)": path[best],
+        "M2": covariates.fit,
+    }
+    return Study(zoning, fits, table)
 
 
-def summary(studies: list[Study]) -> pd.DataFrame:
-    """Return a row per zoning and estimator."""
-    rows = []
-    for each in studies:
-        data = each.zoning.data
-        scored = [(w, each.scores[w]) for w in each.weights] + [(np.nan, each.covariate_score)]
-        for (name, fit), (weight, score) in zip(each.fits.items(), scored, strict=True):
-            rows.append(
-                {
-                    "zoning": each.zoning.name,
-                    "estimator": name,
-                    "weight": weight,
-                    "held_out_deviance": score,
-                    "share_of_calls": float(
-                        (fit.intensity * data.exposure).sum() / data.arrivals.sum()
-                    ),
-                    "objective": fit.certificate.upper,
-                    "relative_gap": fit.certificate.relative_gap,
-                }
-            )
-    return pd.DataFrame(rows)
+def _row(zoning: Zoning, model: str, weight: float, fit: Fit, deviance: float) -> dict[str, Any]:
+    fitted = (fit.intensity * fit.data.exposure).sum()
+    return {
+        "zoning": zoning.name,
+        "model": model,
+        "weight": weight,
+        "held_out_deviance": deviance,
+        "share_of_calls": float(fitted / fit.data.arrivals.sum()),
+        "objective": fit.certificate.upper,
+        "relative_gap": fit.certificate.relative_gap,
+    }
 
 
 def _smoothed(data: Counts, weight: float) -> Model:

@@ -10,7 +10,7 @@ from laspated_cvx.datasets._replication.simulated_figures import BLUE, GREEN, GR
 _DAYS = ("Fri", "Sat", "Sun", "Mon", "Tue", "Wed", "Thu")  # the files start on a Friday
 _STYLES = (
     {"color": GREY, "linewidth": 3},
-    {"color": RED, "linewidth": 1},
+    {"color": RED, "linewidth": 2.2},
     {"color": GREEN, "linewidth": 1},
     {"color": BLUE, "linewidth": 0.8, "linestyle": "--"},
 )
@@ -36,13 +36,13 @@ def maps(studies: list[Study]) -> Figure:
     """Map the calls per week and km² of each estimator, on one scale."""
     figure = Figure((15, 2.2 * len(studies) + 0.4), layout="constrained")
     axes = figure.subplots(len(studies), len(_STYLES), squeeze=False)
-    scale = LogNorm(0.03, 100)
+    scale = LogNorm(0.1, 30)
     for row, study in zip(axes, studies, strict=True):
         shapes = study.zoning.shapes
         for ax, (name, fit) in zip(row, study.fits.items(), strict=True):
             weekly = (fit.intensity * fit.data.durations).sum(["type", "time"]).to_numpy()
             shapes.plot(weekly / shapes["area"].to_numpy(), ax=ax, norm=scale, cmap="viridis")
-            ax.set(title=name if study is studies[0] else "", xticks=[], yticks=[], frame_on=False)
+            ax.set(title=name, xticks=[], yticks=[], frame_on=False)
             ax.set(xlabel="", ylabel=study.zoning.title if ax is row[0] else "")
     figure.colorbar(ax.collections[0], ax=axes, label="calls per week and km²", extend="both")
     return figure
@@ -52,11 +52,12 @@ def scores_by_weight(studies: list[Study]) -> Figure:
     """Plot the held-out deviance of M1 against its weight."""
     figure = Figure((12, 3.8), layout="constrained")
     for ax, study in zip(figure.subplots(1, len(studies), squeeze=False)[0], studies, strict=True):
-        scores = study.scores.drop(0)
-        ax.axhline(study.scores[0], color=GREY, label="Empirical (w = 0)")
+        deviance = study.table.set_index("weight")["held_out_deviance"]
+        empirical, scores, covariates = deviance.iloc[0], deviance.iloc[1:-1], deviance.iloc[-1]
+        ax.axhline(empirical, color=GREY, label="Empirical (w = 0)")
         ax.plot(scores, color=GREEN, marker=".", label="M1")
-        ax.plot(scores[PAPER_WEIGHTS[1:]], "o", color=RED, label="M1 at the paper's weights")
-        ax.axhline(study.covariate_score, color=BLUE, linestyle="--", label="M2")
+        ax.plot(scores.loc[PAPER_WEIGHTS[1:]], "o", color=RED, label="M1 at the paper's weights")
+        ax.axhline(covariates, color=BLUE, linestyle="--", label="M2")
         ax.set(xscale="log", xlabel="weight w", title=study.zoning.title)
         ax.set_ylabel("held-out deviance per cell")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)

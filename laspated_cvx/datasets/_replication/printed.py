@@ -3,7 +3,7 @@
 import pandas as pd
 
 # (mean relative error, weight) for Reg 1 to Reg 4, CV and Emp, by N.
-_TABLE_1 = {
+_TABLE_1: dict[int, list[tuple[float | None, float | None]]] = {
     1: [(0.45, 50), (0.62, 50), (0.42, 50), (0.58, 2), (None, None), (1.54, 0)],
     10: [(0.31, 0.1), (0.32, 0.2), (0.27, 0.08), (0.22, 0.2), (0.42, 5), (0.54, 0)],
     50: [(0.17, 0.008), (0.12, 0.04), (0.15, 0.008), (0.08, 0.032), (0.44, 1), (0.25, 0)],
