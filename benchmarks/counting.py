@@ -2,7 +2,8 @@
 
 Usage: python benchmarks/counting.py [--events N] [--repeats K]
 Both sides start from the same GeoDataFrame and from zones whose search index is not yet built,
-and their counts are compared. The shapes are read from $LASPATED_DATA (default ../shared/data).
+and their counts are compared: they differ on events within rounding of the outer border, which
+`count` takes in. The shapes are read from $LASPATED_DATA (default ../shared/data).
 """
 
 import argparse

@@ -3,9 +3,11 @@
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from typing import Any
 
+from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts.counting import finish
 from laspated_cvx._counts.counts import Counts
@@ -78,7 +80,12 @@ def count_file(
 
 
 def _tallies(plan: Plan, chunks: Iterable[EventChunk]) -> Iterator[Tally]:
-    return (plan.tally(chunk.time, chunk.type, chunk.x, chunk.y, chunk.crs) for chunk in chunks)
+    for chunk in chunks:
+        yield plan.tally(chunk.time, chunk.type, partial(_coordinates, chunk), chunk.crs)
+
+
+def _coordinates(chunk: EventChunk, rows: Any) -> tuple[Floats, Floats]:
+    return chunk.x[rows], chunk.y[rows]
 
 
 def _total(plan: Plan, tallies: Iterable[Tally]) -> Tally:

@@ -1,6 +1,7 @@
 """Counting events by type, zone and time."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import geopandas as gpd
@@ -78,20 +79,20 @@ def count(
         kinds = events["type"]
     else:
         kinds = pd.Series(pd.Categorical.from_codes(np.zeros(len(events), np.int8), [ONLY_TYPE]))
-    x, y = _coordinates(np.asarray(events.geometry.array))
-    return finish(plan, plan.tally(events["time"], kinds, x, y, events.crs))
+    points = partial(_coordinates, np.asarray(events.geometry.array))
+    return finish(plan, plan.tally(events["time"], kinds, points, events.crs))
 
 
-def _coordinates(shapes: Any) -> tuple[Floats, Floats]:
-    """Return the x and y of points, with NaN for a missing or empty one."""
+def _coordinates(shapes: Any, rows: Any) -> tuple[Floats, Floats]:
+    """Return the x and y of some points, with NaN for a missing or empty one."""
     # One pass over the geometries: a point's bounds are its coordinates.
-    west, south, east, north = shapely.bounds(shapes).T
+    west, south, east, north = shapely.bounds(shapes[rows]).T
     if (wide := (west < east) | (south < north)).any():
         raise InputError(
-            f"Events must be points, but the rows {listed(np.flatnonzero(wide))} are not. "
-            "Replace their shapes, by events.representative_point() for example."
+            f"Events must be points, but the rows {listed(np.arange(len(shapes))[rows][wide])} are "
+            "not. Replace their shapes, by events.representative_point() for example."
         )
-    return np.ascontiguousarray(west), np.ascontiguousarray(south)
+    return west, south
 
 
 def finish(plan: Plan, tally: Tally) -> Counts:
@@ -142,7 +143,8 @@ def _types(plan: Plan, tally: Tally) -> pd.Index:
 def _notes(plan: Plan, tally: Tally, coverage: Coverage, timeline: Timeline) -> list[str]:
     notes = []
     counted, outside = tally.rows - sum(tally.left_out.values()), tally.left_out["outside_zones"]
-    if outside > counted and (cause := plan.zones._explain_outside(*tally.sample)):
+    cause = plan.zones._explain_outside(*tally.sample) if outside > counted else None
+    if cause:
         notes.append(f"{outside:,} of {outside + counted:,} events are outside the zones. {cause}")
         if not counted:
             raise InputError(notes[0])

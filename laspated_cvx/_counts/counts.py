@@ -289,7 +289,7 @@ class Counts(Summarised):
         types, zones, times = self._layout.shape
         empty = 1 - np.count_nonzero(self._arrivals) / self._arrivals.size
         rows = {
-            "cells": f"{types:,} × {zones:,} × {times:,} (type, zone, time), {empty:.0%} empty",
+            "cells": f"{types:,} × {zones:,} × {times:,} (type, zone, time), {empty:.1%} empty",
             "types": listed(self._layout.labels[0]),
             "observations": _range(self._observations),
             "exposure": f"{_range(self._exposure)} {self._unit} a cell",

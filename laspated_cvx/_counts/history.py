@@ -44,9 +44,9 @@ class Entries:
         """Leave one entry for each cell and cycle, in that order."""
         if not len(self.cell):
             return self
-        first = self.cycle.min()
-        span = self.cycle.max() - first + 1
-        keys, count = sum_by(self.cell * span + (self.cycle - first), self.sizes)
+        first = int(self.cycle.min())
+        span = int(self.cycle.max()) - first + 1
+        keys, count = sum_by(self.cell.astype(np.int64) * span - first + self.cycle, self.sizes)
         cell, cycle = np.divmod(keys, span)
         return Entries(cell, cycle + first, count)
 

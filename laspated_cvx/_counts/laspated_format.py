@@ -102,6 +102,8 @@ def _read_text(path: Path) -> str:
     text = (
         text.replace("\r\n", "\n").replace("\r", "\n").rstrip().rstrip(_END_OF_FILE_MARK).rstrip()
     )
+    if not text:
+        raise InputError(f"{path} is empty. A file with nothing to list holds the line END.")
     return text[:-3] if text[-3:].upper() == "END" else text
 
 

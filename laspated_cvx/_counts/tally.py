@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError
@@ -14,7 +16,7 @@ from laspated_cvx._counts.coverage import Coverage, Schedule
 from laspated_cvx._counts.event_labels import MISSING_TYPE
 from laspated_cvx._counts.history import Entries, sum_by
 from laspated_cvx._counts.layout import check_cells
-from laspated_cvx._counts.report import LEFT_OUT
+from laspated_cvx._counts.report import CLASSES, LEFT_OUT
 from laspated_cvx._counts.type_labels import (
     number_types,
     positions_in,
@@ -27,9 +29,15 @@ from laspated_cvx._time.parsing import is_many
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import parse_windows
 
+# Gives the x and y of the rows that a slice or an array of positions picks.
+Points = Callable[[Any], tuple[Floats, Floats]]
+
 MAX_ROW_NUMBERS = 1_000_000
 MAX_ENTRIES = 10_000_000
 _SAMPLE_POINTS = 2000
+# Working arrays of this many rows stay in the processor's cache, however many events there are.
+_BATCH = 1 << 18
+_STATUS = {name: np.int8(k) for k, name in enumerate(CLASSES)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +54,7 @@ class Tally:
     left_out_rows: dict[str, Ints]
     busy_times: Axis  # starts of the pieces of time that hold counted events
     busy_counts: Ints
-    sample: tuple[Floats, Floats, Any]  # some points and their CRS, to explain a mismatch
+    sample: tuple[Floats, Floats, Any]  # some points and their CRS, if most are outside the zones
     by_cycle: bool = True
 
 
@@ -73,8 +81,8 @@ class Plan:
                 f"calendar must be a Calendar such as Calendar.weekly('1h'), not {calendar!r}."
             )
         if types is not None:
-            labels: Any = types if is_many(types) else [types]
-            types = sorted_types(labels.to_numpy().tolist() if hasattr(labels, "dims") else labels)
+            labels = types.to_numpy().tolist() if isinstance(types, xr.DataArray) else types
+            types = sorted_types(labels if is_many(labels) else [labels])
             if not len(types):
                 raise InputError("types is empty. Leave it out to take the types of the events.")
         check_cells(1 if types is None else len(types), len(zones), len(calendar))
@@ -99,46 +107,30 @@ class Plan:
         """Cut the observed time so that each piece is wholly in or out of every window."""
         return self.calendar._timeline(coverage.anywhere, tz, coverage.bounds)
 
-    def tally(self, time: pd.Series, types: pd.Series, x: Floats, y: Floats, crs: Any) -> Tally:
+    def tally(self, time: pd.Series, types: pd.Series, points: Points, crs: Any) -> Tally:
         """Put each row in a cell, or in a class of rows that are left out."""
         values, timed, tz = self._times(time)
         kind, found = number_types(types)
-        untyped = int(np.count_nonzero(kind == 0)) if found[:1] == [None] else 0
+        untyped = int(np.count_nonzero(kind == len(found) - 1)) if found[-1:] == [None] else 0
         labels = [MISSING_TYPE if label is None else label for label in found]
         check_cells(len(labels) if self.types is None else 1, len(self.zones), len(self.calendar))
         valid = _kept(values, timed)
-        extremes = np.array([valid.min(), valid.max()]) if len(valid) else valid
-
+        extremes = np.array([valid.min(), valid.max()]) if len(valid) else valid.copy()
         coverage = self.coverage(labels, extremes, tz, np.inf)
-        timeline = self.timeline(coverage, tz) if len(coverage.anywhere) else None
-        piece = np.full(len(values), -1) if timeline is None else timeline.locate(values)
-        observed = piece >= 0
-        located = np.isfinite(x) & np.isfinite(y)
-        asked = observed & located
-        x, y = _kept(x, asked), _kept(y, asked)
-        zone = np.full(len(values), -1)
-        zone[slice(None) if len(x) == len(zone) else asked] = self.zones._locate(x, y, crs)
-        inside = zone >= 0
-        zone[~inside] = len(self.zones)
-        if len(coverage.windows) > 1:
-            observed &= coverage.holds(kind, zone, values)
 
-        masks = {
-            "no_time": ~timed,
-            "outside_window": timed & ~observed,
-            "no_location": observed & ~located,
-            "outside_zones": observed & located & ~inside,
-        }
-        rows: dict[str, Ints] = {name: np.flatnonzero(masks[name]) for name in LEFT_OUT}
-        entries, busy_times, busy_counts = Entries(piece[:0], piece[:0]), values[:0], piece[:0]
-        if timeline is not None:
-            entered = observed & (inside | ~located)
-            at = _kept(piece, entered)
-            place = _kept(kind, entered) * (len(self.zones) + 1) + _kept(zone, entered)
-            entries = Entries(place * len(self.calendar) + timeline.slot[at], timeline.cycle[at])
-            busy = np.bincount(_kept(piece, observed & inside), minlength=len(timeline.start))
-            busy_times, busy_counts = timeline.start[busy > 0], busy[busy > 0]
-        stride = len(x) // _SAMPLE_POINTS + 1
+        status = np.where(timed, _STATUS["outside_window"], _STATUS["no_time"])
+        entries = Entries(np.empty(0, np.int64), np.empty(0, np.int64))
+        starts = extremes[:0]
+        busy: Ints = np.empty(0, np.int64)
+        if len(coverage.anywhere) and len(valid):
+            timeline = self.timeline(coverage, tz)
+            entries, busy = self._enter(values, kind, points, crs, coverage, timeline, status)
+            starts = timeline.start
+
+        rows: dict[str, Ints] = {name: np.flatnonzero(status == _STATUS[name]) for name in LEFT_OUT}
+        sample = np.empty(0, np.int64)
+        if len(rows["outside_zones"]) > busy.sum():
+            sample = np.flatnonzero(status <= _STATUS["outside_zones"])
         return Tally(
             rows=len(values),
             types=labels,
@@ -148,16 +140,61 @@ class Plan:
             entries=entries,
             left_out={name: len(positions) for name, positions in rows.items()},
             left_out_rows=rows,
-            busy_times=busy_times,
-            busy_counts=busy_counts,
-            sample=(x[::stride].copy(), y[::stride].copy(), crs),
+            busy_times=starts[busy > 0],
+            busy_counts=busy[busy > 0],
+            sample=(*points(sample[:: len(sample) // _SAMPLE_POINTS + 1]), crs),
         )
 
+    def _enter(
+        self,
+        values: Axis,
+        kind: Ints,
+        points: Points,
+        crs: Any,
+        coverage: Coverage,
+        timeline: Timeline,
+        status: Ints,
+    ) -> tuple[Entries, Ints]:
+        """Set the `status` of observed rows. Return their entries, and the events in each piece."""
+        cell: Ints = np.empty(len(values), _narrowest((int(kind.max()) + 1) * self.cells_per_type))
+        cycle: Ints = np.empty(len(values), _narrowest(np.abs(timeline.cycle).max()))
+        busy, filled = np.zeros(len(timeline.start), np.int64), 0
+        for first in range(0, len(values), _BATCH):
+            part = slice(first, first + _BATCH)
+            x, y = points(part)
+            piece = timeline.locate(values[part])
+            observed, located = piece >= 0, np.isfinite(x) & np.isfinite(y)
+            zone = self._zones_of(x, y, crs, observed & located)
+            if len(coverage.windows) > 1:
+                observed &= coverage.holds(kind[part], zone, values[part])
+            counted, unlocated = observed & (zone < len(self.zones)), observed & ~located
+            status[part][observed] = _STATUS["outside_zones"]
+            status[part][unlocated] = _STATUS["no_location"]
+            status[part][counted] = _STATUS["counted"]
+
+            entered = counted | unlocated
+            at = _kept(piece, entered)
+            place = _kept(kind[part].astype(np.int64) * (len(self.zones) + 1) + zone, entered)
+            cell[filled : filled + len(at)] = place * len(self.calendar) + timeline.slot[at]
+            cycle[filled : filled + len(at)] = timeline.cycle[at]
+            filled += len(at)
+            np.add.at(busy, _kept(piece, counted), 1)
+        return Entries(_first(cell, filled), _first(cycle, filled)), busy
+
+    def _zones_of(self, x: Floats, y: Floats, crs: Any, asked: Bools) -> Ints:
+        """Locate some of the points. The others, and those outside, get the zone after the last."""
+        zone = np.full(len(x), -1)
+        found = self.zones._locate(_kept(x, asked), _kept(y, asked), crs)
+        zone[slice(None) if len(found) == len(zone) else asked] = found
+        zone[zone < 0] = len(self.zones)
+        return zone
+
     def _times(self, time: pd.Series) -> tuple[Axis, Bools, str | None]:
-        numeric, tz = self.calendar._numeric, zone_name(getattr(time.dtype, "tz", None))
+        numeric = self.calendar._numeric
+        # Not dtype.tz, which times held by Arrow lack.
+        tz = zone_name(time.dt.tz) if time.dtype.kind == "M" else None
         if time.dtype.kind != "M" and not time.head(1).notna().any() and time.isna().all():
             values = np.zeros(len(time), np.float64 if numeric else np.int64)
-            values[:] = np.nan if numeric else np.iinfo(np.int64).min
             return values, np.zeros(len(time), bool), None
         values, valid = to_axis(time)
         if numeric and values.dtype.kind != "f":
@@ -218,9 +255,18 @@ class Plan:
             left_out_rows=rows,
             busy_times=busy_times,
             busy_counts=busy_counts,
-            sample=max(tallies, key=lambda tally: tally.left_out["outside_zones"]).sample,
+            sample=max((tally.sample for tally in tallies), key=lambda sample: len(sample[0])),
             by_cycle=by_cycle,
         )
+
+
+def _narrowest(largest: int) -> type:
+    return np.int32 if largest < 2**31 else np.int64
+
+
+def _first(values: Ints, size: int) -> Ints:
+    """Keep the filled part of an array, and let a large empty part go."""
+    return values[:size] if 2 * size > len(values) else values[:size].copy()
 
 
 def _kept(values: Any, mask: Bools) -> Any:

@@ -25,10 +25,12 @@ def number_types(column: pd.Series) -> tuple[Ints, list[Any]]:
             codes, distinct = pd.factorize(column)
         except TypeError as error:
             raise InputError(f"Each event must have one label as its type: {error}.") from error
-    codes = codes.astype(np.intp) + 1
-    labels = [None, *distinct.tolist()]
-    used = np.bincount(codes, minlength=len(labels)) > 0
-    return (np.cumsum(used) - 1)[codes], [labels[k] for k in np.flatnonzero(used)]
+    labels = [*distinct.tolist(), None]  # pandas codes a missing value as -1
+    used = np.zeros(len(labels), bool)
+    used[codes] = True
+    if not used[:-1].all() or used[-1]:
+        codes = (np.cumsum(used) - 1)[codes]
+    return codes, [labels[k] for k in np.flatnonzero(used)]
 
 
 def sorted_types(labels: Iterable[Any]) -> pd.Index:

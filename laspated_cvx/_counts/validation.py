@@ -1,5 +1,6 @@
 """Checks on counts, neighbours and covariates that users already hold."""
 
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -76,8 +77,8 @@ class _Labels:
                     self.extra.setdefault(str(key), (str(coord.dims[0]), coord.to_numpy().copy()))
             missing = tuple(k for k, dim in enumerate(DIMS) if dim not in given.dims)
             return np.expand_dims(as_numbers(name, given.to_numpy()), missing)
-        if name == "durations" and isinstance(given, pd.Timedelta):
-            given = given.to_timedelta64()
+        if name == "durations" and isinstance(given, timedelta):
+            given = given / timedelta(hours=1)
         array = as_numbers(name, given)
         if array.ndim > len(DIMS):
             raise InputError(f"{name} has {array.ndim} axes, but cells are (type, zone, time).")

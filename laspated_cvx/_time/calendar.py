@@ -217,9 +217,9 @@ class Calendar(Summarised):
             added = (whole - window) * [-1, 1] / (window[1] - window[0])
             window = np.where((added > 0) & (added < _FEW_EVENTS / events), whole, window)
         if not self._numeric:
-            window = from_wall(window, tz)
-            if window[1] <= last:  # clocks went back across midnight
+            if from_wall(window, tz)[1] <= last:  # clocks went back across midnight
                 window[1] += DAY
+            window = from_wall(window, tz)
         return window[None]
 
     def _slot_around(self, value: float) -> tuple[float, float]:

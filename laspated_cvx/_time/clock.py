@@ -122,7 +122,7 @@ def from_wall(wall: Axis, tz: Any) -> Axis:
 
 def to_axis(series: pd.Series | pd.Index) -> tuple[Axis, Bools]:
     """Return times as values on the axis, and which of them are valid."""
-    if pd.api.types.is_datetime64_any_dtype(series.dtype):
+    if series.dtype.kind == "M":
         index = pd.DatetimeIndex(series)
         stamps = index.asi8.view(f"M8[{index.unit}]")
         values = stamps.astype("M8[us]", copy=False).view(np.int64)

@@ -17,6 +17,8 @@ from laspated_cvx._time.rule import Coords, Cuts, Rule, check_slots
 from laspated_cvx._time.special import REST, subset_names
 from laspated_cvx._time.windows import distinct
 
+_TAKEN_NAMES = (*DIMS, "covariate", "label", "arrivals", "observations", "exposure", "intensity")
+
 
 @dataclass(frozen=True)
 class Merged(Rule):
@@ -30,8 +32,10 @@ class Merged(Rule):
     @classmethod
     def of(cls, base: Rule, labels: Any, name: str) -> "Merged":
         """Merge the slots that share a label, in the order in which labels first appear."""
-        if not isinstance(name, str) or not name.isidentifier() or name in (*DIMS, "covariate"):
-            raise InputError(f"name must be a word other than {listed(DIMS)}, not {name!r}.")
+        if not isinstance(name, str) or not name.isidentifier() or name in _TAKEN_NAMES:
+            raise InputError(
+                f"name must be a word other than {listed(_TAKEN_NAMES, 9)}, not {name!r}."
+            )
         values = np.asarray(
             labels if hasattr(labels, "shape") or not is_many(labels) else [*labels]
         )

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from laspated_cvx._base.arrays import Ints
+from laspated_cvx._base.errors import InputError
 from laspated_cvx._time.clock import DAY, Axis
 from laspated_cvx._time.parsing import FIXED, MONTHS, NUMBERS
 
 MEAN_MONTH = 365.2425 / 12 * DAY
+# Past this many cycles, floating point cannot keep a plain number's slots apart.
+_MOST_CYCLES = 1e12
 
 
 def month_start(months: Any) -> Axis:
@@ -60,6 +63,11 @@ class Period:
         wall = np.asarray(wall)
         if self.length == np.inf:
             return np.zeros(wall.shape, np.int64)
+        if self.unit == NUMBERS and (abs(wall - self.origin) > _MOST_CYCLES * self.length).any():
+            raise InputError(
+                f"The time {abs(wall).max():g} is too far from the origin for a period of "
+                f"{self.length:g}. Check its unit, or leave it out with observed=."
+            )
         position = month_of(wall) if self.unit == MONTHS else wall
         cycles = ((position - self.origin) // self.length).astype(np.int64)
         if self.unit == NUMBERS:  # the division may round across a boundary

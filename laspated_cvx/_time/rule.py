@@ -16,7 +16,7 @@ from laspated_cvx._base.errors import check_limit
 from laspated_cvx._time.clock import HOUR, Axis
 from laspated_cvx._time.parsing import MONTHS, NUMBERS
 from laspated_cvx._time.period import Period, month_start
-from laspated_cvx._time.windows import distinct
+from laspated_cvx._time.windows import distinct, union
 
 Coords = dict[str, NDArray[Any]]
 
@@ -154,6 +154,6 @@ class Rule(ABC):
             spans.append((low, low + min(2 * common, 1000 * max(p.span for p in periods))))
         if len(dates := np.concatenate([part.dates for part in self.parts])):
             margin = self.cycle.span if self.cycle.length < np.inf else np.ptp(dates)
-            spans.append((dates.min() - margin, dates.max() + margin))
+            spans += union(dates[:, None] + np.array([-margin, margin])).tolist()
         kind = float if self.numeric else int
         return [(kind(low), kind(min(high, low + budget))) for low, high in spans]

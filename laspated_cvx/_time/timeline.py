@@ -13,7 +13,7 @@ from laspated_cvx._time.period import ONE_DAY
 from laspated_cvx._time.rule import Rule, number_visits
 from laspated_cvx._time.windows import contains, describe_windows, distinct
 
-MAX_PIECES = 20_000_000
+MAX_PIECES = 10_000_000
 _BUCKETS_PER_PIECE = 4
 
 
@@ -72,10 +72,7 @@ class Timeline:
             return self._search(values)
         # A table of equal buckets guesses the piece, which is far quicker than a binary search.
         low, high = self.start[0], self.end[-1]
-        buckets = _BUCKETS_PER_PIECE * len(self.start)
-        width = float(high - low) / buckets
-        marks = (low + width * np.arange(buckets + 1)).astype(self.start.dtype)
-        table = np.searchsorted(self.start, marks, side="right").clip(1) - 1
+        width, table = self._buckets
         bucket = ((np.fmin(np.fmax(values, low), high) - low) / width).astype(np.intp)
         piece = table.take(bucket, mode="clip")
         piece += values >= np.append(self.start[1:], high).take(piece)
@@ -84,6 +81,14 @@ class Timeline:
         wrong = np.flatnonzero(~right)
         piece[wrong] = self._search(values[wrong])
         return piece
+
+    @cached_property
+    def _buckets(self) -> tuple[float, Ints]:
+        """The width of a bucket, and the last piece that has started when each bucket does."""
+        buckets = _BUCKETS_PER_PIECE * len(self.start)
+        width = float(self.end[-1] - self.start[0]) / buckets
+        marks = (self.start[0] + width * np.arange(buckets + 1)).astype(self.start.dtype)
+        return width, np.searchsorted(self.start, marks, side="right").clip(1) - 1
 
     def _search(self, values: Axis) -> Ints:
         piece = np.searchsorted(self.start, values, side="right") - 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Bools
 from laspated_cvx._base.errors import InputError
-from laspated_cvx._time.clock import Axis, from_axis, from_wall
+from laspated_cvx._time.clock import Axis, from_wall, to_wall
 from laspated_cvx._time.parsing import as_pairs, is_number, microseconds, parse_moment
 
 
@@ -81,10 +81,11 @@ def _part(first: Axis, second: Axis, *, inside: bool) -> Axis:
 
 def describe_windows(windows: Axis, tz: Any, most: int = 3) -> str:
     """Word the first few windows, in local time."""
-    bounds = from_axis(windows[:most].ravel(), tz, numeric=windows.dtype.kind == "f")
-    words = [
-        f"{bound:.10g}" if is_number(bound) else f"{bound:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
-        for bound in bounds
-    ]
+    bounds = windows[:most].ravel()
+    if bounds.dtype.kind == "f":
+        words = [f"{bound:.10g}" for bound in bounds]
+    else:  # NumPy, unlike strftime, can spell the day after 9999-12-31
+        stamps = np.datetime_as_string(to_wall(bounds, tz).view("M8[us]"), "m").tolist()
+        words = [stamp.replace("T", " ").removesuffix(" 00:00") for stamp in stamps]
     shown = ", ".join(f"{a} up to {b}" for a, b in zip(words[::2], words[1::2], strict=True))
     return shown if len(windows) <= most else f"{shown} and {len(windows) - most:,} more"

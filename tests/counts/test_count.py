@@ -63,6 +63,22 @@ def test_any_resolution_gives_the_same_slots(unit):
     assert by_time(lsp.count(events, SQUARES, HALF_HOURS).arrivals)[:3].tolist() == [1, 1, 0]
 
 
+def test_times_held_by_arrow_keep_their_zone():
+    events = events_at(["2021-01-04 01:00"], tz="Asia/Tokyo")
+    events["time"] = events["time"].astype("timestamp[us, tz=Asia/Tokyo][pyarrow]")
+    data = lsp.count(events, SQUARES, DAYS)
+    assert data.tz == "Asia/Tokyo" and by_time(data.arrivals)[0] == 1
+
+
+@pytest.mark.parametrize("placeholder", ["0001-01-01", "9999-12-31"])
+def test_a_placeholder_date_does_not_stretch_the_window(placeholder):
+    events = events_at(["2021-01-04"] * 2)
+    events["time"] = np.array(["2021-01-04", placeholder], "M8[us]")
+    with pytest.raises(lsp.LimitError, match="observed="):
+        lsp.count(events, SQUARES, HALF_HOURS)
+    assert lsp.count(events, SQUARES, HALF_HOURS, observed=WEEK).report.outside_window == 1
+
+
 @pytest.mark.parametrize("observed", [("2016-01-04", "2018-01-01"), None])
 def test_whole_weeks_are_observed_in_every_slot(observed):
     hours = np.random.default_rng(0).uniform(50, 104 * 168 - 50, 500)
@@ -196,6 +212,12 @@ def test_swapped_coordinates_are_named():
         lsp.count(events[:3].set_crs(4326), zones, DAYS)
 
 
+def test_zones_may_cover_a_small_part_of_the_events():
+    events = events_at(["2021-01-04"] * 5, x=[1, 3, 4, 5, 6], y=[1, 3, 4, 5, 6])
+    report = lsp.count(events, SQUARES, DAYS).report
+    assert (report.counted, report.outside_zones, report.notes) == (1, 4, ())
+
+
 def test_a_window_that_misses_the_events_says_where_they_are():
     with pytest.warns(lsp.LaspatedWarning, match="No event was counted.*2020-06-01"):
         lsp.count(events_at(["2020-06-01"]), SQUARES, DAYS, observed=WEEK)
@@ -210,6 +232,7 @@ def test_a_window_that_misses_the_events_says_where_they_are():
         ({"events": events_at(["2021-01-04"]).set_geometry([shapely.box(0, 0, 1, 1)])}, "points"),
         ({"events": events_at([1.5])}, "plain numbers"),
         ({"calendar": lsp.Calendar.periodic(4, 1)}, "plain numbers"),
+        ({"events": events_at([1e18]), "calendar": lsp.Calendar.periodic(4, 1)}, "too far"),
         ({"calendar": "1h"}, "Calendar.weekly"),
         ({"zones": SQUARES.frame}, "from_polygons"),
         ({"observed": []}, "empty"),
@@ -254,7 +277,8 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_counts_report_and_exposure_equal_a_literal_loop(seed):
+def test_counts_report_and_exposure_equal_a_literal_loop(seed, monkeypatch):
+    monkeypatch.setattr("laspated_cvx._counts.tally._BATCH", 64)
     events, zones, options = random_case(seed)
     data = lsp.count(events, zones, lsp.Calendar.weekly("6h"), **options)
 

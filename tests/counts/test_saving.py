@@ -163,6 +163,7 @@ def test_holidays_are_the_last_days(tmp_path, days):
         ({"arrivals": "0 0 0 0 0 1\n\n0 0 3 0 0 1"}, "line 3: the zone is 3"),
         ({"arrivals": "0 0 0 0 0 -1"}, "the count is -1"),
         ({"arrivals": "0 0 0 0 0 1\n0 0 0"}, "line 2: expected 6"),
+        ({"arrivals": "\n"}, "is empty"),
         ({"arrivals": "slot day zone"}, "line 1: expected numbers"),
         ({"neighbors": NEIGHBOURS.replace("1.5", "1,5")}, "Decimals take a point"),
         ({"neighbors": NEIGHBOURS.replace("1 4", "7 4")}, "no zone 7"),

@@ -130,6 +130,12 @@ def test_special_days_leave_the_ordinary_slots():
     assert labels(calendar)[-3:] == ["Sun", "leap", "new year"]
 
 
+def test_subsets_far_apart_keep_their_durations():
+    subsets = {"a": "2010-01-01", "b": ("2024-05-05 10:00", "2024-05-05 12:30")}
+    calendar = Calendar.weekly("1min").with_special(Calendar.subsets(subsets))
+    assert calendar.durations.values[-2:].tolist() == [24, 2.5]
+
+
 def test_public_holidays():
     year = ("2019-01-01", "2020-01-01")
     assert timeline(Calendar.holidays("US"), *year).observations().tolist() == [355, 10]
