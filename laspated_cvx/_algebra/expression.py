@@ -210,6 +210,9 @@ class Constraint(Summarised):
     def __bool__(self) -> NoReturn:
         raise InputError("A constraint is not true or false. Write a <= x <= b as two constraints.")
 
+    def __array__(self, *args: Any, **options: Any) -> NoReturn:
+        raise InputError(_ON_THE_RIGHT)
+
     def _formula(self) -> str:
         return self._text if self.name == self._text else f"{self.name}: {self._text}"
 

@@ -89,7 +89,8 @@ def aligned(operand: Any, labels: xr.DataArray, what: str, *, negative: bool = T
     elif np.ndim(operand) and np.shape(operand) != labels.shape:
         raise InputError(
             f"{what}: a plain array must have the shape {labels.shape} of {labels.dims}, not "
-            f"{np.shape(operand)}. A DataArray is broadcast by the names of its dimensions."
+            f"{np.shape(operand)}. A DataArray is broadcast by the names of its dimensions, "
+            "if it stands on the right of the operator."
         )
     return numbers(operand, what, negative=negative)
 

@@ -18,7 +18,7 @@ def predict(coefficients: xr.DataArray, data: Counts, covariates: Any) -> xr.Dat
     slots = data.arrivals.isel(zone=0, drop=True)
     x = as_covariates(covariates)
     x = in_order(x if "zone" in x.dims else x.expand_dims("zone"), slots, "The covariates")
-    names = xr.DataArray(coords={"covariate": coefficients.indexes["covariate"]}, dims="covariate")
+    names = coefficients["covariate"]
     x = in_order(x, names, "The covariates")
     durations = data.durations
     if "zone" in durations.dims:

@@ -15,6 +15,7 @@ from laspated_cvx._primitives.squares import squares_cvxpy
 
 # CVXPY numbers its objects with a global counter, so only one thread may build at a time.
 _BUILDING = threading.Lock()
+_LONGEST_EXPANDED = 64
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Request:
     solver: str
     accuracy: float
     max_iter: int | None
+    expand_squares: bool = False
 
     def options(self) -> dict[str, Any]:
         """Return the solver's own options."""
@@ -55,8 +57,12 @@ class Scaled:
     unit: float
 
 
-def scaled_form(flat: Flat, sizes: Floats) -> Scaled:
-    """State a flat form in CVXPY, up to a constant."""
+def scaled_form(flat: Flat, sizes: Floats, expand_squares: bool) -> Scaled:
+    """State a flat form in CVXPY, up to a constant.
+
+    Expanding the squares into one quadratic form spares a variable for each of them, but loses
+    accuracy under very large weights.
+    """
     import cvxpy as cp
 
     n = flat.size
@@ -76,7 +82,9 @@ def scaled_form(flat: Flat, sizes: Floats) -> Scaled:
         objective += poisson_cvxpy(cells(seen), cost[seen] / unit, flat.count[seen] / unit)
     if len(flat.weights):
         squares = flat.squares @ columns
-        objective += _quadratic(squares, flat.square_offset, flat.weights / unit, variable)
+        short = np.diff(squares.indptr).max() <= _LONGEST_EXPANDED
+        write = _quadratic if expand_squares and short else squares_cvxpy
+        objective += write(squares, flat.square_offset, flat.weights / unit, variable)
     low, high = flat.low / sizes, flat.high / sizes
     equal = low == high
     above, below = (low > -np.inf) & ~equal & ~(seen & (low <= 0)), (high < np.inf) & ~equal
@@ -87,11 +95,8 @@ def scaled_form(flat: Flat, sizes: Floats) -> Scaled:
 
 
 def _quadratic(matrix: Any, offset: Floats, weights: Floats, variable: Any) -> Any:
-    """Give the squares as one quadratic form, which spares a variable for each of them."""
     import cvxpy as cp
 
-    if np.diff(matrix.indptr).max() > 64:
-        return squares_cvxpy(matrix, offset, weights, variable)
     hessian = (matrix.T @ sparse.diags_array(weights) @ matrix).tocsc()
     hessian = sparse.csc_matrix((hessian + hessian.T) / 2)
     linear = 2 * matrix.T @ (weights * offset)
@@ -131,6 +136,6 @@ def solve_batch(job: tuple[Flat, Floats, Request], stop: Ints) -> Answer:
 
     flat, sizes, request = job
     with _BUILDING:
-        form = scaled_form(flat, sizes)
+        form = scaled_form(flat, sizes, request.expand_squares)
         problem = cp.Problem(cp.Minimize(form.objective), form.constraints)
     return run(problem, form.z, request)

@@ -33,7 +33,7 @@ def solve_conic(
     iterations, proof, status = 0, None, ""
     for attempt, share in enumerate(_ATTEMPTS[solver]):
         accuracy = float(np.clip(share * settings.tol, 1e-13, 1e-5))
-        request = conic.Request(solver, accuracy, settings.max_iter)
+        request = conic.Request(solver, accuracy, settings.max_iter, attempt != 1)
         size = _CELLS_PER_BATCH // 4**attempt
         found, solved, steps, status = _attempt(feasible, sizes, wanted, size, request, settings)
         iterations = max(iterations, steps)
@@ -97,7 +97,7 @@ def solve_foreign(tracker: Tracker, foreign: Foreign, solver: str, settings: Set
     import cvxpy as cp
 
     feasible, own = tracker.feasible, foreign.variable.size
-    form = conic.scaled_form(tracker.flat, feasible.sizes)
+    form = conic.scaled_form(tracker.flat, feasible.sizes, False)
     problem = cp.Problem(
         cp.Minimize(form.objective + sum(foreign.terms) / form.unit),
         [*form.constraints, *foreign.constraints, foreign.variable == form.z[:own]],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._primitives.poisson import log_slopes
 from laspated_cvx._solvers.bounds.enclosure import Enclosure
 from laspated_cvx._solvers.bounds.tight import EPSILON, Evaluation, Structure
@@ -33,17 +33,18 @@ class Cuts:
     """The cuts of one solve, on a box that holds an optimum."""
 
     def __init__(self, structure: Structure, at: Evaluation, box: Enclosure, keep: bool) -> None:
-        flat, parts, n = structure.flat, structure.parts, structure.flat.size
+        flat, n = structure.flat, structure.flat.size
         self._structure, self._keep = structure, keep
         low, high = box.low[:n], box.high[:n]
         if not len(flat.shift):
             low, high = structure.narrowed(box, structure.lagrangian(at, np.zeros(0)))
-        # A part with no data adds only squares, so zero is a cut for it.
-        self._idle = parts.sum((flat.cost != 0) | (flat.count > 0)) == 0
-        self._used = ~self._idle[parts.of_variable]
         self.low, self.high = low, high
         self._plain: list[Cut] = []
         self._combined: Cut | None = None
+
+    @property
+    def _unbounded(self) -> Bools:
+        return np.isinf(self.low) | np.isinf(self.high)
 
     def narrow(self, box: Enclosure) -> None:
         """Keep to a box that holds every optimum. The cuts so far stay true on it."""
@@ -53,6 +54,7 @@ class Cuts:
     def add(self, at: Evaluation, multipliers: Floats) -> float:
         """Add the cut at a point, and return the bound."""
         flat = self._structure.flat
+        at, multipliers = self._structure.released(at, multipliers, self._unbounded)
         plain = self._tangent(at)
         if not np.isfinite(plain.level):
             return -np.inf
@@ -75,9 +77,9 @@ class Cuts:
         flat, n = self._structure.flat, self._structure.flat.size
         priced = self._structure.lagrangian(at, np.zeros(len(flat.shift)))
         pulls = log_slopes(at.z, flat.count[:n])
-        slopes = (priced.slopes - pulls) * self._used
-        doubt = (priced.doubt + 4 * EPSILON * pulls + 256 * EPSILON * np.abs(slopes)) * self._used
-        level = at.value - at.by_part[self._idle].sum() - np.sum(slopes * at.z)
+        slopes = priced.slopes - pulls
+        doubt = priced.doubt + 4 * EPSILON * pulls + 256 * EPSILON * np.abs(slopes)
+        level = at.value - np.sum(slopes * at.z)
         return Cut(level - priced.rounding - self._worst(doubt) - doubt @ np.abs(at.z), slopes)
 
     def _priced(self, cut: Cut, multipliers: Floats) -> Cut:
@@ -85,8 +87,8 @@ class Cuts:
         structure, flat, n = self._structure, self._structure.flat, self._structure.flat.size
         if not len(multipliers):
             return cut
-        unbounded = np.isinf(self.low) | np.isinf(self.high) | ~self._used
-        prices = np.where(flat.absolute_rows @ unbounded > 0, 0.0, structure.usable(multipliers))
+        prices = structure.usable(multipliers)
+        prices = np.where(flat.absolute_rows @ self._unbounded > 0, 0.0, prices)
         limits = np.where(prices > 0, flat.high[n:], np.where(prices < 0, flat.low[n:], 0.0))
         levels = prices * (flat.shift - limits)
         doubt = EPSILON * (np.bincount(flat.rows.indices, minlength=n) + 256)

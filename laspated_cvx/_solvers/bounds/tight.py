@@ -1,11 +1,11 @@
 """The tight bound: linearise the squares, price the rows, and minimise every cell exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._primitives.flat import Flat
 from laspated_cvx._primitives.poisson import log_slopes, poisson_minimisers, poisson_values
 from laspated_cvx._solvers.bounds.enclosure import Enclosure
@@ -123,31 +123,42 @@ class Structure:
         absent = np.where(multipliers > 0, flat.high[n:] == np.inf, flat.low[n:] == -np.inf)
         return np.where(absent | ~np.isfinite(multipliers), 0.0, multipliers)
 
+    def released(
+        self, at: Evaluation, multipliers: Floats, unbounded: Bools
+    ) -> tuple[Evaluation, Floats]:
+        """Drop the squares and the prices that touch unbounded variables, which only lowers a bound.
+
+        Such a variable, a cell that was never observed for one, must have no slope at all.
+        """
+        flat = self.flat
+        dropped = np.where(flat.absolute_squares @ unbounded > 0, at.residuals, 0.0)
+        lost = np.bincount(self.parts.of_square, flat.weights * dropped**2, self.parts.count)
+        rest = replace(
+            at,
+            residuals=at.residuals - dropped,
+            value=at.value - float(lost.sum()),
+            by_part=at.by_part - lost,
+        )
+        return rest, np.where(flat.absolute_rows @ unbounded > 0, 0.0, multipliers)
+
     def tight(self, at: Evaluation, multipliers: Floats, box: Enclosure) -> float:
         """Return the bound. A part whose bound is infinite falls back on its least value."""
-        flat, n = self.flat, self.flat.size
-        multipliers = self.usable(multipliers)
-        best = np.maximum(at.by_part - box.least, 0)
-        rounding = 0.0
-        for _ in range(2):
-            priced = self.lagrangian(at, multipliers)
-            low, high = self.narrowed(box, priced)
-            own = _gains(at.z, priced.slopes, priced.doubt, flat.count[:n], low, high)
-            rows = _gains(
-                at.cells[n:],
-                priced.row_slopes,
-                0 * multipliers,
-                flat.count[n:],
-                box.low[n:],
-                box.high[n:],
-            )
-            best = np.fmin(best, np.maximum(self.parts.sum(np.concatenate([own, rows])), 0))
-            rounding = max(rounding, priced.rounding)
-            # A variable that nothing bounds must have no price at all.
-            if not np.isinf(own).any():
-                break
-            multipliers = np.where(flat.absolute_rows @ np.isinf(own) > 0, 0.0, multipliers)
-        return at.value - float(best.sum()) * (1 + EPSILON * len(at.cells)) - rounding
+        multipliers, n = self.usable(multipliers), self.flat.size
+        gaps, rounding = self._gaps(at, multipliers, box)
+        if (unbounded := np.isinf(box.low[:n]) | np.isinf(box.high[:n])).any():
+            rest, multipliers = self.released(at, multipliers, unbounded)
+            others, more = self._gaps(rest, multipliers, box)
+            gaps, rounding = np.fmin(gaps, others + (at.by_part - rest.by_part)), rounding + more
+        gaps = np.maximum(np.fmin(gaps, at.by_part - box.least), 0)
+        return at.value - float(gaps.sum()) * (1 + EPSILON * len(at.cells)) - rounding
+
+    def _gaps(self, at: Evaluation, multipliers: Floats, box: Enclosure) -> tuple[Floats, float]:
+        count, n = self.flat.count, self.flat.size
+        priced = self.lagrangian(at, multipliers)
+        own = _gains(at.z, priced.slopes, priced.doubt, count[:n], *self.narrowed(box, priced))
+        exact = np.zeros(len(multipliers))
+        rows = _gains(at.cells[n:], priced.row_slopes, exact, count[n:], box.low[n:], box.high[n:])
+        return self.parts.sum(np.concatenate([own, rows])), priced.rounding
 
 
 @kernel

@@ -22,6 +22,7 @@ _TO_BOUNDARY = 0.995
 _FINISHED = 1e-19
 _FIXED = 1e40
 _REFINEMENTS = 3
+_SHIFT = 1e-8
 
 
 class _System:
@@ -39,8 +40,8 @@ class _System:
         self._diagonal = np.concatenate([curvature[:size], -1 / curvature[size:]])
         whole = self._fixed.diagonal() + self._diagonal
         # The shifts make every order of pivots safe; refinement takes them out again.
-        whole[:size] += 1e-14 * whole[:size] + 1e-11
-        whole[size:] -= 1e-11
+        whole[:size] += 1e-14 * whole[:size] + _SHIFT
+        whole[size:] -= _SHIFT
         self._upper.data[self._upper.indptr[1:] - 1] = whole
         if self._factor is None:
             self._factor = qdldl.Solver(self._upper, upper=True)

@@ -1,0 +1,129 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+import laspated_cvx as lsp
+from laspated_cvx._solvers import workers
+
+BUILDERS = {
+    "zones": lambda data: lsp.regularized_model(data, zone_weight=1),
+    "groups": lambda data: lsp.regularized_model(
+        data, zone_weight=0.01, time_groups=[t % 50 for t in range(336)], group_weight=0.1
+    ),
+    "totals": lambda data: lsp.regularized_model(data, zone_weight=0.01, preserve_totals=True),
+    "covariates": lsp.covariate_model,
+}
+
+
+@pytest.mark.parametrize("kind", BUILDERS)
+def test_results_do_not_depend_on_the_threads(lattice, kind):
+    one, three = (BUILDERS[kind](lattice).solve(threads=threads) for threads in (1, 3))
+    np.testing.assert_array_equal(one.intensity, three.intensity)
+    np.testing.assert_array_equal(one.history, three.history)
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("dask.distributed")
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("kind", BUILDERS)
+def test_a_cluster_gives_the_local_result(lattice, client, kind):
+    local, remote = (BUILDERS[kind](lattice).solve(client=each) for each in (None, client))
+    assert remote.converged
+    np.testing.assert_array_equal(remote.intensity, local.intensity)
+    assert remote.certificate.lower == pytest.approx(local.certificate.lower, rel=1e-10)
+
+
+def test_a_conic_solve_on_a_cluster(data, client):
+    model = lsp.regularized_model(data, zone_weight=0.1)
+    local, remote = (model.solve("clarabel", client=each) for each in (None, client))
+    np.testing.assert_array_equal(remote.intensity, local.intensity)
+
+
+def test_a_worker_lost_during_the_run_changes_nothing(lattice, client, tmp_path):
+    from dask.distributed import WorkerPlugin
+
+    class DieOnce(WorkerPlugin):
+        def transition(self, key, start, finish, **details):
+            if finish == "memory":
+                try:
+                    (tmp_path / "died").touch(exist_ok=False)
+                except FileExistsError:
+                    return
+                os._exit(1)
+
+    client.register_plugin(DieOnce(), name="die")
+    model = BUILDERS["zones"](lattice)
+    remote = model.solve(client=client)
+    client.unregister_worker_plugin("die")
+    assert (tmp_path / "died").exists()
+    np.testing.assert_array_equal(remote.intensity, model.solve().intensity)
+    assert remote.certificate == model.solve().certificate
+
+
+def test_ctrl_c_tells_running_jobs_to_stop_and_drops_the_rest():
+    started, told = [], threading.Event()
+
+    def job(number, stop):
+        started.append(number)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        for _ in range(2000):
+            if stop[0]:
+                return told.set()
+            told.wait(0.005)
+
+    with pytest.raises(KeyboardInterrupt):
+        workers.Workers(1).run(job, range(5))
+    assert told.wait(10)
+    assert started == [0]
+
+
+def test_a_long_solve_shows_a_bar(data, monkeypatch, capsys):
+    model = lsp.regularized_model(data, zone_weight=0.1)
+    model.solve(variant="feasible", tol=1e-3, progress=False)
+    monkeypatch.setattr(workers, "_SECONDS_BEFORE_BAR", 0)
+    model.solve(variant="feasible", tol=1e-3, progress=False)
+    assert not capsys.readouterr().err
+    model.solve(variant="feasible", tol=1e-3)
+    assert "Solving" in capsys.readouterr().err
+
+
+SOLVE = """
+import laspated_cvx as lsp
+data = lsp.Counts.from_arrays([[[1, 2, 3], [0, 5, 1]]], 2, 1, edges=[(0, 1)])
+assert lsp.regularized_model(data, zone_weight=1).solve().converged
+"""
+
+
+def test_a_second_process_compiles_nothing():
+    exec(SOLVE, {})
+    count = "from numba.core import event\nwith event.install_recorder('numba:compile') as seen:\n"
+    script = f"{count}    exec({SOLVE!r})\nprint(len(seen.buffer))"
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.strip() == "0", result.stderr
+
+
+def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
+    from numba.core import caching
+
+    from laspated_cvx._solvers.compile import kernel
+
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
+    double = kernel(lambda x: 2 * x)
+    assert double(4) == 8
+    assert double.stats.cache_path is None
