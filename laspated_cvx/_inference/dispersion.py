@@ -33,9 +33,13 @@ def dispersion(fit: Any, by: Any, alike: Any) -> DispersionTest:
         )
     if alike is None and fit._coefficients is not None:
         return _about_covariates(fit)
-    if alike is None:
-        alike = np.arange(data._arrivals.shape[2]) // 2
-    return _between_slots(data, alike)
+    if alike is not None:
+        return _between_slots(data, *_alike_slots(data, alike), "is the same in alike slots")
+    # A slot against the two beside it: a steady change in the pattern cancels out.
+    three, place = np.divmod(np.arange(data._arrivals.shape[2]), 3)
+    column = 2 * three + (place == 1)
+    block = np.arange(column.max() + 1) // 2
+    return _between_slots(data, column, block, "changes steadily from slot to slot")
 
 
 def _upper_tail(excess: float, variance: float, third: float) -> float:
@@ -109,30 +113,36 @@ def _powers(events: sparse.csr_array, chances: sparse.csr_array) -> Floats:
     return sums
 
 
-def _between_slots(data: Counts, alike: Any) -> DispersionTest:
-    """Add up Pearson's statistics of the zone × slot tables, given both margins of each.
-
-    Their exact means and variances (Haldane's, in Dawson's form) hold however sparse they are.
-    """
+def _alike_slots(data: Counts, alike: Any) -> tuple[Ints, Ints]:
+    """Give each labelled slot a column of its own, in the table of its label."""
     axis = Grouping.of(data, alike if isinstance(alike, str) else {"time": alike}).axes[2]
     if axis.name is None:
         raise InputError(f"alike must label the times, but {alike!r} does not.")
     kept = axis.codes >= 0
-    block = axis.codes[kept]
+    return np.where(kept, np.cumsum(kept) - 1, -1), axis.codes[kept]
+
+
+def _between_slots(data: Counts, column: Ints, block: Ints, pattern: str) -> DispersionTest:
+    """Add up Pearson's statistics of zone × slot tables, given both margins of each.
+
+    Each slot goes into a `column`, and each column into the table `block`. The exact means and
+    variances (Haldane's, in Dawson's form) hold however sparse the tables are.
+    """
+    blocks = int(block.max()) + 1
 
     def within(values: Floats) -> Floats:
-        return sum_along(values, block, axis.size, 2)
+        return sum_along(values, block, blocks, 2)
 
-    counts = data._arrivals[:, :, kept].astype(float)
-    shape = (*data._exposure.shape[:2], len(kept))
-    _check_proportional(np.broadcast_to(data._exposure, shape)[:, :, kept], block, axis.size)
+    counts = sum_along(data._arrivals.astype(float), column, len(block), 2)
+    exposure = np.broadcast_to(data._exposure, (*data._exposure.shape[:2], len(column)))
+    _check_proportional(sum_along(exposure, column, len(block), 2), block, blocks)
     rows, columns = within(counts), counts.sum(axis=1, keepdims=True)
     n, r, c = within(columns), (rows > 0).sum(axis=1, keepdims=True), within((columns > 0) * 1.0)
     per_row, per_column = (1 / np.where(each > 0, each, np.inf) for each in (rows, columns))
     pearson = n * ((within(counts**2 * per_column) * per_row).sum(axis=1, keepdims=True) - 1)
     used = (n > 3) & (r > 1) & (c > 1) & (n > r) & (n > c)
     if not used.any():
-        raise InputError(f"{_TOO_FEW} Each set of slots in alike= needs several, in several zones.")
+        raise InputError(f"{_TOO_FEW} Without periods, it takes several zones and slots.")
     n, r, c = n[used], r[used], c[used]
     uneven_rows = (n * per_row.sum(axis=1, keepdims=True)[used] - r**2) / (n - 2)
     uneven_columns = (n * within(per_column)[used] - c**2) / (n - 2)
@@ -147,7 +157,7 @@ def _between_slots(data: Counts, alike: Any) -> DispersionTest:
     return DispersionTest(
         float(statistic / mean),
         _upper_tail(statistic - mean, variance, 4 * variance),
-        "events are independent, with one pattern over zones in slots that are alike",
+        f"events are independent, and their pattern over zones {pattern}",
     )
 
 

@@ -124,7 +124,8 @@ def _axis(item: Any, cells: xr.DataArray) -> tuple[str, Axis]:
         )
     dim = str(item.dims[0])
     values = in_order(item, cells, "by").values
-    codes, labels = pd.factorize(values, sort=not named)
+    # A gap in a coordinate, such as a holiday's hour, is a group: nobody asked to leave it out.
+    codes, labels = pd.factorize(values, sort=not named, use_na_sentinel=not named)
     if not len(labels):
         raise InputError(f"Every {dim} label in by is missing, so there is nothing to sum.")
     name = dim if item.name is None else str(item.name)

@@ -181,7 +181,7 @@ class InferenceMethods:
         alike : sequence or str, optional
             One label per time, or the name of a coordinate: compare slots that share a label,
             which must have the same pattern over zones, at any level. Without periods or
-            covariates, the default pairs each even slot with the next.
+            covariates, the default compares every third slot with the two beside it.
         """
         from laspated_cvx._inference.dispersion import dispersion
 

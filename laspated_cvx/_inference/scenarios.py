@@ -61,7 +61,7 @@ def simulate(fit: Any, start: Any, end: Any, seed: Any) -> gpd.GeoDataFrame:
     x, y = data.zones._sample(zone[order], rng)
     columns = {
         "time": from_axis(times[order], data.tz, data.calendar._numeric),
-        "type": data._layout.labels[0].take(kind[order]),
+        "type": pd.Categorical.from_codes(kind[order], data._layout.labels[0]),
     }
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x, y), crs=data.zones.crs)
 
@@ -107,8 +107,11 @@ def _starts(window: Axis, every: Any, tz: str | None) -> Axis:
                 f"every must be a pandas frequency such as '1h', '1D' or 'MS', not {every!r}."
             ) from None
         check_limit("stretches", (last - first) / stride, MAX_PIECES, "Use a longer every=.")
-        origin = first.normalize() if stride >= pd.Timedelta(days=1) else first
-        marks = from_wall(to_axis(pd.date_range(origin, last, freq=offset))[0], tz)
+        if stride <= pd.Timedelta(hours=1):  # a repeated hour gets stretches of its own
+            marks = to_axis(pd.date_range(*from_axis(window, None), freq=offset))[0]
+        else:
+            origin = first.normalize() if stride >= pd.Timedelta(days=1) else first
+            marks = from_wall(to_axis(pd.date_range(origin, last, freq=offset))[0], tz)
     return np.union1d([low], marks[(marks > low) & (marks < high)])
 
 

@@ -1,6 +1,7 @@
 """Allowing for events that have a time but no location."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from laspated_cvx._algebra.variables import check_counts
@@ -70,7 +71,7 @@ def _levels(data: Counts) -> list[Ints]:
     types, slots = np.indices(cells.shape, sparse=True)
     times = [slots]
     if "hour" in cells.coords:
-        times.insert(0, np.unique(cells["hour"].values, return_inverse=True)[1][None])
+        times.insert(0, pd.factorize(cells["hour"].values, use_na_sentinel=False)[0][None])
     by_type = [types * slots.size + each for each in times] if types.size > 1 else []
     return [types, *times, *by_type]
 
@@ -81,7 +82,7 @@ def _refined(share: Floats, lost: Floats, events: Floats, groups: Ints) -> Float
     observed, expected, noise = (np.bincount(groups.ravel(), each.ravel()) for each in parts)
     if not expected.any():
         return share
-    spread = max(np.sum((observed - expected) ** 2 - noise), 0) / np.sum(expected**2)
+    spread = np.maximum(np.sum((observed - expected) ** 2 - noise), 0) / np.sum(expected**2)
     variance = spread * expected**2 + noise
     change = spread * expected * (observed - expected) / np.where(variance > 0, variance, np.inf)
     return np.clip(share * (1 + change[groups]), 0, _LARGEST_SHARE)

@@ -1,0 +1,114 @@
+from dataclasses import replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from inference import towns
+from scipy import stats
+
+import laspated_cvx as lsp
+
+TZ = "America/New_York"
+ZONES = lsp.Zones.grid(gpd.GeoSeries([shapely.box(-74.1, 40.6, -73.9, 40.8)], crs=4326), 2, 2)
+CALENDAR = lsp.Calendar.weekly("1h").with_special(lsp.Calendar.holidays("US"))
+
+
+def fit_of(observed):
+    times = pd.date_range(*observed, freq="5h", inclusive="left")
+    table = pd.DataFrame({"t": times, "x": -74.05, "y": 40.65, "k": np.arange(len(times)) % 2})
+    events = lsp.read_events(table, time="t", x="x", y="y", type="k", tz=TZ)
+    return towns.plain_fit(lsp.count(events, ZONES, CALENDAR, observed=observed))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    fitted = fit_of(("2024-01-01", "2024-03-01"))
+    return replace(fitted, _rates=np.random.default_rng(0).uniform(0.2, 2, fitted.intensity.shape))
+
+
+@pytest.mark.parametrize(
+    "window", [("2025-03-07", "2025-03-11"), ("2025-11-01 12:00", "2025-11-13")]
+)
+def test_a_forecast_follows_the_clock_and_the_holidays(fit, window):
+    hours = pd.date_range(*window, freq="1h", tz=TZ, inclusive="left")
+    slots = np.where(hours.strftime("%m-%d") == "11-11", 168, 24 * hours.day_of_week + hours.hour)
+    rates = fit.intensity.values
+    assert fit.forecast(*window).values == pytest.approx(rates * np.bincount(slots, minlength=169))
+    daily = fit.forecast(*window, every="1D")
+    by_hand = pd.Series(rates[1, 2, slots], hours).groupby(hours.date).sum()
+    assert list(daily.indexes["start"].date) == list(by_hand.index)
+    assert daily.values[1, 2] == pytest.approx(by_hand.to_numpy())
+    hourly = fit.forecast(*window, every="1h")
+    assert list(hourly.indexes["start"]) == list(hours)
+    assert hourly.values == pytest.approx(rates[:, :, slots])
+    total = fit.prediction_interval(*window, by=())["estimate"].item()
+    assert total == pytest.approx(by_hand.sum() + daily.sum().item() - daily.values[1, 2].sum())
+
+
+def test_months_start_on_the_first(fit):
+    monthly = fit.forecast("2025-01-15 06:00", "2025-03-10", every="MS")
+    assert list(monthly.indexes["start"].strftime("%m-%d %H")) == [
+        "01-15 06",
+        "02-01 00",
+        "03-01 00",
+    ]
+    assert monthly[..., 1].sum() == pytest.approx(
+        fit.forecast("2025-02-01", "2025-03-01").sum().item()
+    )
+
+
+def test_simulating_and_counting_returns_the_rates(fit):
+    window = ("2025-01-01", "2026-01-01")
+    events = fit.simulate(*window, seed=0)
+    data = lsp.count(events, ZONES, CALENDAR, observed=window)
+    assert data.report.counted == len(events)
+    expected = (fit.intensity * data.exposure).values
+    statistic = np.sum((data.arrivals.values - expected) ** 2 / expected)
+    assert 0.01 < stats.chi2.sf(statistic, expected.size) < 0.99
+    assert replace(fit, data=data).dispersion().p_value > 0.01
+    seconds = events["time"].dt.minute * 60 + events["time"].dt.second
+    assert stats.chisquare(np.bincount(seconds)).pvalue > 0.01
+
+
+def test_simulated_events_have_the_form_of_read_ones(fit, tmp_path):
+    window = ("2025-03-08", "2025-03-10")
+    events = fit.simulate(*window, seed=1)
+    assert events["time"].is_monotonic_increasing
+    pd.testing.assert_frame_equal(events, lsp.read_events(events, time="time", type="type", tz=TZ))
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(events, lsp.load(tmp_path / "fit.nc").simulate(*window, seed=1))
+    assert not events.equals(fit.simulate(*window, seed=2))
+    assert list(replace(fit, _rates=0 * fit._rates).simulate(*window)) == list(events)
+
+
+def test_plain_numbers_as_time():
+    table = pd.DataFrame({"t": np.arange(0.05, 20, 0.1), "x": 0.5, "y": 0.5})
+    events = lsp.read_events(table, time="t", x="x", y="y", crs=None)
+    calendar = lsp.Calendar.periodic(4, 1)
+    fitted = towns.plain_fit(lsp.count(events, towns.ZONES, calendar, observed=(0, 20)))
+    assert fitted.forecast(20.5, 23, every=1).values[0, 0] == pytest.approx([10, 10, 5])
+    times = fitted.simulate(20.5, 123, seed=0)["time"]
+    assert stats.kstest(times, stats.uniform(20.5, 102.5).cdf).pvalue > 0.01
+
+
+def test_a_holiday_that_was_never_observed_is_reported():
+    fitted = fit_of(("2024-03-04", "2024-04-29"))
+    assert fitted.prediction_interval("2025-03-03", "2025-03-10", by=())["upper"] < 100
+    with pytest.warns(lsp.LaspatedWarning, match="too few events"):
+        fitted.forecast("2025-07-01", "2025-07-08")
+
+
+def test_bad_windows_are_refused(fit):
+    with pytest.raises(lsp.InputError, match="no calendar"):
+        towns.plain_fit(towns.totals(towns.rates(500), 0)).simulate("2025-01-01", "2025-01-02")
+    with pytest.raises(lsp.InputError, match="empty"):
+        fit.forecast("2025-01-02", "2025-01-01")
+    for every in ("often", "-1D", 3):
+        with pytest.raises(lsp.InputError, match="frequency"):
+            fit.forecast("2025-01-01", "2025-01-02", every=every)
+    with pytest.raises(lsp.LimitError, match="stretches"):
+        fit.forecast("2025-01-01", "2025-01-02", every="1us")
+    with pytest.raises(lsp.LimitError, match="simulated events"):
+        replace(fit, _rates=1e6 * fit._rates).simulate("2025-01-01", "2025-01-02")
