@@ -27,8 +27,9 @@ class _Parser(argparse.ArgumentParser):
         options, unknown = super().parse_known_args(args, namespace)
         if unknown:
             word = unknown[0].partition("=")[0]
-            near = get_close_matches(word, self._option_string_actions, 1, 0.7)
-            hint = f" (did you mean {near[0]}?)" if near and word.startswith("-") else ""
+            near = [flag for flag in self._option_string_actions if flag.startswith(word)]
+            near = near or get_close_matches(word, self._option_string_actions, 1, 0.75)
+            hint = f" (did you mean {near[0]}?)" if near and word.startswith("--") else ""
             self.error(f"unknown argument {unknown[0]!r}{hint}")
         return options, unknown
 

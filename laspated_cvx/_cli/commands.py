@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from laspated_cvx import _selection, datasets
 from laspated_cvx._base.errors import InputError, listed, warn
@@ -69,7 +70,7 @@ def replicate(flags: Namespace) -> int:
     return 0
 
 
-def _time_groups(flags: Namespace, calendar: Calendar) -> dict[str, str]:
+def _time_groups(flags: Namespace, calendar: Calendar) -> dict[str, Any]:
     if flags.group_weight is None:
         return {}
     name = "hour" if flags.time_groups is None else flags.time_groups

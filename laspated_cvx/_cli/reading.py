@@ -21,7 +21,7 @@ def reader_options(flags: Namespace) -> dict[str, Any]:
         conventions["separator"] = "\t"
     options = given(flags, "time", "x", "y", "type", "tz", "time_format", "decimal")
     if flags.crs is not None:
-        options["crs"] = None if flags.crs.lower() == "none" else _code(flags.crs)
+        options["crs"] = named_crs(flags)
     if flags.time is None or flags.x is None or not (flags.type is not None or flags.no_type):
         options = _usual_columns(_header(flags, conventions), flags) | options
     return options | conventions
@@ -34,8 +34,11 @@ def describe_columns(options: dict[str, Any]) -> str:
     return "; ".join(f"{role} {listed(names)}" for role, names in roles.items())
 
 
-def _code(crs: str) -> int | str:
-    return int(crs) if crs.isdecimal() else crs
+def named_crs(flags: Namespace) -> int | str | None:
+    """Return the CRS that --crs names, if it names one."""
+    if flags.crs is None or flags.crs.lower() == "none":
+        return None
+    return int(flags.crs) if flags.crs.isdecimal() else flags.crs
 
 
 def _header(flags: Namespace, conventions: dict[str, Any]) -> list[Any]:

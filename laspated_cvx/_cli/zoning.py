@@ -10,9 +10,10 @@ import shapely
 
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._cli.arguments import given
+from laspated_cvx._cli.reading import named_crs
 from laspated_cvx._files.layers import read_layer
 from laspated_cvx._space import Zones, bounding_box, convex_hull
-from laspated_cvx._space.projection import is_lonlat
+from laspated_cvx._space.projection import as_crs, is_lonlat
 
 _DEFAULT_CELLS = 400
 _OUTLINES = {None: convex_hull, "hull": convex_hull, "box": bounding_box}
@@ -27,19 +28,17 @@ def needs_events(flags: Namespace) -> bool:
 
 def make_zones(flags: Namespace, events: gpd.GeoDataFrame | None) -> Zones:
     """Build the zoning that the flags ask for."""
-    options = given(flags, "neighbours")
+    options, crs = given(flags, "neighbours"), named_crs(flags)
     if flags.polygons is not None:
-        polygons = _read_map(flags.polygons, flags.zone_layer, "--zone-layer")
+        polygons = _read_map(flags.polygons, flags.zone_layer, "--zone-layer", crs)
         return Zones.from_polygons(polygons, flags.zone_id, **options)
     if flags.border in _OUTLINES:
         border = _OUTLINES[flags.border](_without_strays(events))
     else:
-        border = _read_map(flags.border, flags.border_layer, "--border-layer")
+        border = _read_map(flags.border, flags.border_layer, "--border-layer", crs)
     for build, path in (Zones.voronoi, flags.voronoi), (Zones.nearest_node, flags.nearest_node):
         if path is not None:
-            sites = _read_map(path, flags.zone_layer, "--zone-layer")
-            # A table of x and y is in the border's CRS, as it is for Zones.voronoi.
-            sites = sites.set_crs(border.crs) if sites.crs is None and border.crs else sites
+            sites = _read_map(path, flags.zone_layer, "--zone-layer", crs or border.crs)
             return build(border, sites, id=flags.zone_id, **options)
     if flags.hexagons is not None:
         return Zones.hexagons(border, flags.hexagons, **options)
@@ -52,14 +51,16 @@ def make_zones(flags: Namespace, events: gpd.GeoDataFrame | None) -> Zones:
     return Zones.grid(border, size=size, **options)
 
 
-def _read_map(path: str, layer: str | None, layer_flag: str) -> gpd.GeoDataFrame:
+def _read_map(path: str, layer: str | None, layer_flag: str, crs: Any) -> gpd.GeoDataFrame:
+    """Read a map file. One that has no CRS is taken to be in `crs`."""
     try:
-        return read_layer(path, layer=layer)
+        shapes = read_layer(path, layer=layer)
     except InputError as error:
         # The flags for conventions belong to the file of events, and would not help here.
         message = re.sub(r"\blayer=( in read_events.*\))?", layer_flag, str(error))
         message = re.sub(r"Choose one with member=, or unpack it", "Unpack it", message)
         raise InputError(message) from error
+    return shapes if shapes.crs is not None or crs is None else shapes.set_crs(as_crs(crs))
 
 
 def _without_strays(events: Any) -> gpd.GeoSeries:

@@ -44,7 +44,7 @@ def colour_norm(values: Floats, scale: str = "auto", limits: Any = None) -> Norm
     else:
         high = positive.max() if len(positive) else 1.0
         low = min(0.0, known.min(initial=0.0))
-        skewed = len(positive) > 0 and low == 0 and high > _SKEWED * np.median(known)
+        skewed = len(positive) > 0 and low == 0 and bool(high > _SKEWED * np.median(known))
     if scale == "linear" or (scale == "auto" and not skewed):
         return Normalize(low, high)
     if limits is None:
@@ -86,7 +86,7 @@ def ticks_of(norm: Normalize) -> Floats:
 
 def add_colour_bar(ax: Axes, painted: ScalarMappable, values: Floats, label: str) -> None:
     """Add the key to some colours. An end is pointed if values lie beyond it."""
-    norm = painted.norm
+    norm: Any = painted.norm
     under, over = (values < norm.vmin).any(), (values > norm.vmax).any()
     extend = "both" if under and over else "min" if under else "max" if over else "neither"
     bar = ax.figure.colorbar(painted, ax=ax, extend=extend, pad=0.03, aspect=25)
