@@ -3,10 +3,25 @@
 from dataclasses import replace
 from typing import Any
 
-from laspated_cvx._algebra import Intensity, poisson
-from laspated_cvx._algebra.variables import check_counts
+import numpy as np
+
+from laspated_cvx._base.arrays import Floats
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
+from laspated_cvx._models.options import check_settings, checked_workers
+from laspated_cvx._selection.drift import recent_change
+from laspated_cvx._selection.ensemble import Ensemble
+from laspated_cvx._selection.factors import Factors
+from laspated_cvx._selection.folds import usual_folds
+from laspated_cvx._selection.ratio import check_observed, ratio_model, total_factor
+from laspated_cvx._selection.weights import choose_weights
+from laspated_cvx._solvers.outcome import Settings
+from laspated_cvx._solvers.workers import Workers, progress_bar
+
+_NOTE = (
+    "The certificate is that of the final convex problem. It takes as given the baseline and the "
+    "weights, which were chosen from the same counts."
+)
 
 
 def fit(
@@ -19,20 +34,76 @@ def fit(
     threads: int | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Fit rates as a ratio to zone level × time profile."""
-    check_counts(data)
-    events, hours = data.arrivals, data.exposure
-    base = (events.sum(["zone", "time"]) + 1e-3) / hours.sum(["zone", "time"])
-    for dim in ("time", "zone"):
-        base = base * (events.sum(dim) + 1) / ((base * hours).sum(dim) + 1)
-    base = base * (events.sum(["zone", "time"]) + 1e-3) / (base * hours).sum(["zone", "time"])
-    rate = Intensity(data, baseline=base)
-    prior = data._replace(arrivals=1, exposure=1)
-    model = Model(poisson(rate, data) + 20 * poisson(rate.ratio, prior))
-    result = model.solve(solver, tol=tol, max_iter=max_iter, threads=threads, progress=progress)
-    note = "The bounds are for the final convex problem, with the baseline held fixed."
-    return replace(
-        result,
-        choices={"baseline": "zone level × time profile"},
-        certificate=replace(result.certificate, note=note),
+    """Fit rates for forecasting, with everything chosen by cross-validation within the counts.
+
+    The rates are λ = b · r in events per hour. The baseline b is a product of shrunk factors:
+    zone levels, time profiles, their interactions, and recent change. The ratio r solves
+    `ratio_model`. Each type's fitted total Σ E λ equals its events.
+
+    Parameters
+    ----------
+    data : Counts
+    seed : int or Generator
+        For counts that have to be thinned, since they hold too few periods.
+    solver, tol, max_iter, threads, progress
+        As in `Model.solve`, for the final problem. The search uses the built-in solver.
+
+    Returns
+    -------
+    Fit
+        ``choices`` says how the folds were cut, which factors were kept with their gains in
+        held-out log-likelihood, and the weights. The certificate is for the final convex problem.
+    """
+    check_observed(data)
+    workers = checked_workers(threads, None, progress)
+    check_settings(Settings(tol=tol, max_iter=max_iter), solver)
+    base, weights, choices = _search(data, seed, workers)
+
+    settings = Settings(workers=Workers(workers.threads))
+    model = ratio_model(data, data._layout.label(base, "baseline"), **weights)
+    rates = model._solve("auto", settings, np.ones(base.size))._rates
+    scale, gain = recent_change(data, rates)
+    scale = scale * total_factor(data, rates * scale)
+    if gain:
+        choices["baseline"]["recent change of zones"] = round(gain)
+
+    final = _rescaled(data, base, scale, weights).solve(
+        solver,
+        tol=tol,
+        max_iter=max_iter,
+        start=rates * scale,
+        threads=threads,
+        progress=progress,
     )
+    note = f"{final.certificate.note} {_NOTE}".strip()
+    return replace(
+        final,
+        choices=choices | weights,
+        certificate=replace(final.certificate, note=note),
+        _saved_identified=data.exposure.values.any(axis=(1, 2), keepdims=True),
+    )
+
+
+def _search(data: Counts, seed: Any, workers: Workers) -> tuple[Floats, Any, dict[str, Any]]:
+    """Return the baseline, the weights of the ratio model, and an account of the search."""
+    folds, split = usual_folds(data, seed)
+    ensemble = Ensemble(data, folds)
+    factors = Factors(ensemble)
+    steps = (factors.add_zone_levels, factors.add_time_profiles, factors.add_interactions)
+    with progress_bar(workers.progress, len(steps) + 1, "step") as report:
+        for done, step in enumerate(steps, 1):
+            step()
+            report(done)
+        weights = choose_weights(ensemble, workers.threads)
+    gains = {name: round(gain) for name, gain in factors.gains.items()}
+    return ensemble.rates[-1].copy(), weights, {"folds": split, "baseline": gains}
+
+
+def _rescaled(data: Counts, base: Floats, scale: Floats, weights: dict[str, float]) -> Model:
+    """State the ratio model whose optimum is `scale` times that of the baseline `base`.
+
+    The linear term Σ (1/scale − 1) E λ is the Lagrangian form of a constraint on the totals.
+    """
+    model = ratio_model(data, data._layout.label(base * scale, "baseline"), **weights)
+    prices = data._layout.label((1 / scale - 1) * data._exposure, "ν E")
+    return Model(model.loss + (model.variable * prices).sum())

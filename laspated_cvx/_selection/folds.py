@@ -12,6 +12,8 @@ from laspated_cvx._counts import Counts
 
 SPLITS = ("auto", "periods", "blocks", "forward", "thinning")
 MAX_FOLDS = 1000
+_USUAL_FOLDS = 5
+_FEWEST_OBSERVATIONS = 3
 
 Fold = tuple[Counts, Counts]
 
@@ -101,3 +103,23 @@ class _Dealer:
         fraction = self._fraction * (self._fraction_goes_to == self._shares)
         share.reshape(-1)[self._occupied] = drawn + fraction
         return share
+
+
+def usual_folds(data: Counts, seed: Any) -> tuple[Iterator[Fold], str]:
+    """Return the folds that are most like a forecast among those that the counts can give.
+
+    Blocks of periods expose drift and clusters. They need each slot to recur, and no block to
+    hold most of the events. Also return how the folds were cut, in words.
+    """
+    rng, history = generator(seed), data._history
+    seen = data._observations[data._observations > 0]
+    if history is not None and np.median(seen) >= _FEWEST_OBSERVATIONS:
+        periods = len(history.cycles)
+        position = np.searchsorted(history.cycles, history.entries.cycle)
+        events = np.bincount(position, history.entries.sizes, periods)
+        folds = min(_USUAL_FOLDS, periods)
+        for split, words in (("blocks", "blocks of periods"), ("periods", "periods in turn")):
+            held = [events[test].sum() for _, test in period_masks(periods, split, folds)]
+            if folds > 2 and max(held) <= events.sum() / 2:
+                return make_folds(data, split, folds, rng), f"{folds}, by {words}"
+    return make_folds(data, "thinning", _USUAL_FOLDS, rng), f"{_USUAL_FOLDS}, by thinning"

@@ -1,0 +1,167 @@
+"""Baselines, and the model of the ratio to a baseline."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from laspated_cvx._algebra import Intensity, Term, poisson, pool_times, smooth_times, smooth_zones
+from laspated_cvx._algebra.labels import aligned, numbers
+from laspated_cvx._algebra.term import single
+from laspated_cvx._algebra.variables import check_counts
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._counts import Counts
+from laspated_cvx._models import Fit, Model
+from laspated_cvx._primitives.poisson import Poisson
+from laspated_cvx._selection.ensemble import Ensemble
+from laspated_cvx._selection.factors import Factors
+from laspated_cvx._selection.folds import usual_folds
+
+# As a share of the mean. A zone without residents can still have events.
+_LEAST_SIZE = 1e-3
+# The events that a type without any is given, since a baseline must be positive.
+_NO_EVENTS = 1e-9
+
+
+def baseline(data: Counts, source: Any = "levels", *, seed: Any = 0) -> xr.DataArray:
+    """Estimate simple positive rates b, in events per hour, with Σ E b = Σ M for each type.
+
+    Parameters
+    ----------
+    data : Counts
+    source : str, DataArray or Fit
+        ``"levels"``: zone level × time profile, where each type is shrunk towards all types by
+        cross-validated strengths. ``"area"``, the name of a covariate, or a DataArray without
+        ``time``, such as population: those sizes × that time profile. A `Fit`, or a DataArray
+        with ``time``: those rates. Sizes and rates are raised to a thousandth of their type's mean.
+    seed : int or Generator
+        For counts that have to be thinned to choose the strengths.
+    """
+    check_observed(data)
+    given, varies_in_time = _given(data, source)
+    if varies_in_time:
+        rates = np.broadcast_to(given, data._arrivals.shape)
+    else:
+        ensemble = Ensemble(data, usual_folds(data, seed)[0])
+        factors = Factors(ensemble)
+        if given is None:
+            factors.add_zone_levels()
+        else:
+            ensemble.rates *= given
+            ensemble.match_totals()
+        factors.add_time_profiles()
+        rates = ensemble.rates[-1]
+    return data._layout.label(rates * total_factor(data, rates), "baseline")
+
+
+def ratio_model(
+    data: Counts,
+    baseline: Any,
+    *,
+    zone_weight: Any = 0,
+    time_weight: Any = 0,
+    time_groups: Any = None,
+    group_weight: Any = 0,
+    prior_weight: float = 0,
+) -> Model:
+    """State a model that smooths the ratio r = λ / b of the rates to a baseline.
+
+    With each unordered pair taken once, it minimises over λ ≥ 0::
+
+        Σ (E λ − M log λ) + a Σ (r − 1 − log r)
+        + w Σ_neighbours (r_i − r_j)² + v Σ_successive (r_t − r_u)² + Σ_G W_G Σ (r_t − r_u)²
+
+    The penalties have no factors N: they are priors, which more data outweighs.
+
+    Parameters
+    ----------
+    data : Counts
+    baseline : DataArray or Fit
+        Positive rates b in events per hour, as from `baseline`.
+    zone_weight, time_weight : float, or weights per pair
+        w and v, in any form that `smooth_zones` and `smooth_times` take.
+    time_groups, group_weight
+        The groups G and their weights W, as in `regularized_model`.
+    prior_weight : float
+        a, in events: alone, it gives r = (M + a) / (E b + a).
+    """
+    if not isinstance(baseline, xr.DataArray | Fit):
+        raise InputError(
+            f"The baseline must be a DataArray or a Fit, not {type(baseline).__name__}. "
+            "lsp.baseline makes one."
+        )
+    rate = Intensity(data, baseline=baseline.intensity if isinstance(baseline, Fit) else baseline)
+    loss = poisson(rate, data)
+    if np.ndim(prior_weight):
+        raise InputError("prior_weight must be a single number.")
+    if numbers(prior_weight, "prior_weight", negative=False):
+        loss += prior_weight * _towards_one(rate)
+    for smooth, weights in ((smooth_zones, zone_weight), (smooth_times, time_weight)):
+        if not _is_zero(weights):
+            loss += smooth(rate.ratio, data, weights=weights, factor=None)
+    if time_groups is not None:
+        loss += pool_times(rate.ratio, data, time_groups, weights=group_weight, factor=None)
+    elif not _is_zero(group_weight):
+        raise InputError("group_weight needs time_groups: one label per time.")
+    return Model(loss)
+
+
+def check_observed(data: Counts) -> None:
+    """Refuse anything but counts with some exposure."""
+    check_counts(data)
+    if not data._exposure.any():
+        raise InputError("These counts have no exposure: no cell was ever observed.")
+
+
+def total_factor(data: Counts, rates: Floats) -> Floats:
+    """Return the factor per type that makes the rates predict its events in all."""
+    events = data._arrivals.sum(axis=(1, 2))
+    expected = np.einsum("czt,czt->c", rates, data.exposure.values)
+    factor = np.where(events > 0, events, _NO_EVENTS) / np.where(expected > 0, expected, 1)
+    return factor[:, None, None]
+
+
+def _towards_one(rate: Intensity) -> Term:
+    """Return Σ (r − 1 − log r): one more event in each cell, where one was expected."""
+    ratio, one = rate.ratio, np.ones((1, 1, 1))
+    text = f"Σ ({ratio._text} − log {ratio._text})"
+    return single(ratio, Poisson(ratio._map, one, one), text) - np.prod(rate.shape)
+
+
+def _is_zero(weight: Any) -> bool:
+    return np.isscalar(weight) and weight == 0
+
+
+def _given(data: Counts, source: Any) -> tuple[Any, bool]:
+    """Return the sizes or rates that a source stands for, and whether they vary in time."""
+    if isinstance(source, str):
+        if source == "levels":
+            return None, False
+        source = _named(data, source)
+    elif isinstance(source, Fit):
+        source = source.intensity
+    if not isinstance(source, xr.DataArray):
+        raise InputError(
+            f"source must be a name, a DataArray or a Fit, not {type(source).__name__}."
+        )
+    values = np.atleast_3d(aligned(source, data.arrivals, "The source", negative=False))
+    if not values.any():
+        raise InputError("The source of the baseline is zero everywhere.")
+    mean = values.mean(axis=(1, 2), keepdims=True)
+    relative = values / np.where(mean > 0, mean, 1)
+    return np.maximum(relative, _LEAST_SIZE), "time" in source.dims
+
+
+def _named(data: Counts, name: str) -> xr.DataArray:
+    table = data.covariates
+    known = [] if table is None else list(table.indexes["covariate"])
+    if table is not None and name in known:
+        return table.sel(covariate=name, drop=True)
+    if name == "area" and data.zones is not None:
+        return data.zones.area
+    choices = ["levels", *(["area"] if data.zones is not None else []), *known]
+    raise InputError(
+        f"These counts have no {name!r}. Choose a source from {listed(choices, 20)}, or give a "
+        "DataArray."
+    )

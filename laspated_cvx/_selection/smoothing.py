@@ -1,0 +1,125 @@
+"""Averaging over neighbours, and the groupings of times that a baseline can follow."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._counts import Counts
+
+_WEEKEND = ("Sat", "Sun")
+
+
+class Walk:
+    """A random walk on a graph. Each step averages a node with its neighbours."""
+
+    def __init__(self, size: int, edges: Ints) -> None:
+        from scipy import sparse
+
+        first, second = edges[edges[:, 0] != edges[:, 1]].T
+        ends = (np.r_[first, second], np.r_[second, first])
+        self.links = sparse.csr_array((np.ones(len(ends[0])), ends), (size, size)).sign()
+        degree = self.links.sum(axis=1)
+        self._step = sparse.diags_array(1 / (degree + 1)) @ (self.links + sparse.eye_array(size))
+        self._step = self._step.tocsr()
+        self.connected = bool(len(first))
+
+    def average(self, values: Floats, axis: int, steps: int) -> Floats:
+        """Average along one axis of an array."""
+        if not steps:
+            return values
+        size = values.shape[axis]
+        moved = np.moveaxis(values, axis, 0)
+        lines = moved.reshape(size, -1)
+        # A dense power is quicker than many sparse steps on a short axis.
+        if size <= min(32 * steps, lines.shape[1]):
+            lines = np.linalg.matrix_power(self._step.toarray(), steps) @ lines
+        else:
+            for _ in range(steps):
+                lines = self._step @ lines
+        return np.ascontiguousarray(np.moveaxis(lines.reshape(moved.shape), 0, axis))
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A group for each time. Groups are neighbours if some of their times are."""
+
+    name: str
+    groups: Ints
+    edges: Ints
+
+    @property
+    def size(self) -> int:
+        """The number of groups."""
+        return int(self.groups.max()) + 1
+
+    @cached_property
+    def walk(self) -> Walk:
+        """The walk over the groups."""
+        return Walk(self.size, self.groups[self.edges])
+
+    @property
+    def widths(self) -> list[int]:
+        """Numbers of steps worth trying: none, and up to a spread of about a seventh of all."""
+        return [0, *(steps for steps in (1, 3, 9, 27, 81) if steps <= (self.size / 6) ** 2)]
+
+    def coarsened(self, most: int) -> "Grouping":
+        """Merge runs of groups, so that there are no more than `most`."""
+        return Grouping(self.name, self.groups // -(-self.size // most), self.edges)
+
+
+def time_edges(data: Counts) -> Ints:
+    """Return the pairs of slots that follow one another. Without a calendar they form a ring."""
+    if data.calendar is not None:
+        return np.asarray(data.calendar.edges)
+    order = np.arange(data._arrivals.shape[2])
+    return np.column_stack([order, np.roll(order, -1)])[: None if len(order) > 2 else -1]
+
+
+def time_groupings(data: Counts) -> list[Grouping]:
+    """Return the ways in which times repeat, such as the hour of the day, and last the slots."""
+    slots = data._arrivals.shape[2]
+    order, edges = np.arange(slots), time_edges(data)
+    coords = data.arrivals.coords
+    labels: dict[str, Any] = {
+        str(name): coords[name].values for name in coords if coords[name].dims == ("time",)
+    }
+    found = {name: pd.factorize(each, use_na_sentinel=False)[0] for name, each in labels.items()}
+    if "hour" in found:
+        found = {"hour": found["hour"]} | found
+        if "weekday" in found:
+            weekend = np.isin(labels["weekday"], _WEEKEND)
+            found["hour × weekend"] = pd.factorize(found["hour"] + slots * weekend)[0]
+    elif cycle := _cycle(data):
+        found |= {f"time mod {cycle}": order % cycle, f"time // {cycle}": order // cycle}
+    groupings, seen = [], {order.tobytes()}
+    for name, groups in found.items():
+        groups = pd.factorize(groups)[0].astype(order.dtype)
+        if groups.max() > 0 and groups.tobytes() not in seen:
+            seen.add(groups.tobytes())
+            groupings.append(Grouping(name, groups, edges))
+    return [*groupings, Grouping("time", order, edges)] if slots > 1 else []
+
+
+def divisors(slots: int) -> list[int]:
+    """Return the lengths of the cycles that fit into a number of slots at least twice."""
+    return (np.flatnonzero(slots % np.arange(1, slots // 2 + 1) == 0) + 1).tolist()
+
+
+def _cycle(data: Counts) -> int | None:
+    """Find the number of slots after which the overall rate repeats, by Schwarz's criterion."""
+    hours = data.exposure.values.sum(axis=(0, 1))
+    events = data._arrivals.sum(axis=(0, 1))
+    slots, seen = len(hours), hours > 0
+    scores = {}
+    for cycle in divisors(slots):
+        phase = (np.arange(slots) % cycle)[seen]
+        rate = np.bincount(phase, events[seen])[phase] / np.bincount(phase, hours[seen])[phase]
+        misfit = np.sum((np.sqrt(events[seen]) - np.sqrt(rate * hours[seen])) ** 2)
+        # The root of a Poisson count has variance 1/4, which no cycle can explain.
+        scores[cycle] = seen.sum() * np.log(misfit + seen.sum() / 16) + 2 * cycle
+    best = min(scores, key=scores.__getitem__, default=1)
+    return best if best > 1 else None
