@@ -25,14 +25,14 @@ class Gamma:
         estimate, so a biased estimate costs width and leaves the level as it is.
         """
         below = special.gammainc(self.shape, estimate / np.where(self.scale > 0, self.scale, 1))
-        start = np.clip(tail, below - (1 - 2 * tail), below)
+        # Without any event, the quantity may be zero: there is no lower tail to trade.
+        empty = self.shape <= JEFFREYS
+        start = np.where(empty, tail, np.clip(tail, below - (1 - 2 * tail), below))
         lower = special.gammaincinv(self.shape, start) * self.scale
         # The inverse is infinite at 1, where the estimate itself is the upper limit.
         end = np.where(below > 1 - tail, 0.5, start + (1 - 2 * tail))
         upper = special.gammaincinv(self.shape, end) * self.scale
-        # Without any event, the quantity may be zero.
-        lower = np.where(self.shape > JEFFREYS, np.minimum(lower, estimate), 0.0)
-        return lower, np.maximum(upper, estimate)
+        return np.where(empty, 0.0, np.minimum(lower, estimate)), np.maximum(upper, estimate)
 
     def count_interval(
         self, estimate: Floats, tail: float, dispersion: float

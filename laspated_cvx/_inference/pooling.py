@@ -52,6 +52,8 @@ def pooled(counts: Floats, hours: Floats) -> Gamma:
         usable, mean, noise = _from_the_others(table, exposure)
         count, time = table[usable], exposure[usable]
         size = 1 / (noise * (1 + _spread(count, mean * time, noise)) - 1)
+        # A gamma of a smaller shape piles up at zero, and so claims more than it knows.
+        size = np.maximum(size, JEFFREYS)
         usable[usable] = usual = ~_surprising(count, mean * time, size)
         shape[kind][usable] = (size + count)[usual]
         scale[kind][usable] = 1 / (size / mean + time)[usual]

@@ -73,7 +73,15 @@ def test_a_total_has_jeffreys_limits_and_a_negative_binomial_forecast():
 def test_an_empty_cell_may_have_any_small_rate():
     result = towns.plain_fit(lsp.Counts.from_arrays([[[0]]], 5, 2)).interval()
     assert result["lower"].item() == 0
-    assert result["upper"].item() == pytest.approx(stats.gamma.ppf(0.9, 0.5) / 10, rel=0.03)
+    assert result["upper"].item() == pytest.approx(stats.gamma.ppf(0.95, 0.5) / 10)
+
+
+def test_a_handful_of_events_does_not_prove_the_other_cells_empty():
+    arrivals = np.random.default_rng(0).poisson(0.002, (1, 100, 28))
+    assert (
+        holds(towns.plain_fit(lsp.Counts.from_arrays(arrivals, 1, 1)).interval(), 0.002).mean()
+        > 0.9
+    )
 
 
 def test_unequal_exposure_is_weighted():
@@ -118,6 +126,24 @@ def test_covariates_are_trusted_only_if_they_explain_the_zones():
     data = towns.totals(towns.rates(5000), 0)
     assert FITS["covariates"](data).interval().attrs["method"] == "model"
     assert FITS["wrong covariates"](data).interval().attrs["method"] == "pooled"
+
+
+def test_limits_are_ordered_on_odd_counts():
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        shape = (rng.integers(1, 3), *rng.choice([1, 2, 15], 2))
+        seen = rng.integers(0, 4, shape) + (np.arange(np.prod(shape)).reshape(shape) == 0)
+        means = seen * rng.lognormal(0, 2, shape) * rng.choice([0, 1e-2, 1, 1e7])
+        data = lsp.Counts.from_arrays(rng.poisson(means) * rng.choice([1, 0.3]), seen, 0.5)
+        fitted = lsp.regularized_model(data, floor=rng.choice([0, 1e-6])).solve()
+        for by in ((), "zone", ("type", "zone", "time")):
+            rates = fitted.interval(by=by, weights=data.exposure)
+            assert holds(rates, rates["estimate"].values).all()
+            assert (rates["lower"] >= 0).all() and np.isfinite(rates["upper"]).all()
+            counts = fitted.prediction_interval(exposure=data.exposure, by=by)
+            assert holds(counts, counts["estimate"].values.round()).all()
+            assert not np.isnan(fitted.residuals(by=by)["residual"]).all()
+        assert fitted.calibration()["observed"].sum() == pytest.approx(data.arrivals.sum().item())
 
 
 def test_dispersion_widens_by_its_root(fit):
