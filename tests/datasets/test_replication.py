@@ -32,6 +32,8 @@ def test_example_1_has_the_errors_of_exact_optima(size):
         assert low <= round(error, 2) <= high
 
 
+# Four weights keep this quick, and leave cross-validation little choice.
+@pytest.mark.filterwarnings("ignore:The best weight.*end of the range")
 def test_every_table_and_figure_is_written(tmp_path, monkeypatch):
     monkeypatch.setattr(simulated, "WEIGHTS", np.array([0, 1e-4, 1, 1e3]))
     monkeypatch.setattr(simulated, "_SCRIPT_WEIGHTS", np.array([100]))
