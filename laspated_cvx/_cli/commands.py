@@ -1,5 +1,6 @@
 """What each command does. Each returns its exit status."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ def demo(flags: Namespace) -> int:
     zones = Zones.hexagons(city.border, 8)
     data = count(city.events, zones, Calendar.weekly("1h"), observed=city.observed)
     report = _show_counts("A year of emergency calls in a simulated city", data)
-    return _finish(_selection.fit(data), report, folder, flags)
+    return _finish(_selection.fit(data, progress=sys.stderr.isatty()), report, folder, flags)
 
 
 def fit(flags: Namespace) -> int:
@@ -49,6 +50,7 @@ def fit(flags: Namespace) -> int:
     if not data.arrivals.any():
         raise InputError("No event was counted, so there is nothing to fit.")
     solver = given(flags, "solver", "tol", "max_iter", "threads")
+    solver["progress"] = sys.stderr.isatty()
     if not model:
         return _finish(_selection.fit(data, **solver), report, folder, flags)
     result = regularized_model(data, **model).solve(**solver)

@@ -43,6 +43,7 @@ _ADVICE = {
     r"^Unknown (crs|decimal|encoding) ": r"Unknown \1=",
     r"border\.set_crs\(4326\)": "crs=4326",
     r"Zones\.grid\b": "--grid",
+    r"Give its lengths as numbers,": "If they are dates, give time_format=. If not, give numbers,",
     r"Calendar\.periodic\('?(\w+)'?, '?(\w+)'?\)": r"--period \1 --step \2",
     r"Zones\.nearest_node": "--nearest-node",
     r"Lower nx or ny": "Give --grid smaller numbers",

@@ -11,7 +11,9 @@ from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._models.plot_values import Selection
 
 MAX_PANELS = 36
+_MAP_OPTIONS = ("per_area", "zones", "scale", "limits", "cmap")
 _PLAIN_MISFIT = 4
+_LETTERS_PER_INCH = 7
 
 
 class FitPlots:
@@ -155,7 +157,7 @@ class FitPlots:
         )
 
     def panels(self, kind: str = "map", *, axes: Any = None, **options: Any) -> Any:
-        """Draw one picture per type, each on its own scale. Return an array of their axes.
+        """Draw one picture per type, each with its own limits. Return an array of their axes.
 
         Parameters
         ----------
@@ -179,9 +181,15 @@ class FitPlots:
         else:
             size = map_size(cells.zones(options.get("zones"))[0]._drawable(), side=3.6)
             columns = 2 if len(types) == 4 else 3 if len(types) <= 12 else 6
+        automatic = options.get("scale", "auto") == "auto" and options.get("limits") is None
+        if kind == "map" and automatic:
+            options["scale"] = self._common_scale(types, options)
         panels = panel_axes(axes, len(types), size, columns)
         for name, ax in zip(types, panels, strict=True):
             getattr(self, kind)(type=[name], ax=ax, **options)
+        if max(len(ax.get_title()) for ax in panels) > _LETTERS_PER_INCH * size[0]:
+            for ax in panels:
+                ax.title.set_text(ax.get_title().replace(": ", ":\n", 1))
         return np.array(panels)
 
     def convergence(self, *, ax: Any = None) -> Any:
@@ -285,7 +293,19 @@ class FitPlots:
         canvas.open_frame(ax)
         return ax
 
-    def _on_zones(self, cells: Selection, given: Any, per_area: bool) -> tuple[Any, Floats, str]:
+    def _common_scale(self, types: pd.Index, options: Mapping[str, Any]) -> str:
+        """Choose one kind of scale for all maps, or their patterns could not be compared."""
+        from laspated_cvx._plot.colours import is_skewed, without_slivers
+
+        labels = {name: each for name, each in options.items() if name not in _MAP_OPTIONS}
+        for name in types:
+            cells = Selection(self._fit, labels | {"type": [name]})
+            shapes, rates, _ = self._on_zones(cells, options.get("zones"), options.get("per_area"))
+            if is_skewed(without_slivers(rates, shapes)):
+                return "log"
+        return "linear"
+
+    def _on_zones(self, cells: Selection, given: Any, per_area: Any) -> tuple[Any, Floats, str]:
         """Return the chosen zones' shapes, their mean rates, and the units of those."""
         zones, places = cells.zones(given)
         rates, units = cells.by_zone(), self._fit._units

@@ -44,7 +44,7 @@ def colour_norm(values: Floats, scale: str = "auto", limits: Any = None) -> Norm
     else:
         high = positive.max() if len(positive) else 1.0
         low = min(0.0, known.min(initial=0.0))
-        skewed = len(positive) > 0 and low == 0 and bool(high > _SKEWED * np.median(known))
+        skewed = is_skewed(known)
     if scale == "linear" or (scale == "auto" and not skewed):
         return Normalize(low, high)
     if limits is None:
@@ -52,6 +52,12 @@ def colour_norm(values: Floats, scale: str = "auto", limits: Any = None) -> Norm
         low = min(max(near_bottom, near_top / _WIDEST_RATIO), high / 2)
     # Clipped, so that zero takes the lowest colour and not that of a missing value.
     return LogNorm(low, high, clip=True)
+
+
+def is_skewed(values: Floats) -> bool:
+    """Whether values need a logarithmic scale, and allow one."""
+    known = values[np.isfinite(values)]
+    return bool(len(known) and known.min() >= 0 and known.max() > _SKEWED * np.median(known))
 
 
 def without_slivers(values: Floats, shapes: gpd.GeoSeries) -> Floats:

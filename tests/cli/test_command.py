@@ -269,6 +269,19 @@ def test_the_demo(run):
     assert fit.data.report.total == len(lsp.datasets.city().events)
 
 
+def test_replicate_hands_over_its_folders(run, monkeypatch):
+    calls = []
+
+    def replicate(folder, *, rio):
+        calls.append((folder.name, rio))
+        return [folder / "table1.csv"]
+
+    monkeypatch.setattr("laspated_cvx.datasets._replication.replicate", replicate)
+    assert "table1.csv" in run("replicate --out here --data rio")[1]
+    assert "It needs --data" in run("replicate")[1]
+    assert calls == [("here", "rio"), ("laspated-replication", None)]
+
+
 def test_the_version_and_the_help(run):
     assert run("--version") == (0, f"laspated-cvx {version('laspated-cvx')}\n", "")
     assert "replicate" in run("")[1]

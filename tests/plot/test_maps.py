@@ -158,6 +158,13 @@ def test_panels_draw_each_type_on_the_given_axes(district_fit):
         district_fit.plot.panels(axes=given[:2])
 
 
+def test_panels_share_one_kind_of_scale():
+    data = lsp.Counts.from_arrays([[[4], [5], [6]], [[1], [2], [90]]], 1, 1.0)
+    fit = lsp.regularized_model(data).solve()
+    assert "log" not in key_label(fit.plot.map(type=0, zones=strip(3)))
+    assert all("log" in key_label(ax) for ax in fit.plot.panels(zones=strip(3)))
+
+
 def test_uncertainty_is_that_of_the_intervals(district_fit):
     hours = district_fit.data.exposure
     hours = hours * (hours["type"] == "FIRE")
