@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
@@ -14,7 +12,7 @@ from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
 from laspated_cvx._selection.folds import usual_folds
 from laspated_cvx._selection.ratio import check_observed, ratio_model, total_factor
-from laspated_cvx._selection.weights import choose_weights
+from laspated_cvx._selection.weights import choose_weights, solve_ratio
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import Workers, progress_bar
 
@@ -59,9 +57,8 @@ def fit(
     check_settings(Settings(tol=tol, max_iter=max_iter), solver)
     base, weights, choices = _search(data, seed, workers)
 
-    settings = Settings(workers=Workers(workers.threads))
     model = ratio_model(data, data._layout.label(base, "baseline"), **weights)
-    rates = model._solve("auto", settings, np.ones(base.size))._rates
+    rates = solve_ratio(model, workers.threads) * base
     scale, gain = recent_change(data, rates)
     scale = scale * total_factor(data, rates * scale)
     if gain:

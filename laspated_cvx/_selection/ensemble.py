@@ -64,7 +64,8 @@ class Ensemble:
             self._held_exposure.append(test._exposure)
             self._exposure.append(train._exposure)
         self._exposure.append(data._exposure)
-        mean = (self._events.sum() + _TRACE) / data.exposure.values.sum()
+        hours = data.exposure.values.sum()
+        mean, self._least_rate = (self._events.sum() + _TRACE) / hours, _TRACE / hours
         self.rates = np.full((len(self._exposure), *self.shape), mean)
         self.match_totals()
 
@@ -88,6 +89,7 @@ class Ensemble:
 
         Then no factor is credited with a rise or fall of the whole between the folds.
         """
+        np.maximum(self.rates, self._least_rate, out=self.rates)
         margin = Margin(True, False, np.zeros(self.shape[2], np.intp))
         sums = self.sums(margin)
         factor = (sums.observed + _TRACE) / (sums.expected + _TRACE)

@@ -122,7 +122,7 @@ class Factors:
     def _zone_cycle(self) -> list[Grouping]:
         """Without a clock, look for a cycle that zones follow but that cancels in their sum."""
         slots, best, top = self._groupings[-1], [], 0.0
-        if any(grouping.name == "hour" for grouping in self._groupings):
+        if "hour" in self._data.arrivals.coords:
             return []
         for cycle in (each for each in divisors(slots.size) if 1 < each <= _IN_ZONE):
             grouping = Grouping(f"time mod {cycle}", slots.groups % cycle, slots.edges)

@@ -69,7 +69,7 @@ def ratio_model(
 
     With each unordered pair taken once, it minimises over λ ≥ 0::
 
-        Σ (E λ − M log λ) + a Σ (r − 1 − log r)
+        Σ (E λ − M log λ) + a Σ (r − log r)
         + w Σ_neighbours (r_i − r_j)² + v Σ_successive (r_t − r_u)² + Σ_G W_G Σ (r_t − r_u)²
 
     The penalties have no factors N: they are priors, which more data outweighs.
@@ -123,10 +123,10 @@ def total_factor(data: Counts, rates: Floats) -> Floats:
 
 
 def _towards_one(rate: Intensity) -> Term:
-    """Return Σ (r − 1 − log r): one more event in each cell, where one was expected."""
+    """Return Σ (r − log r): one more event in each cell, where one was expected."""
     ratio, one = rate.ratio, np.ones((1, 1, 1))
     text = f"Σ ({ratio._text} − log {ratio._text})"
-    return single(ratio, Poisson(ratio._map, one, one), text) - np.prod(rate.shape)
+    return single(ratio, Poisson(ratio._map, one, one), text)
 
 
 def _is_zero(weight: Any) -> bool:

@@ -92,7 +92,8 @@ def time_groupings(data: Counts) -> list[Grouping]:
         found = {"hour": found["hour"]} | found
         if "weekday" in found:
             weekend = np.isin(labels["weekday"], _WEEKEND)
-            found["hour × weekend"] = pd.factorize(found["hour"] + slots * weekend)[0]
+            name = "hour × weekend" if found["hour"].any() else "weekend"
+            found[name] = pd.factorize(found["hour"] + slots * weekend)[0]
     elif cycle := _cycle(data):
         found |= {f"time mod {cycle}": order % cycle, f"time // {cycle}": order // cycle}
     groupings, seen = [], {order.tobytes()}
@@ -114,12 +115,12 @@ def _cycle(data: Counts) -> int | None:
     hours = data.exposure.values.sum(axis=(0, 1))
     events = data._arrivals.sum(axis=(0, 1))
     slots, seen = len(hours), hours > 0
-    scores = {}
+    scores, count = {}, seen.sum()
     for cycle in divisors(slots):
         phase = (np.arange(slots) % cycle)[seen]
         rate = np.bincount(phase, events[seen])[phase] / np.bincount(phase, hours[seen])[phase]
         misfit = np.sum((np.sqrt(events[seen]) - np.sqrt(rate * hours[seen])) ** 2)
-        # The root of a Poisson count has variance 1/4, which no cycle can explain.
-        scores[cycle] = seen.sum() * np.log(misfit + seen.sum() / 16) + 2 * cycle
+        # The root of a Poisson count has variance 1/4, so a much smaller misfit is no better.
+        scores[cycle] = count * np.log(misfit + count / 16) + cycle * np.log(count)
     best = min(scores, key=scores.__getitem__, default=1)
     return best if best > 1 else None

@@ -163,7 +163,7 @@ def cross_validate(
     if train_on == "one":
         pairs = ((one, rest) for rest, one in pairs)
     if rescale:
-        pairs = ((train._replace(observations=data._observations), test) for train, test in pairs)
+        pairs = ((replace(train, _observations=data._observations), test) for train, test in pairs)
     jobs = ((train, test, path) for train, test in pairs for path in paths)
     if client is not None:
         scores = workers.run(trial.score_path, list(jobs))

@@ -4,6 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._models import Model
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.ratio import ratio_model
 from laspated_cvx._selection.shrinkage import LEAST_GAIN, LEAST_STRENGTH, climb
@@ -15,8 +17,18 @@ from laspated_cvx._solvers.workers import Workers
 _CELLS_PER_SETTING = 2_000_000
 # The shares of a cell's prior precision that tie it to neighbouring zones and times.
 _TIES = ((0.9, 0.0), (0.0, 0.9), (0.45, 0.45))
+# Ties along both axes leave one block per type, which is slow to solve when it is large.
+_LARGEST_BLOCK = 100_000
 # As a multiple of the busiest cell's events. At this strength every ratio is close to 1.
 _STRONGEST = 100
+
+
+def solve_ratio(model: Model, threads: int) -> Floats:
+    """Return the best ratios of a ratio model."""
+    # The pull to 1 adds a large constant to the objective, so the relative gap has to be small.
+    settings = Settings(tol=1e-10, workers=Workers(threads))
+    start = np.ones(model.data._arrivals.size)
+    return model._solve("auto", settings, start)._rates / model.variable._map.scale
 
 
 def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
@@ -31,7 +43,6 @@ def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
     per_weight = 4 * len(data.edges) / zones, 4 * len(time_edges(data)) / times
     used = int(np.clip(_CELLS_PER_SETTING // data._arrivals.size, 1, ensemble.folds))
     folds = [ensemble.fold(position) for position in range(used)]
-    settings = Settings(tol=1e-9, abs_tol=1e-3, max_iter=500, workers=Workers(threads))
 
     def weights(strength: float, ties: tuple[float, float]) -> dict[str, float]:
         zone, time = (strength * t / n if t else 0 for t, n in zip(ties, per_weight, strict=True))
@@ -45,7 +56,7 @@ def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
         for (train, test), base in zip(folds, ensemble.rates, strict=False):
             if any(ties):
                 model = ratio_model(train, data._layout.label(base, "b"), **weights(strength, ties))
-                ratio = model._solve("auto", settings, np.ones(base.size))._rates / base
+                ratio = solve_ratio(model, threads)
             else:
                 ratio = (train._arrivals + strength) / (train._exposure * base + strength)
             seen = test._arrivals > 0
@@ -66,7 +77,8 @@ def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
     untied, strongest = (0.0, 0.0), _STRONGEST * (1.0 + data._arrivals.max())
     alone = tuned(untied, 16.0)
     options = [(alone, untied)]
-    possible = [t for t in _TIES if all(n or not s for s, n in zip(t, per_weight, strict=True))]
+    tried = _TIES if zones * times <= _LARGEST_BLOCK else _TIES[:2]
+    possible = [t for t in tried if all(n or not s for s, n in zip(t, per_weight, strict=True))]
     if possible:
         ties = max(possible, key=lambda ties: gain(alone, ties))
         options.append((tuned(ties, alone), ties))
