@@ -51,7 +51,9 @@ class Expression(Summarised):
 
     def roll(self, **shifts: int) -> "Expression":
         """Shift the entries round under fixed labels: ``roll(time=1)`` holds the slot before."""
-        return self._picked(lambda cells: cells.roll(shifts), f".roll({_shown(shifts)})")
+        return self._picked(
+            lambda cells: cells.roll(dict(shifts.items())), f".roll({_shown(shifts)})"
+        )
 
     def sum(self, dim: str | Sequence[str] | None = None) -> "Expression":
         """Add up along one dimension, several, or all."""
@@ -187,7 +189,7 @@ class Variable(Expression):
     def _point(self, values: Any) -> Any:
         """Return the flat variable at which this array takes the given values."""
         point = aligned(values, self._labels, "The values") / self._map.scale
-        return np.array(np.broadcast_to(point, self.shape)).ravel()
+        return np.broadcast_to(point, self.shape).ravel()
 
 
 class Constraint(Summarised):

@@ -24,9 +24,9 @@ def filled(labels: xr.DataArray, values: Any, name: str | None = None, **attrs: 
 
 
 def numbers(values: Any, what: str, *, negative: bool = True) -> Floats:
-    """Return finite floats, or say what is wrong with them."""
+    """Return a copy in finite floats, or say what is wrong with them."""
     try:
-        array = np.asarray(compact(np.asarray(values)), dtype=float)
+        array = np.array(compact(np.asarray(values)), dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be numbers, not {type(values).__name__}.") from None
     if not np.isfinite(array).all():

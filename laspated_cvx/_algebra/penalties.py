@@ -8,7 +8,7 @@ import pandas as pd
 from laspated_cvx._algebra.expression import Expression
 from laspated_cvx._algebra.labels import aligned, positions
 from laspated_cvx._algebra.term import Term, check_expression, single
-from laspated_cvx._algebra.variables import check_counts
+from laspated_cvx._algebra.variables import check_counts, of_counts
 from laspated_cvx._algebra.weights import weighted_groups, weighted_pairs
 from laspated_cvx._base.arrays import Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
@@ -59,7 +59,7 @@ def smooth_times(rate: Expression, data: Counts, *, weights: Any = 1.0, factor: 
     _check(rate, data, "time")
     if data.calendar is not None:
         return _pairs(rate, data, "time", data.calendar.edges, weights, factor)
-    slots = data.arrivals.sizes["time"]
+    slots = data._layout.cells.sizes["time"]
     first = np.arange(slots if slots > 2 else slots - 1)
     ring = np.column_stack([first, (first + 1) % slots])
     return _pairs(rate, data, "time", ring, weights, factor)
@@ -80,7 +80,7 @@ def smooth_types(rate: Expression, data: Counts, *, weights: Any = 1.0, factor: 
         What stands in the place of N: the observations, 1, or numbers of your own.
     """
     _check(rate, data, "type")
-    every = np.column_stack(np.triu_indices(data.arrivals.sizes["type"], 1))
+    every = np.column_stack(np.triu_indices(data._layout.cells.sizes["type"], 1))
     return _pairs(rate, data, "type", every, weights, factor)
 
 
@@ -125,7 +125,7 @@ def _check(rate: Expression, data: Counts, dim: str) -> None:
 def _pairs(
     rate: Expression, data: Counts, dim: str, usual: Ints, weights: Any, factor: Any
 ) -> Term:
-    labels: pd.Index = data.arrivals.get_index(dim)
+    labels: pd.Index = data._layout.cells.get_index(dim)
     pairs, weights = weighted_pairs(weights, labels, dim, np.asarray(usual))
     order = positions(rate._labels.get_index(dim), labels, dim, "The rates and the counts")
     pairs = pairs if order is None else order[pairs]
@@ -162,6 +162,8 @@ def _factor(rate: Expression, data: Counts, factor: Any) -> tuple[Floats, str]:
         return aligned(factor, rate._labels, "The factor", negative=False), "f f′ "
     if factor != "N":
         raise InputError(f"factor must be 'N', None or a DataArray, not {factor!r}.")
+    if rate._labels is data._layout.cells:
+        return of_counts(data, "observations", rate._labels), "N N′ "
     observations = data.observations
     for dim in observations.dims:
         if dim in rate.dims:

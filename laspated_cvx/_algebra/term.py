@@ -6,7 +6,8 @@ import numpy as np
 
 from laspated_cvx._algebra.expression import Expression, Variable, check_same_variable
 from laspated_cvx._algebra.labels import aligned, numbers
-from laspated_cvx._algebra.variables import Coefficients, check_counts
+from laspated_cvx._algebra.variables import Coefficients, check_counts, of_counts
+from laspated_cvx._base.arrays import DIMS
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts
@@ -101,12 +102,12 @@ def poisson(rate: Expression, data: Counts) -> Term:
     check_counts(data)
     per_observation = isinstance(rate, Coefficients)
     rate = rate.expected if isinstance(rate, Coefficients) else rate
-    if set(rate.dims) != set(data.arrivals.dims):
+    if set(rate.dims) != set(DIMS):
         raise InputError(f"poisson needs rates over type, zone and time, not over {rate.dims}.")
-    exposure = aligned(data.exposure, rate._labels, "The counts")
-    counts = aligned(data.arrivals, rate._labels, "The counts")
+    exposure = of_counts(data, "exposure", rate._labels)
+    counts = of_counts(data, "arrivals", rate._labels)
     if per_observation:
-        exposure = exposure / aligned(data.durations, rate._labels, "The durations")
+        exposure = exposure / of_counts(data, "durations", rate._labels)
     text = f"Σ ({'N' if per_observation else 'E'} {rate._text} − M log {rate._text})"
     return single(rate, Poisson(rate._map, exposure, counts), text)
 

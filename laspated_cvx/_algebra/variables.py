@@ -12,7 +12,7 @@ from scipy import sparse
 
 from laspated_cvx._algebra.covariates import as_covariates
 from laspated_cvx._algebra.expression import Expression, Variable
-from laspated_cvx._algebra.labels import aligned, blank, in_order, numbers, positions, spread
+from laspated_cvx._algebra.labels import aligned, in_order, numbers, positions, spread
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InfeasibleError, InputError, check_limit, listed
 from laspated_cvx._counts import Counts
@@ -30,6 +30,15 @@ def check_counts(data: Any) -> None:
         )
 
 
+def of_counts(data: Counts, name: str, labels: xr.DataArray) -> Floats:
+    """Return the counts' arrivals, observations, exposure or durations, aligned with labels."""
+    if labels is not data._layout.cells:
+        return aligned(getattr(data, name), labels, "The counts")
+    # Counts are checked when they are made, and never change.
+    own = data._layout.durations if name == "durations" else getattr(data, f"_{name}")
+    return np.asarray(own, dtype=float)
+
+
 class Intensity(Variable):
     """The unknown arrival rate λ of every (type, zone, time) cell, in events per hour.
 
@@ -44,7 +53,7 @@ class Intensity(Variable):
 
     def __init__(self, data: Counts, *, baseline: xr.DataArray | None = None) -> None:
         check_counts(data)
-        labels = blank(data.arrivals)
+        labels = data._layout.cells
         image = Affine(labels.shape, labels.size)
         if baseline is not None:
             image = image.times(aligned(baseline, labels, "The baseline", negative=False))
@@ -78,7 +87,7 @@ class Coefficients(Variable):
         self, data: Counts, covariates: Any = None, *, by: Sequence[str] = ("type", "time")
     ) -> None:
         check_counts(data)
-        cells = blank(data.arrivals)
+        cells = data._layout.cells
         given = as_covariates(data.covariates if covariates is None else covariates)
         self._covariates = in_order(given, cells, "The covariates")
         self._by = (by,) if isinstance(by, str) else tuple(by)
@@ -96,7 +105,7 @@ class Coefficients(Variable):
     @cached_property
     def rate(self) -> Expression:
         """λ = βᵀx / D, in events per hour."""
-        per_hour = 1 / aligned(self._data.durations, self._cells, "The durations")
+        per_hour = 1 / of_counts(self._data, "durations", self._cells)
         return Expression(self, self.expected._map.times(per_hour), self._cells, "λ")
 
     def at_corners(self, box: Mapping[str, tuple[float, float]]) -> Expression:
@@ -159,23 +168,22 @@ class Coefficients(Variable):
 
 def coefficient_sets(coefficients: xr.DataArray, cells: xr.DataArray) -> Ints:
     """Return which set of coefficients each cell uses, counted in C order."""
-    sets = np.zeros((1,) * cells.ndim, dtype=np.intp)
+    sets, coords = np.zeros((1,) * cells.ndim, dtype=np.intp), cells.coords.variables
     for name in coefficients.dims[:-1]:
-        code = coefficients.indexes[name].get_indexer(cells[name].values)
-        along = [-1 if dim in cells[name].dims else 1 for dim in cells.dims]
+        code = coefficients.indexes[name].get_indexer(coords[name].values)
+        along = [-1 if dim in coords[name].dims else 1 for dim in cells.dims]
         sets = sets * coefficients.sizes[name] + code.reshape(along)
     return np.broadcast_to(sets, cells.shape)
 
 
 def _coefficient_labels(cells: xr.DataArray, by: tuple[str, ...], names: pd.Index) -> xr.DataArray:
-    choices = [str(name) for name in cells.coords if cells[name].dims in (("type",), ("time",))]
+    known = cells.coords.variables
+    choices = [str(name) for name in known if known[name].dims in (("type",), ("time",))]
     if not set(by) <= set(choices) or len(set(by)) < len(by):
         raise InputError(f"by={by!r} must name some of {listed(choices, 12)}, each once.")
-    coords: dict[Any, Any] = {name: pd.unique(cells[name].values) for name in by}
+    coords: dict[Any, Any] = {name: pd.unique(known[name].values) for name in by}
     shape = [*map(len, coords.values()), len(names)]
-    for name in choices:
-        if name not in by and cells[name].dims[0] in by:
-            coords[name] = cells[name].variable
+    coords |= {n: known[n] for n in choices if n not in by and known[n].dims[0] in by}
     values = np.broadcast_to(np.int8(0), shape)
     return xr.DataArray(values, {**coords, "covariate": names}, (*by, "covariate"))
 

@@ -91,6 +91,11 @@ class Layout:
         }
         return xr.Dataset(coords=main | extra)
 
+    @cached_property
+    def cells(self) -> xr.DataArray:
+        """The cells' labels, on an array that takes no memory. It is shared: do not change it."""
+        return self.label(np.zeros((), np.int8), "cells")
+
     def label(
         self, values: NDArray[Any], name: str, dims: tuple[str, ...] = DIMS, **attrs: str
     ) -> xr.DataArray:

@@ -129,7 +129,7 @@ class Fit(InferenceMethods, Summarised):
         return layout.label(rates, "intensity", units=self._units)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row per cell: its counts, its ``intensity``, and whether that is identified."""
+        """Return one row per cell, with its counts, ``intensity`` and ``identified``."""
         frame = self.data.to_frame()
         return frame.assign(
             intensity=self._rates.ravel(), identified=self.identified.values.ravel()

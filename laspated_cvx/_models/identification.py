@@ -44,7 +44,7 @@ def check_covariates(beta: Coefficients, floor: float) -> None:
     if squares[worst := squares[:, 0].argmin(), 0] < _COLLINEAR:
         involved = names[np.abs(combinations[worst, :, 0]) > 1e-3]
         labels = beta._labels.isel(covariate=0, drop=True)
-        where = f" at {entry_name(labels, worst)}" if len(gram) > 1 else ""
+        where = f" at {entry_name(labels, int(worst))}" if len(gram) > 1 else ""
         raise InputError(
             f"The covariates {listed(involved, 20)} are collinear over the observed zones{where}, "
             "so their coefficients are not determined. Drop one of them, or share the "

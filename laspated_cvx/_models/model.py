@@ -204,7 +204,10 @@ class Model(Summarised):
     def _point(self, values: Any) -> Floats:
         if isinstance(values, Fit):
             own = isinstance(self._root, Coefficients) and values.coefficients is not None
-            values = values.coefficients if own else values.intensity
+            same_cells = values.data._layout is self.data._layout
+            values = (
+                values.coefficients if own else values._rates if same_cells else values.intensity
+            )
         return self._root._point(values)
 
     def _check_feasible(self, point: Floats) -> None:
@@ -256,7 +259,8 @@ def _checked_constraints(given: Any, loss: Term) -> tuple[Any, ...]:
         given = [c.named(name) if isinstance(c, Constraint) else c for name, c in given.items()]
     if not isinstance(given, Iterable):
         given = [given]
-    checked, names = [], set()
+    checked: list[Any] = []
+    names = set()
     for each in given:
         if isinstance(each, Constraint):
             check_same_variable(loss._root, each._root)

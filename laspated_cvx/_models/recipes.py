@@ -117,9 +117,9 @@ def covariate_model(
 
 def _totals(rate: Intensity, data: Counts, floor: float) -> Constraint:
     cells = ["zone", "time"]
-    events = np.maximum(data.arrivals.sum(cells), floor * data.exposure.sum(cells))
+    events = data.arrivals.sum(cells).clip(min=floor * data.exposure.sum(cells))
     fitted = (rate * data.exposure).sum(cells)
-    return (fitted == events.rename("Σ M")).named("totals")  # type: ignore[attr-defined]
+    return (fitted == events.rename("Σ M")).named("totals")
 
 
 def _is_zero(weight: Any) -> bool:

@@ -16,9 +16,18 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(function, **options)
 
 
-def inner(function: Callable[..., Any]) -> Any:
+def inner(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only kernels call. It is cached as a part of them."""
-    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, error_model="numpy", **wrappers, **options)
+
+
+def borrowing(function: Callable[..., Any]) -> Any:
+    """Compile an inner function that allocates nothing, and so need not count references.
+
+    Counting them is atomic: it would make threads that share an array wait for each other.
+    """
+    return inner(function, _nrt=False)
 
 
 def read_only(array: Any) -> Any:

@@ -86,7 +86,7 @@ class Components:
 
     def sum(self, by_cell: Any, by_square: Floats | None = None) -> Floats:
         """Add up within each part."""
-        sums = np.bincount(self.of_cell[: len(by_cell)], by_cell, self.count)
+        sums: Any = np.bincount(self.of_cell[: len(by_cell)], by_cell, self.count)
         if by_square is not None and len(by_square):
             sums += np.bincount(self.of_square, by_square, self.count)
         return sums

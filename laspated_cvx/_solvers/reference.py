@@ -14,7 +14,7 @@ from laspated_cvx._solvers.general.start import near_point
 from laspated_cvx._solvers.outcome import Outcome, Settings
 from laspated_cvx._solvers.tracker import Tracker
 
-_CELLS_PER_BATCH = 2500
+_CELLS_PER_BATCH = 4000
 # Accuracies to ask for in turn, as shares of the tolerance.
 _ATTEMPTS = {"clarabel": (0.3, 0.01, 1e-4), "scs": (10.0, 0.1)}
 FOREIGN_TOLERANCE = 1e-7

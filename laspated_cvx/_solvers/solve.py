@@ -40,7 +40,7 @@ def solve(problem: Problem, solver: str, settings: Settings, start: Floats | Non
 
 
 def certify(problem: Problem, settings: Settings, x: Floats, refine: bool) -> Outcome:
-    """Bound the optimum, given a feasible point: at the point, or from a solve that starts there."""
+    """Bound the optimum at a feasible point, or from a solve that starts there."""
     if problem.foreign is not None:
         if len({id(v) for v in problem.to_cvxpy(problem.foreign.variable).variables()}) > 1:
             raise InputError(

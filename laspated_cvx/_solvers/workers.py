@@ -31,7 +31,9 @@ def progress_bar(shown: bool, total: int | None, unit: str) -> Iterator[Callable
         if bar is None and shown and time.monotonic() >= due:
             from tqdm import tqdm
 
-            bar = tqdm(total=total, initial=done, unit=unit, desc="Solving", leave=False)
+            bar = tqdm(
+                total=total, initial=done, unit=unit, desc="Solving", leave=False, mininterval=1
+            )
         if bar is not None:
             bar.set_postfix_str(note, refresh=False)
             bar.update(done - bar.n)
@@ -51,25 +53,39 @@ class Workers:
     client: Any = None
     progress: bool = False
 
-    def run(self, function: Callable[..., Any], jobs: Sequence[Any]) -> list[Any]:
+    def run(self, function: Callable[..., Any], jobs: Sequence[Any], brief: bool = False) -> list:
         """Return ``function(job, stop)`` for each job, in order.
 
-        ``stop`` is a flag that kernels poll, so that Ctrl-C ends a solve promptly.
+        ``stop`` is a flag that kernels poll, so that Ctrl-C ends a solve promptly. The calling
+        thread stays free to hear Ctrl-C, unless the jobs are brief: then it shares them.
         """
-        stop = np.zeros(1, dtype=np.int64)
-        if self.client is not None:
-            pool = self.client.get_executor(pure=False)
-        else:
-            pool = ThreadPoolExecutor(max(1, min(self.threads, len(jobs))))
+        stop, results, queue = np.zeros(1, dtype=np.int64), {}, enumerate(jobs)
+
+        def work(report: Callable[[int], None] | None = None) -> None:
+            for number, job in queue:
+                if stop[0]:
+                    return
+                results[number] = function(job, stop)
+                if report is not None:
+                    report(len(results))
+
+        remote, helpers = self.client is not None, min(self.threads, len(jobs)) - brief
+        pool = self.client.get_executor(pure=False) if remote else ThreadPoolExecutor(helpers + 1)
         futures = []
         try:
-            futures += [pool.submit(function, job, stop) for job in jobs]
+            if remote:
+                futures += [pool.submit(function, job, stop) for job in jobs]
+            else:
+                futures += [pool.submit(work) for _ in range(helpers)]
             with progress_bar(self.progress, len(jobs), "batch") as report:
-                while True:
-                    done, waiting = wait(futures, _SECONDS_BETWEEN_LOOKS, FIRST_EXCEPTION)
-                    if not waiting or any(future.exception() for future in done):
-                        return [future.result() for future in futures]
-                    report(len(done))
+                if brief and not remote:
+                    work(report)
+                waiting = set(futures)
+                while waiting:
+                    done, waiting = wait(waiting, _SECONDS_BETWEEN_LOOKS, FIRST_EXCEPTION)
+                    for future in done:
+                        future.result()
+                    report(len(futures) - len(waiting) if remote else len(results))
         except BaseException:
             stop[0] = 1
             for future in futures:
@@ -77,3 +93,6 @@ class Workers:
             raise
         finally:
             pool.shutdown(wait=False)
+        return (
+            [each.result() for each in futures] if remote else [*map(results.get, range(len(jobs)))]
+        )

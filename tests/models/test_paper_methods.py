@@ -6,6 +6,7 @@ from random_models import solve
 from scipy.optimize import linprog
 
 import laspated_cvx as lsp
+from laspated_cvx._solvers.bounds import cuts
 
 W, FLOOR = 0.02, 1e-3
 
@@ -69,26 +70,29 @@ def test_bounds_equal_the_papers_lp(small, bound):
     fit = solve(model, start=START.reshape(1, 4, 1), variant="feasible", bound=bound, max_iter=8)
     minima = []
     for k in range(9):
-        cuts = iterates[: k + 1] if bound == "cutting_plane" else [iterates[k]]
+        used = iterates[: k + 1] if bound == "cutting_plane" else [iterates[k]]
         minima.append(
             linprog(
                 [0, 0, 0, 0, 1],
-                A_ub=[[*gradient(x), -1] for x in cuts],
-                b_ub=[gradient(x) @ x - loss(x) for x in cuts],
+                A_ub=[[*gradient(x), -1] for x in used],
+                b_ub=[gradient(x) @ x - loss(x) for x in used],
                 bounds=[(FLOOR, 7 / 2)] * 4 + [(None, None)],
             ).fun
         )
     np.testing.assert_allclose(fit.history["lower"], np.maximum.accumulate(minima), rtol=1e-9)
 
 
-def test_the_bounds_rank_as_they_should(lattice):
-    model = lsp.regularized_model(lattice, zone_weight=0.01)
-    lower = {
-        bound: solve(model, variant="feasible", bound=bound, max_iter=20).certificate.lower
-        for bound in ("linear", "cutting_plane", "tight")
-    }
-    assert lower["linear"] < lower["cutting_plane"] < model.solve().certificate.upper
-    assert lower["linear"] < lower["tight"]
+def test_a_large_models_two_kept_cuts_lie_between_one_cut_and_the_lp(small, monkeypatch):
+    def lower(bound):
+        options = {"variant": "feasible", "bound": bound, "max_iter": 8, "sigma": 0.1}
+        return solve(small[0], start=START.reshape(1, 4, 1), **options).history["lower"]
+
+    linear, full = lower("linear"), lower("cutting_plane")
+    monkeypatch.setattr(cuts, "_LARGEST_LP", 0)
+    kept = lower("cutting_plane")
+    assert (linear <= kept + 1e-12).all()
+    assert (kept <= full + 1e-9).all()
+    assert (kept > linear + 0.01).any()
 
 
 @pytest.mark.parametrize("variant", ["feasible", "boundary"])

@@ -58,6 +58,7 @@ def test_all_solvers_agree_on_random_models(seed):
     for bound in ["tight", "linear", "cutting_plane"]:
         fits.append(solve(case.model, bound=bound, max_iter=2))
         fits.append(solve(case.model, bound=bound, variant=variant, max_iter=3))
+    optimum = min(case.literal(values_of(fit)) for fit in fits)
     for fit in fits:
         assert_brackets(fit, case, optimum, ROW_ROUNDING)
 

@@ -79,8 +79,10 @@ class Cuts:
         pulls = log_slopes(at.z, flat.count[:n])
         slopes = priced.slopes - pulls
         doubt = priced.doubt + 4 * EPSILON * pulls + 256 * EPSILON * np.abs(slopes)
-        level = at.value - np.sum(slopes * at.z)
-        return Cut(level - priced.rounding - self._worst(doubt) - doubt @ np.abs(at.z), slopes)
+        level = at.value - float(np.sum(slopes * at.z))
+        return Cut(
+            level - priced.rounding - self._worst(doubt) - float(doubt @ np.abs(at.z)), slopes
+        )
 
     def _priced(self, cut: Cut, multipliers: Floats) -> Cut:
         """Add the rows' excesses at these prices. They are never positive at a feasible point."""

@@ -71,15 +71,14 @@ class Structure:
         )
 
     @cached_property
-    def _roundings(self) -> tuple[Floats, Floats, Floats]:
+    def _roundings(self) -> list[Floats]:
         """The relative rounding of the sums down each column, along each row and in each square."""
         flat = self.flat
         columns = sum(
             np.bincount(m.indices, minlength=flat.size) for m in (flat.rows, flat.squares)
         )
         lengths = columns, np.diff(flat.rows.indptr), np.diff(flat.squares.indptr)
-        by_column, by_row, by_square = (EPSILON * (length + 4.0) for length in lengths)
-        return by_column, by_row, by_square
+        return [EPSILON * (np.asarray(length) + 4.0) for length in lengths]
 
     def lagrangian(self, at: Evaluation, multipliers: Floats) -> Lagrangian:
         """Price the rows. Any multipliers give a true bound."""
@@ -126,7 +125,7 @@ class Structure:
     def released(
         self, at: Evaluation, multipliers: Floats, unbounded: Bools
     ) -> tuple[Evaluation, Floats]:
-        """Drop the squares and the prices that touch unbounded variables, which only lowers a bound.
+        """Drop the squares and prices that touch unbounded variables: a bound stays true.
 
         Such a variable, a cell that was never observed for one, must have no slope at all.
         """

@@ -8,7 +8,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._primitives.flat import Flat
-from laspated_cvx._solvers.compile import inner, kernel, read_only
+from laspated_cvx._solvers.compile import borrowing, kernel, read_only
 from laspated_cvx._solvers.components import Components
 from laspated_cvx._solvers.general.small_qp import (
     cholesky,
@@ -44,7 +44,7 @@ class _Layout(NamedTuple):
     square_offset: Floats
     weights: Floats
     cost: Floats
-    count: Floats
+    events: Floats
 
 
 @kernel
@@ -61,7 +61,7 @@ def _by_block(labels: Ints, blocks: int) -> tuple[Ints, Ints, Ints]:
     return order, starts, places
 
 
-@inner
+@borrowing
 def _load(
     layout: _Layout, cells: Ints, n: int, limits: Any, scale: Floats, normals: Floats, work: Floats
 ) -> None:
@@ -86,10 +86,10 @@ def _load(
         work[_LOW, r] = (limits[0][cell] - shift) * inverse
         work[_HIGH, r] = (limits[1][cell] - shift) * inverse
         work[_NORM, r], work[_SHIFT, r] = inverse, shift * inverse
-        work[_COST, r], work[_COUNT, r] = layout.cost[cell] * norm, layout.count[cell]
+        work[_COST, r], work[_COUNT, r] = layout.cost[cell] * norm, layout.events[cell]
 
 
-@inner
+@borrowing
 def _quadratic(
     layout: _Layout, block: int, x: Floats, scale: Floats, gradient: Floats, hessian: Floats
 ) -> None:
@@ -107,7 +107,7 @@ def _quadratic(
                 hessian[i, layout.places[columns[b]]] += 2 * layout.weights[square] * slope * other
 
 
-@inner
+@borrowing
 def _derivatives(
     normals: Floats, work: Floats, seen: Ints, x: Floats, n: int, gradient: Floats, hessian: Floats
 ) -> None:
@@ -125,7 +125,7 @@ def _derivatives(
                 hessian[i, j] += part * inverse * normals[j, r]
 
 
-@inner
+@borrowing
 def _step_length(work: Floats, seen: Ints, slope: float, bend: float) -> float:
     """Backtrack along the move in _MOVE, whose slope and squares' curvature are given."""
     least = 0.0
@@ -286,5 +286,5 @@ class Blocks:
         def solve(span: tuple[int, int], stop: Ints) -> int:
             return _solve_blocks(*fixed, span, steps, point, multipliers, stop)
 
-        lasts = self.workers.run(solve, list(pairwise(cuts)))
+        lasts = self.workers.run(solve, list(pairwise(cuts)), brief=True)
         return None if min(lasts) < 0 else (point, multipliers, max(lasts))

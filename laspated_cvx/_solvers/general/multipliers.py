@@ -14,7 +14,7 @@ _MOST_SOLVES = 80
 _INNER_ROUNDS = 40
 
 
-class _Over(Exception):  # noqa: N818
+class _Over(Exception):
     """The solve has ended."""
 
 
@@ -40,7 +40,7 @@ def price_rows(form: GraphForm, tracker: Tracker) -> None:
 
     def negative_dual(scaled: Floats) -> tuple[float, Floats]:
         nonlocal point
-        prices = np.bincount(row, scaled * unit, len(low))
+        prices = np.bincount(row, scaled * unit, len(low)).astype(float)
         costs = (flat.cost[:n] + flat.rows.T @ prices)[:own]
         target = Target(0.0, 0.01 * settings.allowed_gap(tracker.upper) / own, _INNER_ROUNDS)
         start = np.minimum(point, caps)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -143,7 +145,7 @@ class FeasibleSet:
         inside = self.inset(np.clip(clipped, -self.sizes[:n], self.sizes[:n]), low, high)
         for sides in (inside, (low, high)):
             if self._row_blocks is None:
-                found = self._row_by_row(z, scale, *sides)
+                found: Any = self._row_by_row(z, scale, *sides)
             else:
                 found = self._row_blocks.run(z, scale, *sides)
             if found is not None and self._meets(found[0], low, high):

@@ -3,14 +3,14 @@
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._solvers.compile import inner
+from laspated_cvx._solvers.compile import borrowing
 
 _SLACK = 1e-14
 # A normal this close to the span of the active ones adds no direction.
 _DEPENDENT = 1e-22
 
 
-@inner
+@borrowing
 def cholesky(matrix: Floats, n: int) -> None:
     """Overwrite the lower triangle with its Cholesky factor."""
     for j in range(n):
@@ -22,7 +22,7 @@ def cholesky(matrix: Floats, n: int) -> None:
             matrix[i, j] = np.sqrt(max(value, least)) if i == j else value / matrix[j, j]
 
 
-@inner
+@borrowing
 def solve_lower(factor: Floats, vector: Floats, n: int) -> None:
     """Overwrite a vector with L⁻¹ times it."""
     for i in range(n):
@@ -31,7 +31,7 @@ def solve_lower(factor: Floats, vector: Floats, n: int) -> None:
         vector[i] /= factor[i, i]
 
 
-@inner
+@borrowing
 def solve_upper(factor: Floats, vector: Floats, n: int) -> None:
     """Overwrite a vector with L⁻ᵀ times it."""
     for i in range(n - 1, -1, -1):
@@ -40,7 +40,7 @@ def solve_upper(factor: Floats, vector: Floats, n: int) -> None:
         vector[i] /= factor[i, i]
 
 
-@inner
+@borrowing
 def multiply(normals: Floats, x: Floats, n: int, values: Floats, m: int) -> None:
     """Put the first ``m`` cells' values at x in ``values``. A normal is a column."""
     for r in range(m):
@@ -51,7 +51,7 @@ def multiply(normals: Floats, x: Floats, n: int, values: Floats, m: int) -> None
             values[r] += line[r] * factor
 
 
-@inner
+@borrowing
 def _orthogonalise(
     normals: Floats, row: int, sign: float, factor: Floats, n: int, q: int, space: Floats
 ) -> float:
@@ -83,7 +83,7 @@ def _orthogonalise(
     return left
 
 
-@inner
+@borrowing
 def project(
     normals: Floats,
     low: Floats,

@@ -80,7 +80,7 @@ def _box_is_empty(feasible: FeasibleSet) -> bool:
 
 
 def _largest_share(feasible: FeasibleSet) -> float:
-    """Return the largest share of their likely sizes that all cells with events can have at once."""
+    """Return the largest share of their likely sizes that all cells with events can have."""
     from scipy.optimize import linprog
 
     flat, sizes, n = feasible.flat, feasible.sizes, feasible.flat.size

@@ -134,6 +134,8 @@ def _shapes(length: int, links: list[Links], axis: int) -> list[tuple[Ints, list
         [each.ends + k * length * (each.ends >= length) for k, each in enumerate(links)]
     )
     labels = label_pairs((len(links) + 1) * length, ends)[:length]
+    if not labels.any():
+        return [(np.arange(length)[None], links)]
     labels = np.unique(labels, return_inverse=True)[1]
     sizes = np.bincount(labels)
     rare = np.bincount(sizes)[sizes] < _FEWEST_OF_A_SHAPE

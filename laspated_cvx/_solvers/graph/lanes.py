@@ -7,17 +7,20 @@ kernel reads like scalar code, and compiles to SIMD on any processor and for any
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
-from laspated_cvx._solvers.compile import inner
+from laspated_cvx._solvers.compile import borrowing
 
 _ALIGNMENT = 64
+# Kernels call these without their first parameter, which a type checker cannot know.
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 class Lanes(types.Type):
@@ -42,12 +45,15 @@ def empty_lanes(rows: int, length: int, width: int) -> Any:
     return raw[skip : skip + size].view([("lane", "f8", (width,))]).reshape(rows, length)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = signature.args[0]
-    data = context.make_array(array)(context, builder, arguments[0]).data
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Lanes) -> Any:
+    """Point at the vector that begins at array[index], given as the first two arguments."""
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    vector = ir.VectorType(ir.DoubleType(), array.dtype.size // 8)
-    return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
+    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(kind).as_pointer())
+
+
+def _read(kind: Lanes, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_address(context, builder, signature, arguments, kind), align=8)
 
 
 def _vectors(context: Any, builder: Any, kind: Lanes, kinds: Any, values: Any) -> list[Any]:
@@ -81,23 +87,27 @@ def _call(builder: Any, name: str, value: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Read one record."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
-
-    return Lanes(array.dtype.size // 8)(array, index), generate
+    kind = Lanes(array.dtype.size // 8)
+    return kind(array, index), partial(_read, kind)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write one record."""
+    """Write a vector to one record or to consecutive floats, or a number to a whole record."""
+    kind = value if isinstance(value, Lanes) else Lanes(array.dtype.size // 8)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = Lanes(array.dtype.size // 8)
         (vector,) = _vectors(context, builder, kind, signature.args[2:], arguments[2:])
-        builder.store(vector, _address(context, builder, signature, arguments), align=8)
+        builder.store(vector, _address(context, builder, signature, arguments, kind), align=8)
 
     return types.none(array, index, value), generate
+
+
+@intrinsic
+def load_run(_: Any, floats: Any, start: Any, records: Any) -> Any:
+    """Read consecutive floats, as many as a record has."""
+    kind = Lanes(records.dtype.size // 8)
+    return kind(floats, start, records), partial(_read, kind)
 
 
 @intrinsic
@@ -202,7 +212,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define(getattr(operator, f"i{_name}"), _instruction)
 
 
-@inner
+@borrowing
 def log(vector: Any) -> Any:
     """Return the logarithm of positive normal numbers, to within two units in the last place."""
     mantissa, exponent = _mantissa(vector), _exponent(vector)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from laspated_cvx._base.arrays import Ints
-from laspated_cvx._solvers.compile import inner
+from laspated_cvx._solvers.compile import borrowing
 from laspated_cvx._solvers.graph.lanes import (
     absolute,
     if_less,
@@ -47,7 +47,7 @@ _DAMPING = 1e-4
 _LEAST_SHARE = 0.1
 
 
-@inner
+@borrowing
 def _linearise(graph: Topology, work: Any, weights: Any, cap: Any) -> None:
     """Mark the free nodes. Set their curvature, the descent direction and the preconditioner."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
@@ -89,12 +89,12 @@ def _linearise(graph: Topology, work: Any, weights: Any, cap: Any) -> None:
         store(scale, aggregate, _inverse(own + load(cut, aggregate)))
 
 
-@inner
+@borrowing
 def _inverse(value: Any) -> Any:
     return if_less(TINY, value, 1.0 / value, 0.0)
 
 
-@inner
+@borrowing
 def _precondition(graph: Topology, work: Any) -> Any:
     """Put the preconditioned residual in IMAGE, and return its product with the residual."""
     rest, image, scale, free = work[REST], work[IMAGE], work[SCALE], work[FREE]
@@ -115,7 +115,7 @@ def _precondition(graph: Topology, work: Any) -> Any:
     return product
 
 
-@inner
+@borrowing
 def _solve(graph: Topology, work: Any, weights: Any, accuracy: float, stop: Ints) -> None:
     step, rest, search, image = work[STEP], work[REST], work[SEARCH], work[IMAGE]
     free, curve = work[FREE], work[CURVE]
@@ -148,7 +148,7 @@ def _solve(graph: Topology, work: Any, weights: Any, accuracy: float, stop: Ints
             store(rest, node, load(rest, node) - load(image, node) * length)
 
 
-@inner
+@borrowing
 def _try(graph: Topology, work: Any, weights: Any, length: Any, cap: Any) -> Any:
     """Put the projected step in SEARCH, and return the change in the objective."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
@@ -171,7 +171,7 @@ def _try(graph: Topology, work: Any, weights: Any, length: Any, cap: Any) -> Any
     return change
 
 
-@inner
+@borrowing
 def newton_step(
     graph: Topology, work: Any, weights: Any, cap: Any, accuracy: float, stop: Ints
 ) -> None:

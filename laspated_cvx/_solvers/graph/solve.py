@@ -1,6 +1,7 @@
 """Solving the graph form tile by tile, each until its own share of the gap is closed."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from laspated_cvx._solvers.graph.lanes import (
     total,
 )
 from laspated_cvx._solvers.graph.newton import newton_step
-from laspated_cvx._solvers.graph.sweep import EPSILON, find_cap, measure, sweep
+from laspated_cvx._solvers.graph.sweep import EPSILON, find_cap, measure, stiffness, sweep
 from laspated_cvx._solvers.graph.tile import BEST, POINT, ROWS, Inputs, fill, locate, scatter
 from laspated_cvx._solvers.graph.topology import Topology
 from laspated_cvx._solvers.outcome import Outcome, Settings
@@ -30,12 +31,16 @@ _WIDTH = 8
 # Below this many blocks, spare lanes would cost more memory than they save time.
 _FEWEST_FOR_LANES = 3
 _MOST_JOBS = 32
-_CELLS_PER_JOB = 16_000
+_CELLS_PER_JOB = 18_000
 _MOST_ROUNDS = 500
 _ROUNDS_WITHOUT_GAIN = 12
-import os
-
-_TUNE = np.array([float(v) for v in os.environ.get("TUNE", "6,1.4,0.2,0.1,2").split(",")])
+# These were set by timing the Rio zonings over weights from 0.001 to 20.
+_SWEEPS, _SWEEPS_AFTER_NEWTON, _RELAXATION = 9, 4, 1.35
+_NEWTON_ACCURACY = 0.05
+# Newton steps begin once a round leaves this share of the gap, or the tile is this stiff.
+_SLOW, _STIFF = 0.02, 3.0
+# The calling thread shares the work if no job can keep it from Ctrl-C for long.
+_CELLS_IN_A_BRIEF_JOB = 250_000
 
 
 @dataclass(frozen=True)
@@ -69,15 +74,14 @@ def _solve_tiles(
     result: Floats,
     history: Floats,
     stop: Ints,
-    tune: Floats,
 ) -> int:
     """Solve the blocks in a span. Add each round's bounds to ``history``; return the most."""
     (relative, per_cell, rounds, always_newton), (work, weights, index) = target, space
     point, best, cells, width = work[POINT], work[BEST], len(graph.places), index.shape[2]
     finished, most = np.zeros((rounds + 2, 2)), 0
     for first in range(span[0], span[1], width):
-        locate(inputs, first, span[1], index)
-        fill(inputs, graph, index, work, weights)
+        run = locate(inputs, first, span[1], index)
+        fill(inputs, graph, index, run, work, weights)
         for lane in range(width):
             best[0].lane[lane] = first + lane < span[1]
         counted = load(best, 0)
@@ -86,9 +90,11 @@ def _solve_tiles(
         newton, gap, least, idle = always_newton, np.inf, np.inf, 0
         for done in range(rounds + 1):
             if done and newton:
-                newton_step(graph, work, weights, cap, tune[3], stop)
-            for left in range(0 if not done else int(tune[4]) if newton else int(tune[0]), 0, -1):
-                relaxation = 1.0 if newton or left == 1 else tune[1]
+                newton_step(graph, work, weights, cap, _NEWTON_ACCURACY, stop)
+            sweeps = _SWEEPS_AFTER_NEWTON if newton else _SWEEPS
+            for left in range(sweeps if done else 0, 0, -1):
+                # The last sweep does not overshoot, which leaves smaller slopes for the bound.
+                relaxation = 1.0 if newton or left == 1 else _RELAXATION
                 sweep(graph, work, weights, np.int64(0), relaxation)
             if not done:
                 sweep(graph, work, weights, cells, 1.0)
@@ -112,8 +118,10 @@ def _solve_tiles(
                 break
             for side in range(2):
                 history[done, side] += sums[side]
-            newton = newton or (done > 1 and gap > tune[2] * before)
-        scatter(inputs, graph.places, index, best, result)
+            if done or len(inputs.start):
+                slow = done > 1 and gap > _SLOW * before
+                newton = newton or slow or stiffness(graph, work) > _STIFF
+        scatter(inputs, graph.places, index, run, best, result)
         if stop[0]:
             break
     for done in range(most + 1):
@@ -124,8 +132,9 @@ def _solve_tiles(
 
 
 def _run(job: _Job, stop: Ints) -> tuple[Floats, Floats | None]:
-    graph, target = job.graph, job.target
-    inputs = Inputs(*map(read_only, job.inputs))
+    inputs, graph, target = job.inputs, job.graph, job.target
+    if isinstance(job.result, int):  # the job has travelled
+        inputs, graph = Inputs(*map(read_only, inputs)), Topology(*map(read_only, graph))
     longest = max(members.shape[1] for members in inputs[-3:])
     space = (
         empty_lanes(ROWS, len(graph.parents), job.width),
@@ -136,14 +145,13 @@ def _run(job: _Job, stop: Ints) -> tuple[Floats, Floats | None]:
     history = np.zeros((target.rounds + 1, 2))
     most = _solve_tiles(
         inputs,
-        Topology(*map(read_only, graph)),
+        graph,
         (job.first, job.last),
         (float(target.relative), float(target.per_cell), target.rounds, target.always_newton),
         space,
         result,
         history,
         stop,
-        _TUNE,
     )
     return history[: most + 1], None if result is job.result else result
 
@@ -161,7 +169,7 @@ def _inputs(arrays: list[Floats], shape: tuple[int, ...], members: tuple[Ints, .
     strides.insert(5, [shape[1] * shape[2], shape[2], 1, 0])
     factors = flats[5] if len(flats) == 6 else np.concatenate([np.zeros(0), *flats[5:]])
     tables = [np.ascontiguousarray(rows, dtype=np.int64) for rows in members]
-    return Inputs(*flats[:5], factors, np.array(strides), *tables)  # type: ignore[call-arg]
+    return Inputs(*map(read_only, [*flats[:5], factors, np.array(strides), *tables]))
 
 
 def _spans(family: Family) -> tuple[int, list[tuple[int, int]]]:
@@ -171,7 +179,7 @@ def _spans(family: Family) -> tuple[int, list[tuple[int, int]]]:
     tiles = -(-blocks // width)
     jobs = max(1, min(tiles, _MOST_JOBS, blocks * cells // _CELLS_PER_JOB))
     cuts = [min(blocks, width * (tiles * k // jobs)) for k in range(jobs + 1)]
-    return width, list(zip(cuts, cuts[1:], strict=False))
+    return width, list(pairwise(cuts))
 
 
 def _for_shipping(job: _Job, arrays: list[Floats], family: Family) -> tuple[_Job, Any, Any]:
@@ -215,11 +223,12 @@ def run_rounds(
                 job, *place = _for_shipping(job, arrays, family)
                 places.append(place)
             jobs.append(job)
-    results = workers.run(_run, jobs)
+    largest = max((job.last - job.first) * len(job.graph.places) for job in jobs)
+    results = workers.run(_run, jobs, brief=largest <= _CELLS_IN_A_BRIEF_JOB)
     for (outside, (shape, inside)), (_, part) in zip(places, results, strict=False):
         point[outside] = part.reshape(shape)[inside]
     rounds = np.arange(max(len(history) for history, _ in results))
-    bounds = sum(history.take(rounds, axis=0, mode="clip") for history, _ in results)
+    bounds: Any = sum(history.take(rounds, axis=0, mode="clip") for history, _ in results)
     # The tiles' bounds were added up in floating point too.
     additions = max((job.last - job.first) // job.width for job in jobs) + len(jobs) + len(rounds)
     size = sum(np.abs(history[-1]).max() for history, _ in results) + abs(form.constant)

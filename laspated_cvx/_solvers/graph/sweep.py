@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from laspated_cvx._solvers.compile import inner
+from laspated_cvx._solvers.compile import borrowing
 from laspated_cvx._solvers.graph.lanes import (
     absolute,
     if_less,
@@ -15,15 +15,16 @@ from laspated_cvx._solvers.graph.lanes import (
     splat,
     sqrt,
     store,
+    total,
 )
-from laspated_cvx._solvers.graph.tile import COST, COUNT, DEGREE, HIGH, LOW, POINT
+from laspated_cvx._solvers.graph.tile import COST, COUNT, DEGREE, HIGH, LOW, POINT, REST
 from laspated_cvx._solvers.graph.topology import Topology
 
 TINY = 1e-300
 EPSILON = float(np.finfo(float).eps)
 
 
-@inner
+@borrowing
 def sweep(graph: Topology, work: Any, weights: Any, first: int, relaxation: float) -> None:
     """Minimise over each node from ``first`` on in turn, overshooting by ``relaxation``."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
@@ -41,7 +42,18 @@ def sweep(graph: Topology, work: Any, weights: Any, first: int, relaxation: floa
         store(point, node, smaller(larger(moved, load(low, node)), load(high, node)))
 
 
-@inner
+@borrowing
+def stiffness(graph: Topology, work: Any) -> float:
+    """Return the penalties' curvature over that of the logs. Sweeps are slow where it is large."""
+    point, count, degree = work[POINT], work[COUNT], work[DEGREE]
+    penalties = logs = splat(point, 0.0)
+    for cell in range(len(graph.places)):
+        penalties += load(degree, cell) * load(point, cell) * load(point, cell)
+        logs += load(count, cell)
+    return total(penalties) / (total(logs) + 1.0)
+
+
+@borrowing
 def find_cap(graph: Topology, work: Any) -> Any:
     """Return the largest of the cells' own best rates, above which no optimum needs to go."""
     cost, count, low, high = work[COST], work[COUNT], work[LOW], work[HIGH]
@@ -52,21 +64,21 @@ def find_cap(graph: Topology, work: Any) -> Any:
     return cap * (1.0 + 4.0 * EPSILON)
 
 
-@inner
+@borrowing
 def _minimiser(slope: Any, count: Any, low: Any, high: Any) -> Any:
     unbounded = if_less(slope, 0.0, np.inf, if_less(0.0, count, np.inf, 0.0))
     return smaller(larger(if_less(0.0, slope, count / slope, unbounded), low), high)
 
 
-@inner
+@borrowing
 def measure(graph: Topology, work: Any, weights: Any, cap: Any) -> tuple[Any, Any, Any]:
     """Return the objective, the gap to the tight bound, and an allowance for rounding."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
-    starts, neighbours, links = graph.starts, graph.neighbours, graph.links
-    zero = splat(point, 0.0)
+    starts, neighbours, links, slopes = graph.starts, graph.neighbours, graph.links, work[REST]
+    zero, nodes = splat(point, 0.0), np.uint64(len(starts) - 1)
     value = lost = gap = size = zero
-    for node in range(np.uint64(len(starts) - 1)):
-        x, e, m = load(point, node), load(cost, node), load(count, node)
+    for node in range(nodes):
+        x, e = load(point, node), load(cost, node)
         flux = spread = penalty = zero
         first, last = starts[node], starts[node + np.uint64(1)]
         for entry in range(first, last):
@@ -75,20 +87,47 @@ def measure(graph: Topology, work: Any, weights: Any, cap: Any) -> tuple[Any, An
             flux += pull
             spread += absolute(pull)
             penalty += pull * difference
-        safe = larger(x, TINY)
-        logs = m * log(safe)
+        logs = load(count, node) * log(larger(x, TINY))
         # Kahan's sum keeps the rounding independent of the number of cells.
         term = e * x - logs + penalty * 0.25 - lost
         following = value + term
         lost, value = (following - value) - term, following
         size += absolute(e) * x + absolute(logs) + penalty * (1.0 + (last - first) / 32.0)
-
+        # Rates are not negative, so a slope that errs low gives a bound that errs low.
         doubt = (absolute(e) + spread) * (EPSILON * (4.0 + (last - first)))
-        slope = e + flux - doubt
+        store(slopes, node, e + flux - doubt)
+        gap += doubt * (x + x)
+
+    gap += _pass_slopes_on(graph, work, weights, cap)
+    for node in range(nodes):
+        x, m, slope = load(point, node), load(count, node), load(slopes, node)
         z = _minimiser(slope, m, load(low, node), smaller(load(high, node), cap))
-        move = z - x
+        move, safe = z - x, larger(x, TINY)
         # Padé's t (6 + t) / (6 + 4 t) lies above log(1 + t), and equals it to third order.
         gain = (m / safe) * move * ((z + safe * 5.0) / (z * 4.0 + safe * 2.0))
-        gap += gain - slope * move + doubt * (x + x)
-        size += absolute(gain)
-    return value, larger(0.0, gap) * (1.0 + EPSILON * len(starts)), size * (8.0 * EPSILON)
+        gap += gain - slope * move
+        size += absolute(gain) + absolute(slope * move)
+    return value, larger(0.0, gap) * (1.0 + 4.0 * EPSILON * len(starts)), size * (8.0 * EPSILON)
+
+
+@borrowing
+def _pass_slopes_on(graph: Topology, work: Any, weights: Any, cap: Any) -> Any:
+    """Move the slopes of cells without events along links, and return what that costs the bound.
+
+    Left in such a cell, a slope s costs s times the cell's room to move. Passing it on tilts
+    one link's tangent, which costs s² / weight: far less near the optimum.
+    """
+    point, count, low, high, slopes = work[POINT], work[COUNT], work[LOW], work[HIGH], work[REST]
+    route, loss = graph.route, splat(point, 0.0)
+    for step in range(len(route)):
+        node, to, weight = route[step, 0], route[step, 1], load(weights, route[step, 2])
+        x, slope = load(point, node), load(slopes, node)
+        room = if_less(0.0, slope, x - load(low, node), smaller(load(high, node), cap) - x)
+        room = if_less(0.0, load(count, node), 0.0, room)
+        passed = if_less(absolute(slope), weight * room, slope, 0.0)
+        store(slopes, node, slope - passed)
+        received = load(slopes, to) + passed
+        doubt = absolute(received) * (2.0 * EPSILON)
+        store(slopes, to, received - doubt)
+        loss += passed * passed / larger(weight, TINY) + doubt * load(point, to) * 2.0
+    return loss * (1.0 + 8.0 * EPSILON)

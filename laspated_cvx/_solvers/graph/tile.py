@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._solvers.compile import inner
-from laspated_cvx._solvers.graph.lanes import larger, load, smaller, splat, store
+from laspated_cvx._solvers.compile import borrowing
+from laspated_cvx._solvers.graph.lanes import larger, load, load_run, smaller, splat, store
 from laspated_cvx._solvers.graph.topology import Topology
 
 # The rows of the work space.
@@ -33,9 +33,13 @@ class Inputs(NamedTuple):
     times: Ints
 
 
-@inner
-def locate(inputs: Inputs, first: int, last: int, index: Ints) -> None:
-    """Fill ``index[axis, place, lane]`` for blocks from ``first``. Spare lanes repeat the last."""
+@borrowing
+def locate(inputs: Inputs, first: int, last: int, index: Ints) -> bool:
+    """Fill ``index[axis, place, lane]`` for blocks from ``first``. Spare lanes repeat the last.
+
+    Return whether the lanes are a run of consecutive times, as they mostly are.
+    """
+    run = True
     for lane in range(index.shape[2]):
         block = min(first + lane, last - 1)
         for axis, members in ((2, inputs.times), (1, inputs.zones), (0, inputs.types)):
@@ -43,47 +47,55 @@ def locate(inputs: Inputs, first: int, last: int, index: Ints) -> None:
             block //= len(members)
             for place in range(members.shape[1]):
                 index[axis, place, lane] = members[row, place]
+                run &= members[row, place] == index[axis, place, 0] + lane * (axis == 2)
+    return run
 
 
-@inner
-def _gather(values: Floats, strides: Ints, places: Ints, index: Ints, row: Any) -> None:
-    a, b, c, base = strides[0], strides[1], strides[2], strides[3]
-    if a == 0 and b == 0:
-        if c == 0:
-            for cell in range(len(places)):
-                store(row, cell, values[base])
-            return
-    for cell in range(len(places)):
-        i, j, k = np.uint32(places[cell, 0]), np.uint32(places[cell, 1]), np.uint32(places[cell, 2])
-        lanes = row[cell].lane
-        for lane in range(len(lanes)):
-            at = base + a * index[0, i, lane] + b * index[1, j, lane] + c * index[2, k, lane]
-            lanes[lane] = values[np.uint64(at)]
+@borrowing
+def _position(strides: Ints, places: Ints, index: Ints, cell: int, lane: int) -> int:
+    at = strides[3]
+    for axis in range(3):
+        at += strides[axis] * index[axis, np.uint32(places[cell, axis]), lane]
+    return np.uint64(at)
 
 
-@inner
-def scatter(inputs: Inputs, places: Ints, index: Ints, row: Any, result: Floats) -> None:
+@borrowing
+def _gather(values: Floats, strides: Ints, places: Ints, index: Ints, run: bool, row: Any) -> None:
+    if strides[0] == strides[1] == strides[2] == 0:
+        for cell in range(len(places)):
+            store(row, cell, values[strides[3]])
+    elif run and strides[2] == 1:
+        for cell in range(len(places)):
+            store(row, cell, load_run(values, _position(strides, places, index, cell, 0), row))
+    else:
+        for cell in range(len(places)):
+            for lane in range(index.shape[2]):
+                row[cell].lane[lane] = values[_position(strides, places, index, cell, lane)]
+
+
+@borrowing
+def scatter(inputs: Inputs, places: Ints, index: Ints, run: bool, row: Any, result: Floats) -> None:
     """Copy a row of the work space out to the result."""
-    a, b, c = inputs.strides[_RESULT, 0], inputs.strides[_RESULT, 1], inputs.strides[_RESULT, 2]
+    strides = inputs.strides[_RESULT]
     for cell in range(len(places)):
-        i, j, k = np.uint32(places[cell, 0]), np.uint32(places[cell, 1]), np.uint32(places[cell, 2])
-        lanes = row[cell].lane
-        for lane in range(len(lanes)):
-            at = a * index[0, i, lane] + b * index[1, j, lane] + c * index[2, k, lane]
-            result[np.uint64(at)] = lanes[lane]
+        if run:
+            store(result, _position(strides, places, index, cell, 0), load(row, cell))
+            continue
+        for lane in range(index.shape[2]):
+            result[_position(strides, places, index, cell, lane)] = row[cell].lane[lane]
 
 
-@inner
-def fill(inputs: Inputs, graph: Topology, index: Ints, work: Any, weights: Any) -> None:
+@borrowing
+def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, weights: Any) -> None:
     """Load a tile. ``weights`` get the second derivative of each link's penalty."""
     places, strides, ends = graph.places, inputs.strides, graph.ends
     cells, nodes = len(places), len(graph.starts) - 1
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
     degree, factor = work[DEGREE], work[BEST]
-    _gather(inputs.cost, strides[_COST], places, index, cost)
-    _gather(inputs.count, strides[_COUNT], places, index, count)
-    _gather(inputs.low, strides[_LOW], places, index, low)
-    _gather(inputs.high, strides[_HIGH], places, index, high)
+    _gather(inputs.cost, strides[_COST], places, index, run, cost)
+    _gather(inputs.count, strides[_COUNT], places, index, run, count)
+    _gather(inputs.low, strides[_LOW], places, index, run, low)
+    _gather(inputs.high, strides[_HIGH], places, index, run, high)
     for node in range(nodes):
         store(degree, node, 0.0)
     for hub in range(cells, nodes):
@@ -94,7 +106,7 @@ def fill(inputs: Inputs, graph: Topology, index: Ints, work: Any, weights: Any) 
     first = 0
     for k, last in enumerate(graph.factor_ends):
         if first < last:
-            _gather(inputs.factors, strides[_FACTORS + k], places, index, factor)
+            _gather(inputs.factors, strides[_FACTORS + k], places, index, run, factor)
         # A group is a star round a hub whose factor is the sum of its members' factors.
         for link in range(first, last if first < last and ends[first, 1] >= cells else first):
             i, hub = ends[link, 0], ends[link, 1]
@@ -108,7 +120,7 @@ def fill(inputs: Inputs, graph: Topology, index: Ints, work: Any, weights: Any) 
         first = last
 
     if len(inputs.start):
-        _gather(inputs.start, strides[_START], places, index, point)
+        _gather(inputs.start, strides[_START], places, index, run, point)
         return
     events = exposure = splat(point, 0.0)
     for cell in range(cells):

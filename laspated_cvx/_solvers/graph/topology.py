@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._solvers.compile import inner, kernel
+from laspated_cvx._solvers.compile import inner, kernel, read_only
 
 # Two rounds of pairing make one level of the tree.
 _PAIRINGS_PER_LEVEL = 2
@@ -24,6 +24,7 @@ class Topology(NamedTuple):
     weights: Floats
     factor_ends: Ints  # the links of factor k end at factor_ends[k]
     parents: Ints  # of nodes, then aggregates; the last entry is the root of finished parts
+    route: Ints  # (from, to, link): up a spanning tree to its root, then down its longest branch
 
 
 def build_topology(lengths: tuple[int, ...], links: Sequence[Any], sizes: list[float]) -> Topology:
@@ -44,12 +45,13 @@ def build_topology(lengths: tuple[int, ...], links: Sequence[Any], sizes: list[f
         weights.append(np.tile(each.weights, len(lines)))
         counts[each.factor] = len(weights[-1])
     joined, weight = np.ascontiguousarray(np.concatenate(ends)), np.concatenate(weights)
-    order, joined, *adjacency, parents = _arrange(
+    order, joined, *adjacency, parents, route = _arrange(
         cells, nodes, joined, weight * np.repeat(sizes, counts)
     )
     places = np.column_stack(np.unravel_index(order[:cells], lengths)).astype(np.int32)
-    starts, neighbours, entries = adjacency
-    return Topology(places, starts, neighbours, entries, joined, weight, counts.cumsum(), parents)
+
+    arrays = places, *adjacency, joined, weight, counts.cumsum(), parents, route
+    return Topology(*map(read_only, arrays))
 
 
 @inner
@@ -159,6 +161,39 @@ def _aggregate(nodes: int, ends: Ints, strength: Floats) -> Ints:
     return parents[: first + 1]
 
 
+@inner
+def _route(starts: Ints, neighbours: Ints, links: Ints) -> Ints:
+    nodes = len(starts) - 1
+    queue, above = np.zeros(nodes, dtype=np.int64), np.zeros(nodes, dtype=np.int64)
+    by_link = np.zeros(nodes, dtype=np.int64)
+    reached = np.zeros(nodes, dtype=np.uint32)
+    route, steps = np.zeros((2 * nodes, 3), dtype=np.uint32), 0
+    for root in range(nodes):
+        if reached[root]:
+            continue
+        queue[0], reached[root], head, tail = root, 1, 0, 1
+        while head < tail:
+            node = queue[head]
+            head += 1
+            for entry in range(starts[node], starts[node + 1]):
+                other = neighbours[entry]
+                if not reached[other]:
+                    reached[other], above[other] = reached[node] + 1, node
+                    queue[tail], by_link[other] = other, links[entry]
+                    tail += 1
+        for place in range(tail - 1, 0, -1):
+            node = queue[place]
+            route[steps, 0], route[steps, 1], route[steps, 2] = node, above[node], by_link[node]
+            steps += 1
+        node = queue[tail - 1]
+        depth = np.int64(reached[node]) - 1
+        for step in range(steps + depth - 1, steps - 1, -1):
+            route[step, 0], route[step, 1], route[step, 2] = above[node], node, by_link[node]
+            node = above[node]
+        steps += depth
+    return route[:steps]
+
+
 @kernel
 def _arrange(cells: int, nodes: int, ends: Ints, strength: Floats) -> Any:
     order = _sweeping_order(cells, nodes, ends)
@@ -172,4 +207,4 @@ def _arrange(cells: int, nodes: int, ends: Ints, strength: Floats) -> Any:
         for side in range(2):
             ends[link, side] = rank[ends[link, side]]
     starts, neighbours, links = _adjacency(nodes, ends)
-    return order, ends, starts, neighbours, links, parents
+    return order, ends, starts, neighbours, links, parents, _route(starts, neighbours, links)

@@ -1,0 +1,255 @@
+"""The solvers against their peers, on the same data, in one run, to a relative gap of 1e-8.
+
+Each measurement runs in a process of its own, so that its peak memory is its own. Name some
+sections (grid, covariates, hex8, hex7, scale, start) to run only those.
+"""
+
+import multiprocessing
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import peers
+
+import laspated_cvx as lsp
+
+RIO = Path(os.environ.get("LASPATED_DATA", Path(__file__).parents[2] / "shared" / "data")) / "rio"
+TOL = 1e-8
+HALF_HOURS = [t % 48 for t in range(336)]
+PATH = np.geomspace(0.01, 20, 20)
+SECONDS_PER_MEASUREMENT = 2.0
+
+
+def counts(name):
+    if isinstance(name, str):
+        return lsp.read_laspated(RIO / "counts" / name)
+    # A square city with a busy centre, as sparse as Rio's finest zoning.
+    zone = np.arange(name**2).reshape(name, name)
+    sides = (zone[:, :-1], zone[:, 1:]), (zone[:-1], zone[1:]), (zone[:-1, :-1], zone[1:, 1:])
+    edges = np.concatenate([np.column_stack([a.ravel(), b.ravel()]) for a, b in sides])
+    x, y = np.indices(zone.shape).reshape(2, -1) / name - 0.5
+    rhythm = 1 + 0.6 * np.sin(np.arange(336) * np.pi / 24)
+    mean = 0.5 * np.exp(-12 * (x**2 + y**2))[:, None] * rhythm
+    arrivals = np.random.default_rng(0).poisson(mean, (3, *mean.shape))
+    return lsp.Counts.from_arrays(arrivals, 105, 0.5, edges=edges)
+
+
+def regularized(data, w=0.01, group_weight=0):
+    groups = HALF_HOURS if group_weight else None
+    return lsp.regularized_model(data, zone_weight=w, time_groups=groups, group_weight=group_weight)
+
+
+def covariates(data):
+    return lsp.covariate_model(data, bounds={"x3": (0, 1)})
+
+
+# Each of these prepares, untimed, a function that does the work and returns its relative gap.
+
+
+def ours(data, build=regularized, **options):
+    return lambda: build(data).solve(progress=False, **options).certificate.relative_gap
+
+
+def ours_on_path(data, warm):
+    build = partial(regularized, data)
+    if warm:
+        return lambda: max(f.certificate.relative_gap for f in lsp.solve_path(build, PATH))
+    return lambda: max(f.certificate.relative_gap for f in [build(w).solve() for w in PATH])
+
+
+def evaluation(data, group_weight=0):
+    peer = peers.Regularized(data, 0.01, group_weight)
+    x = peer.start()
+    return lambda: peer.evaluate(x)[0] * np.nan
+
+
+def gradient_peer(data, method, setting):
+    peer, optimum = peers.Regularized(data, 0.01), optimum_of(regularized(data))
+    return lambda: getattr(peer, method)(optimum * (1 + TOL), setting) / optimum - 1
+
+
+def conic_peer(data, solver, **options):
+    peer, optimum = peers.Regularized(data, 0.01), optimum_of(regularized(data))
+    return lambda: peer.cvxpy(solver, **options) / optimum - 1
+
+
+def covariate_peer(data):
+    optimum = optimum_of(covariates(data))
+    return lambda: peers.covariates_in_cvxpy(data) / optimum - 1
+
+
+def optimum_of(model):
+    return model.solve(tol=1e-11).certificate.upper
+
+
+@dataclass
+class Result:
+    seconds: float
+    megabytes: float  # peak resident memory above that before the work
+    whole_megabytes: float
+    gap: float
+    cells: int
+
+
+def memory(field):
+    status = Path("/proc/self/status")
+    return (
+        int(re.search(rf"{field}:\s+(\d+)", status.read_text())[1]) / 1024
+        if status.exists()
+        else np.nan
+    )
+
+
+def measure(instance, prepare, options):
+    warnings.simplefilter("ignore")
+    if prepare in (conic_peer, covariate_peer) or "solver" in options:
+        import cvxpy  # noqa: F401
+    # Loading the compiled kernels is reported apart.
+    small = lsp.Counts.from_arrays(np.ones((3, 4, 8)), 1, 1, edges=[(0, 1)], covariates=np.eye(4))
+    regularized(small).solve()
+    covariates(small).solve()
+    data = counts(instance)
+    work = prepare(data, **options)
+    if (reset := Path("/proc/self/clear_refs")).exists():
+        reset.write_text("5")
+    before, times, peak = memory("VmRSS"), [], None
+    while sum(times) < SECONDS_PER_MEASUREMENT:
+        began = time.perf_counter()
+        gap = work()
+        times.append(time.perf_counter() - began)
+        peak = peak or memory("VmHWM")
+    return Result(float(np.median(times)), peak - before, peak, gap, data.arrivals.size)
+
+
+def run(label, instance, prepare, **options):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        result = pool.submit(measure, instance, prepare, options).result()
+    gap = "" if np.isnan(result.gap) else f"{result.gap:.1e}"
+    name = instance if isinstance(instance, str) else f"{result.cells / 1e6:.1f}M cells"
+    print(f"| {name} | {label} | {1e3 * result.seconds:,.1f} | {result.megabytes:,.0f} | {gap} |")
+    sys.stdout.flush()
+    return result
+
+
+def fastest(label, method, settings):
+    """Give a peer the best of its settings."""
+    results = [
+        run(f"{label} {each:g}", "grid", gradient_peer, method=method, setting=each)
+        for each in settings
+    ]
+    return min(result.seconds for result in results if result.gap <= TOL)
+
+
+def grid():
+    own = run("built-in", "grid", ours).seconds
+    batched = run("solver='clarabel'", "grid", ours, solver="clarabel")
+    run("solver='scs'", "grid", ours, solver="scs")
+    plain = run("plain CVXPY, Clarabel", "grid", conic_peer, solver="CLARABEL")
+    run("plain CVXPY, SCS", "grid", conic_peer, solver="SCS", eps=1e-6)
+    quasi_newton = fastest("L-BFGS-B, memory", "lbfgsb", (3, 5, 10))
+    paper = fastest("paper's method in NumPy, σ", "armijo", (1e-4, 0.1, 0.5))
+    yield "grid: plain CVXPY ÷ built-in", plain.seconds / own, "≥", 300
+    yield "grid: L-BFGS-B ÷ built-in", quasi_newton / own, "≥", 15
+    yield "grid: paper's method ÷ built-in", paper / own, "≥", 15
+    yield "grid: plain CVXPY ÷ solver='clarabel'", plain.seconds / batched.seconds, "≥", 4
+    yield "grid: the same, in memory", plain.megabytes / batched.megabytes, "≥", 3
+
+
+def covariate_model():
+    own = run("covariates, built-in", "grid", ours, build=covariates)
+    plain = run("covariates, plain CVXPY, Clarabel", "grid", covariate_peer)
+    yield "grid, covariates: plain CVXPY ÷ built-in", plain.seconds / own.seconds, "≥", 100
+
+
+def hex8():
+    unit = run("one evaluation", "hex8", evaluation).seconds
+    two = run("built-in, 2 threads", "hex8", ours, threads=2)
+    one = run("built-in, 1 thread", "hex8", ours, threads=1)
+    grouped_unit = run("time groups, one evaluation", "hex8", evaluation, group_weight=0.01).seconds
+    grouped = run(
+        "time groups, built-in", "hex8", ours, build=partial(regularized, group_weight=0.01)
+    )
+    yield "hex8: evaluations", two.seconds / unit, "≤", 10
+    yield "hex8: MB of the whole process", two.whole_megabytes, "≤", 1000
+    yield "hex8, time groups: evaluations", grouped.seconds / grouped_unit, "≤", 25
+    yield "hex8: one thread ÷ two", one.seconds / two.seconds, "≥", 1.6
+
+
+def hex7():
+    light = run("w = 0.01", "hex7", ours)
+    heavy = run("w = 20", "hex7", ours, build=partial(regularized, w=20))
+    cold = run("20 weights from 0.01 to 20, cold", "hex7", ours_on_path, warm=False)
+    warm = run("the same as a path", "hex7", ours_on_path, warm=True)
+    yield "hex7: w = 20 ÷ w = 0.01", heavy.seconds / light.seconds, "≤", 10
+    yield "hex7: path ÷ cold solves", warm.seconds / cold.seconds, "≤", 0.5
+
+
+def scale():
+    small, large = (run("simulated, built-in", side, ours) for side in (40, 126))
+    # The counts were there before the work: add their 8 bytes a cell.
+    yield "16 million cells ÷ 1.6 million", large.seconds / small.seconds, "≤", 12
+    yield "16 million cells: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 120
+
+
+def python(code, **environment):
+    """Return the seconds that some code takes in a new process."""
+    timed = f"import time; began = time.perf_counter(); {code}; print(time.perf_counter() - began)"
+    command = [sys.executable, "-c", timed]
+    return float(subprocess.check_output(command, env=os.environ | environment))
+
+
+def start():
+    pairs = [(python("import laspated_cvx"), python("import xarray, geopandas")) for _ in range(7)]
+    own, others = np.median(pairs, axis=0)
+    solve = (
+        "import laspated_cvx as lsp; "
+        "data = lsp.Counts.from_arrays([[[1, 2, 3], [0, 5, 1]]], 2, 1, edges=[(0, 1)]); "
+        "lsp.regularized_model(data, zone_weight=1).solve(progress=False)"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        first, second = (python(solve, NUMBA_CACHE_DIR=cache) for _ in range(2))
+    for label, seconds in {
+        "import laspated_cvx": own,
+        "import xarray, geopandas": others,
+        "import and a tiny solve, compiling": first,
+        "the same in a second process": second,
+    }.items():
+        print(f"| | {label} | {1e3 * seconds:,.1f} | | |")
+    yield "import ÷ that of xarray and geopandas", own / others, "≤", 1.5
+
+
+def main(names):
+    sections = {"grid": grid, "covariates": covariate_model, "hex8": hex8, "hex7": hex7}
+    if not RIO.is_dir():
+        print("The Rio counts are absent (set LASPATED_DATA), so their sections are skipped.")
+        sections = {}
+    sections |= {"scale": scale, "start": start}
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print(
+        "| Instance | Method | Time, ms | Peak memory, MB | Relative gap |\n|---|---|--:|--:|--:|"
+    )
+    lines = [
+        line
+        for name, section in sections.items()
+        if name in names or not names
+        for line in section()
+    ]
+    print("\n| Ratio | Measured | Aim | |\n|---|--:|---|---|")
+    for label, value, sign, aim in lines:
+        met = value >= aim if sign == "≥" else value <= aim
+        shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+        print(f"| {label} | {shown} | {sign} {aim:,} | {'met' if met else 'missed'} |")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
