@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
@@ -77,7 +79,7 @@ def fit(
         final,
         choices=choices | weights,
         certificate=replace(final.certificate, note=note),
-        _saved_identified=data.exposure.values.any(axis=(1, 2), keepdims=True),
+        _saved_identified=np.reshape(data.exposure.values.any(axis=(1, 2)), (-1, 1, 1)),
     )
 
 

@@ -100,12 +100,12 @@ class Ensemble:
     def sums(self, margin: Margin) -> Sums:
         """Add up the observed and the expected events on a margin."""
         types, zones, _ = self.shape
-        shape = (types if margin.by_type else 1, zones if margin.by_zone else 1)
-        shape += (margin.groups.max() + 1,)
+        groups = margin.groups.max() + 1
+        shape = (types if margin.by_type else 1, zones if margin.by_zone else 1, groups)
         kind, zone, time = self._cells
         place = (kind * margin.by_type, zone * margin.by_zone, margin.groups[time])
         entry = np.ravel_multi_index(place, shape)
-        observed = np.reshape(
+        observed: Any = np.reshape(
             [np.bincount(entry, part, np.prod(shape)) for part in (*self._held, self._events)],
             (-1, *shape),
         )

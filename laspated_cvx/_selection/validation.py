@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from inspect import signature
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.options import check_settings, checked_workers
+from laspated_cvx._models.path import _predicted
 from laspated_cvx._selection.folds import checked_split, generator, make_folds
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
@@ -142,6 +145,7 @@ def cross_validate(
         )
     check_counts(data)
     grid, named = _checked_grid(weights), isinstance(weights, Mapping)
+    _check_arguments(build, list(grid) if named else None)
     split = checked_split(data, split, folds)
     check_choice("train_on", train_on, ("rest", "one"))
     if train_on == "one" and split == "forward":
@@ -214,20 +218,39 @@ class _Trial:
         cells = max(np.count_nonzero(test.exposure.values), 1)
         constant = gammaln(events + 1).sum()
         saturated = np.sum(events * np.log(events) - events)
-        rows, fit = [], None
-        for weights in path:
+        along = [[*weights.values()][-1] for weights in path]
+        rows = []
+        fits: list[Fit] = []
+        for k, weights in enumerate(path):
             model = self.model(train, weights)
-            start = None if fit is None else _start(model, fit)
+            start = _start(model, fits, along[max(k - 2, 0) : k + 1])
             fit = model._solve(self.solver, self.settings, start)
+            fits = [*fits[-1:], fit]
             expected = np.maximum(fit.intensity.values, self.least_rate) * test._exposure
             score = np.sum(events * np.log(expected[seen])) - expected.sum()
             rows.append((score - constant, 2 * (saturated - score) / cells, fit.converged))
         return np.array(rows)
 
 
-def _start(model: Model, earlier: Fit) -> Floats | None:
-    same = model.variable.shape == earlier.model.variable.shape
-    return model._point(earlier) if same else None
+def _check_arguments(build: Callable[..., Model], names: list[str] | None) -> None:
+    try:
+        takes = signature(build)
+    except ValueError:
+        return
+    try:
+        takes.bind(None, 0) if names is None else takes.bind(None, **dict.fromkeys(names))
+    except TypeError as error:
+        call = "weight" if names is None else ", ".join(f"{name}=..." for name in names)
+        raise InputError(
+            f"build cannot be called as build(counts, {call}): {error}. To pass a weight by name, "
+            "give weights={name: values}."
+        ) from None
+
+
+def _start(model: Model, earlier: list[Fit], weights: list[float]) -> Floats | None:
+    if not earlier or model.variable.shape != earlier[-1].model.variable.shape:
+        return None
+    return model._point(_predicted(earlier, weights))
 
 
 def _mean_rate(data: Counts) -> float:
@@ -245,7 +268,7 @@ def _checked_grid(weights: Any) -> dict[str, list[float]]:
         if values.ndim != 1 or not len(values):
             raise InputError(f"The values of {name!r} must be a flat list of at least one number.")
         grid[name] = np.unique(numbers(values, f"The values of {name!r}", negative=False)).tolist()
-    size = np.prod([float(len(values)) for values in grid.values()])
+    size = prod(map(len, grid.values()))
     check_limit("combinations of weights", size, MAX_SETTINGS, "Use a coarser grid.")
     return grid
 

@@ -1,0 +1,119 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+import shapely
+import xarray as xr
+
+import laspated_cvx as lsp
+
+EDGES = [(0, 1), (1, 2), (0, 3)]
+
+
+@pytest.fixture(scope="module")
+def data():
+    arrivals = np.random.default_rng(0).poisson(3, (2, 4, 6))
+    people = {"people": [10.0, 0.0, 30.0, 40.0]}
+    return lsp.Counts.from_arrays(arrivals, np.arange(2, 8), 0.5, edges=EDGES, covariates=people)
+
+
+def labelled(data, values):
+    return data.arrivals.copy(data=np.broadcast_to(values, data.arrivals.shape))
+
+
+def totals(data, rates):
+    return (rates * data.exposure).sum(["zone", "time"])
+
+
+def test_the_objective_is_the_documented_one(data):
+    base, r = np.random.default_rng(1).uniform(0.5, 2, (2, 2, 4, 6))
+    model = lsp.ratio_model(
+        data,
+        labelled(data, base),
+        zone_weight=2,
+        time_weight=3,
+        time_groups=[0, 1] * 3,
+        group_weight=5,
+        prior_weight=7,
+    )
+    value = np.sum(data.exposure.values * base * r - data.arrivals.values * np.log(base * r))
+    value += 7 * np.sum(r - np.log(r))
+    value += 2 * sum(np.sum((r[:, i] - r[:, j]) ** 2) for i, j in EDGES)
+    for t, u in combinations(range(6), 2):
+        weight = 3 * (u - t in (1, 5)) + 5 * (t % 2 == u % 2)
+        value += weight * np.sum((r[..., t] - r[..., u]) ** 2)
+    assert model.objective(base * r) == pytest.approx(value, rel=1e-12)
+    problem = model.to_cvxpy()
+    assert model.solve().certificate.upper == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
+
+
+def test_the_prior_alone_has_a_closed_form(data):
+    base = lsp.baseline(data)
+    rates = lsp.ratio_model(data, base, prior_weight=4).solve(tol=1e-13).intensity
+    expected = base * (data.arrivals + 4) / (data.exposure * base + 4)
+    np.testing.assert_allclose(rates, expected, rtol=1e-6)
+
+
+def test_sizes_share_out_each_type(data):
+    base = lsp.baseline(data, "people")
+    np.testing.assert_allclose(totals(data, base), data.arrivals.sum(["zone", "time"]))
+    np.testing.assert_allclose(base / base[:, 0], labelled(data, [[1], [0.002], [3], [4]]))
+    shuffled = xr.DataArray([40, 30, 0, 10], {"zone": [3, 2, 1, 0]})
+    np.testing.assert_allclose(lsp.baseline(data, shuffled), base)
+
+
+def test_area_is_a_source():
+    city = lsp.datasets.city(weeks=2)
+    zones = lsp.Zones.grid(city.border, 3, 3)
+    counts = lsp.count(city.events, zones, lsp.Calendar.daily("6h"))
+    density = lsp.baseline(counts, "area") / zones.area
+    np.testing.assert_allclose(density / density.isel(zone=0), 1)
+
+
+def test_a_fit_keeps_its_shape(data):
+    ones = xr.ones_like(data.arrivals.isel(type=0, time=0, drop=True))
+    fit = lsp.covariate_model(data, {"one": ones}).solve()
+    np.testing.assert_allclose(lsp.baseline(data, fit), fit.intensity, rtol=1e-3)
+    strong = lsp.ratio_model(data, fit, prior_weight=1e6).solve()
+    np.testing.assert_allclose(strong.intensity, fit.intensity, rtol=1e-3)
+
+
+def test_a_rare_type_borrows_its_shape_unless_it_differs():
+    rng = np.random.default_rng(0)
+    shape = rng.gamma(2, 0.5, (60, 1)) * (1.2 + np.sin(np.arange(24) * np.pi / 12))
+    truth = np.array([20 * shape, 0.1 * shape, 2 * shape[::-1, ::-1]])
+    counts = lsp.Counts.from_arrays(rng.poisson(truth), 1, 1)
+    events = counts.arrivals
+    own = events.sum("time") * events.sum("zone") / events.sum(["zone", "time"])
+    ours, theirs = (abs(each.values - truth).sum((1, 2)) for each in (lsp.baseline(counts), own))
+    assert ours[1] < 0.6 * theirs[1] and ours[2] < 1.2 * theirs[2]
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("area", "no 'area'. Choose a source from 'levels', 'people'"),
+        ([1, 2, 3, 4], "must be a name"),
+        (shapely.Point(0, 0), "must be a name"),
+        (xr.DataArray([1, 2, 3], dims="zone"), "length 3"),
+        (xr.DataArray([1, -2, 3, 4], dims="zone"), "negative"),
+        (xr.DataArray([0, 0, 0, 0], dims="zone"), "zero everywhere"),
+    ],
+)
+def test_bad_sources(data, source, message):
+    with pytest.raises(lsp.InputError, match=message):
+        lsp.baseline(data, source)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"baseline": "area"}, "lsp.baseline makes one"),
+        ({"prior_weight": -1}, "prior_weight"),
+        ({"prior_weight": [1, 2]}, "single number"),
+        ({"group_weight": 1}, "time_groups"),
+    ],
+)
+def test_bad_models(data, change, message):
+    with pytest.raises(lsp.InputError, match=message):
+        lsp.ratio_model(data, **{"baseline": labelled(data, 1.0)} | change)
