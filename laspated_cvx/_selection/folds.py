@@ -66,7 +66,11 @@ def period_masks(periods: int, split: str, folds: int) -> Iterator[tuple[Bools, 
 
 
 def _thinned(data: Counts, folds: int, rng: np.random.Generator) -> Iterator[Fold]:
-    """Deal each event to a fold at random. The fraction in a count goes as one small event."""
+    """Deal each event to a fold at random.
+
+    A count of 2.6 goes as two events of 1.3. Dealt apart, its fraction would leak into a fold
+    that does not hold the event.
+    """
     cells = _Dealer(data._arrivals, folds, rng)
     unlocated = _Dealer(data.unlocated.to_numpy(), folds, rng)
 
@@ -90,18 +94,19 @@ class _Dealer:
     def __init__(self, counts: Any, shares: int, rng: np.random.Generator) -> None:
         self.counts, self._shares, self._rng = counts, shares, rng
         self._occupied = np.flatnonzero(counts)
-        values = counts.ravel()[self._occupied]
-        self._whole = values.astype(np.int64)
-        self._fraction = values - self._whole
-        self._fraction_goes_to = rng.integers(shares, size=len(values))
+        self._values = counts.ravel()[self._occupied]
+        self._events = np.maximum(self._values.astype(np.int64), 1)
+        self._left = self._events.copy()
 
     def deal(self) -> Any:
-        drawn = self._rng.binomial(self._whole, 1 / self._shares)
-        self._whole -= drawn
+        drawn = self._rng.binomial(self._left, 1 / self._shares)
+        self._left -= drawn
         self._shares -= 1
         share = np.zeros(self.counts.shape, self.counts.dtype)
-        fraction = self._fraction * (self._fraction_goes_to == self._shares)
-        share.reshape(-1)[self._occupied] = drawn + fraction
+        whole = share.dtype.kind != "f"
+        share.reshape(-1)[self._occupied] = (
+            drawn if whole else self._values * (drawn / self._events)
+        )
         return share
 
 

@@ -8,6 +8,8 @@ from laspated_cvx._selection.ensemble import Sums
 from laspated_cvx._selection.smoothing import Walk
 
 _SHAPES = 2.0 ** np.arange(-5, 11)
+_CLASSES = 4
+_FAR_STEPS = (6, 24, 96)
 _RIDGE = 4.0
 _MOST_STEPS = 25
 _LARGEST_LOG = 12.0
@@ -54,6 +56,21 @@ def _surroundings(observed: Floats, expected: Floats, space: Walk) -> list[Float
     for events, predicted, log_sum, weights in (near.T, further.T):
         ratio = (np.maximum(events, 0) + 0.5) / (np.maximum(predicted, 0) + 0.5)
         features += [np.log(ratio), log_sum / (weights + 0.5)]
+    return features + _far_surroundings(own[:, :2], space)
+
+
+def _far_surroundings(sums: Floats, space: Walk) -> list[Floats]:
+    """Return wide averages, which matter where most zones are empty.
+
+    Zones are dealt into classes. Each sees only the other classes, and so never itself.
+    """
+    classes = np.random.default_rng(0).integers(_CLASSES, size=len(sums))
+    spread = sums[:, None] * (classes[:, None] != np.arange(_CLASSES))[..., None]
+    features, done = [], 0
+    for steps in _FAR_STEPS:
+        spread, done = space.average(spread, 0, steps - done), steps
+        events, predicted = (1 + 4 * steps) * spread[np.arange(len(sums)), classes].T
+        features.append(np.log((events + 0.5) / (predicted + 0.5)))
     return features
 
 

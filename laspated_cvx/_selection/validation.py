@@ -157,7 +157,9 @@ def cross_validate(
     settings = Settings(tol=tol, max_iter=max_iter, workers=local)
     check_settings(settings, solver)
 
-    trial = _Trial(build, named, solver, settings, _LEAST_RATE * _mean_rate(data))
+    events = float(data._arrivals.sum())
+    least_rate = _LEAST_RATE * events / data.exposure.values.sum()
+    trial = _Trial(build, named, solver, settings, least_rate, events)
     *others, last = grid.values()
     paths = [
         [dict(zip(grid, (*fixed, weight), strict=True)) for weight in last]
@@ -196,12 +198,14 @@ class _Trial:
     solver: str
     settings: Settings
     least_rate: float
+    all_events: float
 
     def model(self, data: Counts, weights: dict[str, float]) -> Model:
         model = self.build(data, **weights) if self.named else self.build(data, *weights.values())
         if not isinstance(model, Model):
             raise InputError(f"build must return a Model, not {type(model).__name__}.")
-        if not np.array_equal(model.data._arrivals, data._arrivals):
+        stated, given = model.data._arrivals, data._arrivals
+        if stated.shape != given.shape or stated.sum() == self.all_events != given.sum():
             raise InputError(
                 "build must state its model on the counts that it is given, its first argument. "
                 "This model is on other counts, which may hold the held-out events."
@@ -251,10 +255,6 @@ def _start(model: Model, earlier: list[Fit], weights: list[float]) -> Floats | N
     if not earlier or model.variable.shape != earlier[-1].model.variable.shape:
         return None
     return model._point(_predicted(earlier, weights))
-
-
-def _mean_rate(data: Counts) -> float:
-    return float(data._arrivals.sum() / data.exposure.values.sum())
 
 
 def _checked_grid(weights: Any) -> dict[str, list[float]]:

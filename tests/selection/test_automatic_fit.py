@@ -98,10 +98,21 @@ def test_it_is_repeatable_and_indifferent_to_the_unit_of_time():
     np.testing.assert_allclose(24 * hours, days, rtol=1e-4)
 
 
-def test_noise_is_not_fitted():
-    arrivals = np.random.default_rng(0).poisson(2, (2, 30, 24))
+@pytest.mark.parametrize(("mean", "weight"), [(2, 1), (0.3, 1.4)])
+def test_noise_is_not_fitted(mean, weight):
+    arrivals = weight * np.random.default_rng(0).poisson(mean, (2, 30, 24))
     rates = lsp.fit(from_arrays(arrivals, 1, 1, edges=chain(30))).intensity
-    assert np.sqrt(np.mean((rates - 2) ** 2)) < 0.08
+    assert np.sqrt(np.mean((rates - weight * mean) ** 2)) < 0.06 * arrivals.std()
+
+
+def test_few_events_on_many_zones_give_a_smooth_map():
+    zones = lsp.Zones.grid(shapely.box(0, 0, 1, 1), 40, 40)
+    x, y = np.meshgrid(*[np.linspace(-2, 2, 40)] * 2)
+    truth = 0.6 * np.exp(-(x**2) - y**2).reshape(1, -1, 1)
+    arrivals = np.random.default_rng(0).poisson(truth)
+    rates = lsp.fit(from_arrays(arrivals, 1, 1, edges=zones.edges)).intensity.values
+    assert (arrivals == 0).mean() > 0.85
+    assert abs(rates - truth).sum() < 0.25 * truth.sum()
 
 
 def test_plenty_of_events_overrule_the_baseline():
