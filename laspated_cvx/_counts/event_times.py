@@ -19,6 +19,7 @@ from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts.event_stamps import FIRST_YEAR, LAST_YEAR, ORDERS, Stamps, split_stamps
 from laspated_cvx._files.cells import as_text, name_key
 from laspated_cvx._files.numbers import looks_numeric
+from laspated_cvx._files.time_zones import zone_name
 from laspated_cvx._time.clock import (
     DAY,
     NOT_A_TIME,
@@ -27,7 +28,6 @@ from laspated_cvx._time.clock import (
     from_wall,
     localize,
     to_axis,
-    zone_name,
     zone_of,
 )
 

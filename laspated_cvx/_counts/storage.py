@@ -1,8 +1,5 @@
 """Counts as datasets of plain arrays, for saving."""
 
-import json
-from datetime import date, datetime, timedelta
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -16,9 +13,9 @@ from laspated_cvx._counts.coverage import Coverage
 from laspated_cvx._counts.history import Entries, History
 from laspated_cvx._counts.layout import Layout, read_only
 from laspated_cvx._counts.report import CLASSES, LEFT_OUT, Report
+from laspated_cvx._files.labels import decode_labels, encode_labels
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
-from laspated_cvx._time.clock import zone_name
 from laspated_cvx._time.timeline import Timeline
 
 _PIECE_FIELDS = ("start", "end", "slot", "cycle", "visit")
@@ -36,20 +33,22 @@ def to_groups(counts: Any) -> dict[str, xr.Dataset]:
             "durations": _without_repeats(layout.durations, layout.shape),
             "unlocated": (("type", "time"), counts.unlocated.to_numpy()),
         },
-        {dim: _saved(dim, labels) for dim, labels in zip(DIMS, layout.labels, strict=True)},
+        {dim: encode_labels(dim, labels) for dim, labels in zip(DIMS, layout.labels, strict=True)},
         {"tz": layout.tz},
     )
     if layout.calendar is not None:
         main.attrs["calendar"] = layout.calendar._to_json()
     for k, (name, (dim, values)) in enumerate(layout.extra_coords.items()):
-        main[f"{_EXTRA}{k}"] = _saved(dim, values, long_name=name)
+        main[f"{_EXTRA}{k}"] = encode_labels(dim, values, long_name=name)
     if layout.given_edges is not None:
         main["edges"] = (("edge", "end"), layout.given_edges)
     if layout.given_distances is not None:
         main["distances"] = ("edge", layout.given_distances)
     if layout.covariates is not None:
         main["covariates"] = (layout.covariates.dims, layout.covariates.to_numpy())
-        main.coords["covariate"] = _saved("covariate", layout.covariates.indexes["covariate"])
+        main.coords["covariate"] = encode_labels(
+            "covariate", layout.covariates.indexes["covariate"]
+        )
     groups = {"counts": main}
     if layout.zones is not None:
         groups["counts_zones"] = layout.zones._to_dataset()
@@ -93,7 +92,7 @@ def _layout(main: xr.Dataset, saved_zones: xr.Dataset | None) -> Layout:
         return main[name].to_numpy() if name in main else None
 
     def index(dim: str) -> pd.Index:
-        return pd.Index(_loaded(main[dim]), tupleize_cols=False).infer_objects()
+        return pd.Index(decode_labels(main[dim]), tupleize_cols=False).infer_objects()
 
     covariates = None
     if "covariates" in main:
@@ -106,7 +105,7 @@ def _layout(main: xr.Dataset, saved_zones: xr.Dataset | None) -> Layout:
     return Layout(
         labels=tuple(index(dim) for dim in DIMS),
         durations=_three_axes(main["durations"]),
-        extra_coords={v.attrs["long_name"]: (str(v.dims[0]), _loaded(v)) for v in extras},
+        extra_coords={v.attrs["long_name"]: (str(v.dims[0]), decode_labels(v)) for v in extras},
         given_edges=optional("edges"),
         given_distances=optional("distances"),
         covariates=covariates,
@@ -114,78 +113,6 @@ def _layout(main: xr.Dataset, saved_zones: xr.Dataset | None) -> Layout:
         calendar=None if calendar is None else Calendar._from_json(calendar),
         tz=main.attrs["tz"],
     )
-
-
-def _saved(dim: str, labels: Any, **attrs: str) -> xr.Variable:
-    """Keep numbers and ordinary text as they are, for other readers; spell the rest in JSON."""
-    values = np.asarray(labels)
-    if values.dtype.kind in "biuf":
-        return xr.Variable(dim, values, attrs)
-    items = pd.Index(labels, tupleize_cols=False).tolist()
-    if all(isinstance(item, str) and item and item.isprintable() for item in items):
-        return xr.Variable(dim, np.array(items, object), attrs | {"held_as": values.dtype.kind})
-    spelt = np.array([json.dumps(_tagged(item)) for item in items], object)
-    return xr.Variable(dim, spelt, attrs | {"held_as": values.dtype.kind, "spelt_as": "json"})
-
-
-def _loaded(saved: xr.DataArray) -> NDArray[Any]:
-    values = saved.to_numpy()
-    if "held_as" not in saved.attrs:
-        return values
-    items = values.tolist()
-    if "spelt_as" in saved.attrs:
-        items = [_untagged(json.loads(item)) for item in items]
-    if saved.attrs["held_as"] in "mM":
-        return pd.Index(items).to_numpy()
-    return np.array(items, str) if saved.attrs["held_as"] == "U" else np.fromiter(items, object)
-
-
-def _tagged(label: Any) -> Any:
-    """Turn a label into JSON values, as [kind, parts...] where JSON has no such type."""
-    match label:
-        case None | str() | bool() | int() | float():
-            return label
-        case datetime() | np.datetime64():
-            moment = pd.Timestamp(label)
-            return ["time", moment.isoformat(), zone_name(getattr(moment, "tzinfo", None))]
-        case date():
-            return ["date", label.isoformat()]
-        case timedelta() | np.timedelta64():
-            return ["length", str(pd.Timedelta(label))]
-        case np.generic():
-            return _tagged(label.item())
-        case tuple():
-            return ["tuple", *map(_tagged, label)]
-        case bytes():
-            return ["bytes", label.hex()]
-        case Decimal():
-            return ["decimal", str(label)]
-        case pd.Interval():
-            return ["interval", _tagged(label.left), _tagged(label.right), label.closed]
-        case pd.Period():
-            return ["period", str(label), label.freqstr]
-    raise InputError(f"The label {label!r} cannot be saved. Use text, numbers, dates or tuples.")
-
-
-def _untagged(value: Any) -> Any:
-    match value:
-        case ["time", text, tz]:
-            return pd.Timestamp(text) if tz is None else pd.Timestamp(text).tz_convert(tz)
-        case ["date", text]:
-            return date.fromisoformat(text)
-        case ["length", text]:
-            return pd.Timedelta(text)
-        case ["tuple", *parts]:
-            return tuple(map(_untagged, parts))
-        case ["bytes", text]:
-            return bytes.fromhex(text)
-        case ["decimal", text]:
-            return Decimal(text)
-        case ["interval", left, right, closed]:
-            return pd.Interval(_untagged(left), _untagged(right), closed)
-        case ["period", text, frequency]:
-            return pd.Period(text, frequency)
-    return value
 
 
 def _report_dataset(report: Report) -> xr.Dataset:

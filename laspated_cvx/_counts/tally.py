@@ -22,9 +22,10 @@ from laspated_cvx._counts.type_labels import (
     positions_in,
     sorted_types,
 )
+from laspated_cvx._files.time_zones import zone_name
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
-from laspated_cvx._time.clock import Axis, to_axis, zone_name
+from laspated_cvx._time.clock import Axis, to_axis
 from laspated_cvx._time.parsing import is_many
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import parse_windows

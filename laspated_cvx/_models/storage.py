@@ -9,7 +9,7 @@ import xarray as xr
 from laspated_cvx._base.arrays import DIMS
 from laspated_cvx._base.errors import InputError, LaspatedError
 from laspated_cvx._counts import Counts
-from laspated_cvx._counts.storage import _loaded, _saved
+from laspated_cvx._files.labels import decode_labels, encode_labels
 from laspated_cvx._models.certificate import Certificate
 
 _PLAIN = ("converged", "solver", "method", "choices")
@@ -30,7 +30,7 @@ def to_groups(fit: Any) -> dict[str, xr.Dataset]:
             "history": (("iteration", "column"), fit._history),
         },
         {
-            dim: _saved(dim, labels)
+            dim: encode_labels(dim, labels)
             for dim, labels in zip(DIMS, fit.data._layout.labels, strict=True)
         },
         attrs,
@@ -76,7 +76,9 @@ def _dataset(array: xr.DataArray) -> xr.Dataset:
     axes = {dim: f"axis_{k}" for k, dim in enumerate(array.dims)}
     coords = {name: coord for name, coord in array.coords.items() if coord.ndim <= 1}
     saved = {
-        f"coordinate_{k}": _saved(axes[c.dims[0]] if c.ndim else "scalar", c.values.reshape(-1))
+        f"coordinate_{k}": encode_labels(
+            axes[c.dims[0]] if c.ndim else "scalar", c.values.reshape(-1)
+        )
         for k, c in enumerate(coords.values())
     }
     attrs = {"name": array.name, "dims": list(array.dims), "coordinates_named": list(coords)}
@@ -90,7 +92,7 @@ def _array(saved: xr.Dataset) -> xr.DataArray:
     coords: dict[str, Any] = {}
     for k, name in enumerate(saved.attrs["coordinates_named"]):
         coord = saved[f"coordinate_{k}"]
-        labels = _loaded(coord)
+        labels = decode_labels(coord)
         if coord.dims == ("scalar",):
             coords[name] = ((), labels.reshape(()))
         else:

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from laspated_cvx import Calendar, InputError
-from laspated_cvx._time.clock import from_axis, localize, to_axis, zone_name
+from laspated_cvx._files.time_zones import zone_name
+from laspated_cvx._time.clock import from_axis, localize, to_axis
 from laspated_cvx._time.windows import difference, intersection, parse_windows, union
 
 MINUTE = 60_000_000
