@@ -22,6 +22,8 @@ GEOMETRY = "\0geometry"
 WKT_NAMES = frozenset({"geometry", "wkt", "geom", "the geom"})
 LONGITUDE_NAMES = frozenset({"lon", "long", "lng", "longitude", "longitud"})
 LATITUDE_NAMES = frozenset({"lat", "latitude", "latitud"})
+PLANE_NAMES = frozenset({"x"}), frozenset({"y"})
+PLACE_COLUMNS = (WKT_NAMES,), (LONGITUDE_NAMES, LATITUDE_NAMES), PLANE_NAMES
 
 _PADDING = " \t\r\n\0\xa0\u200b\u202f\u3000\ufeff"
 _NO_VALUE = ("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
@@ -112,18 +114,24 @@ def _names(header: Sequence[Any]) -> str:
 def find_header(rows: Sequence[Sequence[Any]], wanted: Columns) -> tuple[int, tuple[int, int]]:
     """Return which of the first rows is the header, and a score to compare with other readings.
 
-    It is the first row that names the most wanted columns. Failing any, it is the first row as
-    full as most rows are, since titles are shorter.
+    It is the first row that names the most wanted columns or, if none are named, that names
+    coordinates or shapes. Failing that, it is the first row that reaches as far as most rows do,
+    since titles are shorter. A header may have blank cells, as above the index of a frame.
     """
     keys = {name_key(column) for column in wanted or ()}
-    cells = [[key for key in map(name_key, row) if key] for row in rows]
-    matches = [len(keys.intersection(row)) for row in cells]
-    widths = Counter(len(row) for row in cells if len(row) > 1)
+    cells = [list(map(name_key, row)) for row in rows]
+    matches = [len(keys.intersection(row) - {""}) if keys else _names_a_place(row) for row in cells]
+    reach = [max((at + 1 for at, key in enumerate(row) if key), default=0) for row in cells]
+    widths = Counter(width for width in reach if width > 1)
     usual = max(widths, key=lambda width: (widths[width], width), default=1)
     regular = max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
     if any(matches):
         return matches.index(max(matches)), (max(matches), regular)
-    return next((at for at, row in enumerate(cells) if len(row) >= usual), 0), (0, regular)
+    return next((at for at, width in enumerate(reach) if width >= usual), 0), (0, regular)
+
+
+def _names_a_place(keys: Sequence[str]) -> bool:
+    return any(all(names.intersection(keys) for names in columns) for columns in PLACE_COLUMNS)
 
 
 def is_blank(row: Sequence[Any]) -> bool:

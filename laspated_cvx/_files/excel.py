@@ -62,7 +62,7 @@ def _choose_sheet(pages: list[Any], sheet: str | int | None, columns: Columns, n
     heads = [list(islice(_rows(page), HEADER_SEARCH_ROWS)) for page in pages]
     scores = [(find_header(head, columns)[1][0], any(map(any, head))) for head in heads]
     found = [page for page, score in zip(pages, scores, strict=True) if score == max(scores)]
-    if len(found) > 1 and max(scores) == (len(columns or ()), True):
+    if len(found) > 1 and max(scores) >= (len(columns or ()), True):
         raise InputError(
             f"{name} has such a table in sheets {listed([page.title for page in found], 20)}. "
             "Choose one with sheet=."

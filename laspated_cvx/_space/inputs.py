@@ -13,8 +13,7 @@ from pyproj import CRS
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._files.cells import name_key
-from laspated_cvx._files.layers import LATITUDE_NAMES, LONGITUDE_NAMES, read_layer
-from laspated_cvx._files.tables import read_table
+from laspated_cvx._files.layers import layer_from_table, read_layer
 from laspated_cvx._space.longitude import in_one_piece, without_jumps
 from laspated_cvx._space.projection import LONLAT, as_crs, is_lonlat
 from laspated_cvx._space.rings import POINT, Shapes, polygonal, repaired
@@ -103,11 +102,11 @@ def check_degrees(points: Floats, what: str) -> None:
 def as_point_layer(source: Any, what: str, bare_crs: CRS | None) -> gpd.GeoDataFrame:
     """Read a layer, a table of coordinates or an array. ``bare_crs`` serves where none is named."""
     if isinstance(source, str | PathLike):
-        source = read_table(source)
+        source = read_layer(source, bare_crs=bare_crs)
     if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries):
         return as_layer(source, what)
     if isinstance(source, pd.DataFrame):
-        return _from_table(source, what, bare_crs)
+        return layer_from_table(source, f"The table of {what}", bare_crs)
     try:
         points = np.asarray(source, dtype=float)
     except (TypeError, ValueError):
@@ -115,25 +114,6 @@ def as_point_layer(source: Any, what: str, bare_crs: CRS | None) -> gpd.GeoDataF
     if points.ndim != 2 or points.shape[1] != 2:
         raise InputError(f"The {what} must be pairs (x, y); this array has shape {points.shape}.")
     return gpd.GeoDataFrame(geometry=gpd.points_from_xy(*points.T), crs=bare_crs)
-
-
-def _from_table(table: pd.DataFrame, what: str, bare_crs: CRS | None) -> gpd.GeoDataFrame:
-    for *names, crs in ((LONGITUDE_NAMES, LATITUDE_NAMES, LONLAT), ({"x"}, {"y"}, bare_crs)):
-        found = [[c for c in table.columns if name_key(c) in known] for known in names]
-        if all(len(columns) == 1 for columns in found):
-            x, y = (_numbers(table[columns[0]]) for columns in found)
-            return gpd.GeoDataFrame(table.copy(), geometry=gpd.points_from_xy(x, y), crs=crs)
-    raise InputError(
-        f"The {what} need columns lon and lat, longitude and latitude, or x and y. "
-        f"The columns are {listed(table.columns, 20)}."
-    )
-
-
-def _numbers(column: pd.Series) -> Floats:
-    """Read coordinates, with either decimal mark. What is unreadable becomes NaN."""
-    if not pd.api.types.is_numeric_dtype(column):
-        column = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
-    return column.to_numpy(dtype=float, na_value=np.nan)
 
 
 def locations_of(events: gpd.GeoDataFrame) -> Floats:
