@@ -3,7 +3,8 @@
 Usage: python benchmarks/counting.py [--events N] [--repeats K]
 Both sides start from the same GeoDataFrame and from zones whose search index is not yet built,
 and their counts are compared: they differ on events within rounding of the outer border, which
-`count` takes in. The shapes are read from $LASPATED_DATA (default ../shared/data).
+`count` takes in. Times are CPU seconds, so that other programs disturb them little.
+The shapes are read from $LASPATED_DATA (default ../shared/data).
 """
 
 import argparse
@@ -60,9 +61,9 @@ def best(repeats, function, events, zones):
     times = []
     for _ in range(repeats):
         fresh = pickle.loads(pickle.dumps(zones))
-        start = time.perf_counter()
+        start = time.process_time()
         result = function(events, fresh)
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times), result
 
 

@@ -82,6 +82,7 @@ def read_events(
     GeoDataFrame
         ``time``, ``type`` (categorical) and ``geometry``, with one row per input row, numbered
         from 0. A row whose time or place is blank or unreadable is kept, with that value missing.
+        Write ``events["type"]``, since ``events.type`` is the kind of each geometry.
 
     Raises
     ------
