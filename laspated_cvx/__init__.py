@@ -1,17 +1,94 @@
 """Certified Poisson estimates of where and when events arrive."""
 
-from importlib import import_module
-from typing import Any
+from laspated_cvx import datasets
+from laspated_cvx._algebra import (
+    Coefficients,
+    Constraint,
+    Expression,
+    Intensity,
+    Term,
+    poisson,
+    pool_times,
+    pool_zones,
+    smooth_times,
+    smooth_types,
+    smooth_zones,
+    sum_squares,
+)
+from laspated_cvx._base import (
+    ConvergenceWarning,
+    InfeasibleError,
+    InputError,
+    LaspatedError,
+    LaspatedWarning,
+    LimitError,
+    MissingExtraError,
+    SolverError,
+)
+from laspated_cvx._counts import Counts, count, count_file, read_events, read_laspated
+from laspated_cvx._inference import correct_unlocated, spatial_randomness, unlocated_share
+from laspated_cvx._models import (
+    Certificate,
+    Comparison,
+    Fit,
+    Model,
+    compare_solvers,
+    covariate_model,
+    load,
+    regularized_model,
+    solve_path,
+)
+from laspated_cvx._selection import CrossValidation, baseline, cross_validate, fit, ratio_model
+from laspated_cvx._space import Zones, bounding_box, convex_hull
+from laspated_cvx._time import Calendar
 
-_LAYERS = ("_base", "_space", "_time", "_counts", "_algebra", "_models", "_selection", "_inference")
-
-
-def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module(f"{__name__}.datasets")
-    if not name.startswith("_"):
-        for layer in _LAYERS:
-            module = import_module(f"{__name__}.{layer}")
-            if name in getattr(module, "__all__", ()):
-                return getattr(module, name)
-    raise AttributeError(name)
+__version__ = "0.1.0"
+__all__ = [
+    "Calendar",
+    "Certificate",
+    "Coefficients",
+    "Comparison",
+    "Constraint",
+    "ConvergenceWarning",
+    "Counts",
+    "CrossValidation",
+    "Expression",
+    "Fit",
+    "InfeasibleError",
+    "InputError",
+    "Intensity",
+    "LaspatedError",
+    "LaspatedWarning",
+    "LimitError",
+    "MissingExtraError",
+    "Model",
+    "SolverError",
+    "Term",
+    "Zones",
+    "baseline",
+    "bounding_box",
+    "compare_solvers",
+    "convex_hull",
+    "correct_unlocated",
+    "count",
+    "count_file",
+    "covariate_model",
+    "cross_validate",
+    "datasets",
+    "fit",
+    "load",
+    "poisson",
+    "pool_times",
+    "pool_zones",
+    "ratio_model",
+    "read_events",
+    "read_laspated",
+    "regularized_model",
+    "smooth_times",
+    "smooth_types",
+    "smooth_zones",
+    "solve_path",
+    "spatial_randomness",
+    "sum_squares",
+    "unlocated_share",
+]

@@ -11,7 +11,7 @@ from laspated_cvx._primitives.flat import flatten
 from laspated_cvx._primitives.poisson import Poisson
 from laspated_cvx._primitives.problem import Problem
 from laspated_cvx._solvers.components import label_columns, label_rows
-from laspated_cvx._solvers.general.projection import ROW_TOLERANCE, FeasibleSet
+from laspated_cvx._solvers.general.projection import FeasibleSet
 from laspated_cvx._solvers.outcome import Outcome
 from laspated_cvx._solvers.workers import Workers
 
@@ -31,8 +31,7 @@ def breaches(problem: Problem, x: Floats) -> Iterator[tuple[int, str, int, int, 
     flat = flattening.flat
     cells, allowed = flat.cells(x), _BOX_ROUNDING * flat.magnitudes(x)
     if len(flat.shift):
-        sizes = flat.magnitudes(x) + 1e-6 * FeasibleSet(flat, Workers()).sizes
-        allowed[flat.size :] = ROW_TOLERANCE * sizes[flat.size :]
+        allowed[flat.size :] = FeasibleSet(flat, Workers()).row_tolerances(x)
     for k, each in enumerate(problem.all_constraints):
         own, limits = flattening.cells_of(each), each.limits
         low, high = (flattened(side, each.map.shape) for side in (limits.low, limits.high))

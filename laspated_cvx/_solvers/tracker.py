@@ -92,6 +92,13 @@ class Tracker:
         self.report(self.iteration, f"gap {self.upper - self.lower:.2g}")
         return self.exhausted or (self.closed and self.settings.stop == "gap")
 
+    def skip(self) -> bool:
+        """Count an iteration that offers no point. Return whether the solve is over."""
+        self.iteration += 1
+        self.history.append((self.iteration, self.upper, self.lower))
+        self.report(self.iteration, "")
+        return self.exhausted
+
     def outcome(self, method: str) -> Outcome:
         """Return the best point with its history."""
         note = _NO_BOUND if self.lower == -np.inf else ""

@@ -53,7 +53,9 @@ def enclose(flat: Flat, parts: Components, values: Floats) -> Enclosure:
         spare[n:] += weights[n:] * np.abs(flat.shift) / 2
         totals = 2 * (budget + parts.sum(np.where(capped, spare, 0.0)))
         _invert(flat.rows, weights[n:] / totals[parts.of_cell[n:]], True, low[:n], high[:n])
-    if _open(low[:n], high[:n]).any() or (len(flat.shift) and not capped[n:].any()):
+    elif len(flat.shift):
+        _tighten(flat.rows, flat.shift, low[n:], high[n:], low[:n], high[:n])
+    if _open(low[:n], high[:n]).any():
         radius = np.sqrt(budget[parts.of_square] / flat.weights)
         matrix = sparse.vstack([flat.rows, flat.squares], format="csr")
         shift = np.concatenate([flat.shift, flat.square_offset])

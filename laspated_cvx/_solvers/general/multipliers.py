@@ -12,6 +12,8 @@ from laspated_cvx._solvers.tracker import Tracker
 METHOD = "multipliers round relaxed sweeps"
 _MOST_SOLVES = 80
 _INNER_ROUNDS = 40
+# The inner solves' gaps, as shares of the tolerance.
+_SEARCHING, _FINISHING = 1e-3, 1e-9
 
 
 class _Over(Exception):
@@ -38,22 +40,37 @@ def price_rows(form: GraphForm, tracker: Tracker) -> None:
     offset = tracker.upper
     first_iteration = tracker.iteration
 
-    def negative_dual(scaled: Floats) -> tuple[float, Floats]:
-        nonlocal point
-        prices = np.bincount(row, scaled * unit, len(low)).astype(float)
-        costs = (flat.cost[:n] + flat.rows.T @ prices)[:own]
-        target = Target(0.0, 0.01 * settings.allowed_gap(tracker.upper) / own, _INNER_ROUNDS)
-        start = np.minimum(point, caps)
-        point, bounds = run_rounds(form.with_costs(costs, caps), start, target, settings.workers)
-        z = tracker.lift(point)
-        if tracker.offer(_restored(tracker, z, prices), prices, anchor=z):
-            raise _Over
-        if tracker.iteration - first_iteration >= _MOST_SOLVES or not np.isfinite(bounds[-1, 0]):
-            raise _Over
-        value = bounds[-1, 0] - offset + (scaled * unit) @ (flat.shift[row] - limit)
-        return -value, -unit * (flat.cells(z)[n:][row] - limit)
+    prices, offered, free = np.zeros(len(low)), False, (low == high)[row]
 
-    free = (low == high)[row]
+    def solve_inner(per_cell: float) -> float:
+        nonlocal point
+        costs = (flat.cost[:n] + flat.rows.T @ prices)[:own]
+        target, start = Target(0.0, per_cell, _INNER_ROUNDS), np.minimum(point, caps)
+        point, bounds = run_rounds(form.with_costs(costs, caps), start, target, settings.workers)
+        return bounds[-1, 0]
+
+    def offer(steps: int) -> bool:
+        # The general bound is of first order in the inner solve's error, so finish that first.
+        solve_inner(_FINISHING * settings.allowed_gap(tracker.upper) / own)
+        z = tracker.lift(point)
+        return tracker.offer(_restored(tracker, z, prices), prices, anchor=z, steps=steps)
+
+    def negative_dual(scaled: Floats) -> tuple[float, Floats]:
+        nonlocal prices, offered
+        prices = np.bincount(row, scaled * unit, len(low)).astype(float)
+        allowed = settings.allowed_gap(tracker.upper)
+        value = solve_inner(_SEARCHING * allowed / own) - offset
+        value += (scaled * unit) @ (flat.shift[row] - limit)
+        rise = unit * (flat.cells(tracker.lift(point))[n:][row] - limit)
+        # In these units the dual's curvature is near 1, so its slope foretells the gap. Bounding
+        # costs many inner solves, and waits until it may succeed.
+        foretold = np.sum(np.where(free, rise, np.maximum(rise, -scaled)) ** 2) / 2
+        offered = settings.every_iterate or foretold <= allowed
+        over = offer(1) if offered else tracker.skip()
+        if over or tracker.iteration - first_iteration >= _MOST_SOLVES or not np.isfinite(value):
+            raise _Over
+        return -value, -rise
+
     with suppress(_Over):
         minimize(
             negative_dual,
@@ -63,6 +80,8 @@ def price_rows(form: GraphForm, tracker: Tracker) -> None:
             bounds=np.column_stack([np.where(free, -np.inf, 0), np.full(len(row), np.inf)]),
             options={"ftol": 0, "gtol": 0, "maxcor": 30, "maxls": 10},
         )
+    if not offered:
+        offer(0)
 
 
 def _restored(tracker: Tracker, z: Floats, prices: Floats) -> Floats:

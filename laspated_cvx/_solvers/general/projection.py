@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from laspated_cvx._solvers.scales import typical_sizes
 from laspated_cvx._solvers.workers import Workers
 
 # A row's value is a rounded sum, so it may miss its limit by this share of its terms' size.
-ROW_TOLERANCE = 1e-12
+_ROW_TOLERANCE, _PER_TERM = 1e-12, 1e-16
 # Aiming this far inside keeps inequalities true however their sums are rounded.
 _MARGIN = 1e-13
 _MOST_PASSES = 200
@@ -41,12 +40,15 @@ def _project_row_by_row(
             old = new = multipliers[row]
             below, above = -np.inf, np.inf
             for _ in range(200):
-                value = size = slope = reach = 0.0
+                value = lost = size = slope = reach = 0.0
                 for entry in range(starts[row], starts[row + 1]):
                     k, a = columns[entry], values[entry]
                     moved = free[k] - (new - old) * metric[k] * a
                     term = a * min(max(moved, box[0][k]), box[1][k])
-                    value, size, reach = value + term, size + abs(term), reach + metric[k] * a * a
+                    size, reach = size + abs(term), reach + metric[k] * a * a
+                    # Without Kahan's sum, a long row's rounding would hide the root.
+                    following = value + (term - lost)
+                    lost, value = (following - value) - (term - lost), following
                     slope += metric[k] * a * a if box[0][k] <= moved <= box[1][k] else 0.0
                 low, high = limits[0][row], limits[1][row]
                 excess = value - (
@@ -103,13 +105,18 @@ class FeasibleSet:
         rows_only = replace(flat, squares=flat.squares[:0], square_offset=none, weights=none)
         return FeasibleSet(rows_only, self.workers).blocks
 
+    def row_tolerances(self, z: Floats) -> Floats:
+        """Return by how much rounding may take each row past its limits."""
+        flat = self.flat
+        shares = np.maximum(_ROW_TOLERANCE, _PER_TERM * np.diff(flat.rows.indptr))
+        return shares * (flat.magnitudes(z) + 1e-6 * self.sizes)[flat.size :]
+
     def excess(self, z: Floats) -> Floats:
         """Return how far each cell lies outside its limits, or 0 where that is only rounding."""
         flat, cells = self.flat, self.flat.cells(z)
         excess = np.maximum(np.maximum(flat.low - cells, cells - flat.high), 0)
         if (rows := excess[flat.size :]).any():
-            size = flat.magnitudes(z) + 1e-6 * self.sizes
-            rows[rows <= ROW_TOLERANCE * size[flat.size :]] = 0
+            rows[rows <= self.row_tolerances(z)] = 0
         return excess
 
     def empty_logs(self, z: Floats) -> Bools:

@@ -22,7 +22,7 @@ class Inputs(NamedTuple):
     """The arrays of a graph form, flat, with the strides that broadcast them."""
 
     cost: Floats
-    count: Floats
+    events: Floats
     low: Floats
     high: Floats
     start: Floats  # empty for a cold start
@@ -52,7 +52,7 @@ def locate(inputs: Inputs, first: int, last: int, index: Ints) -> bool:
 
 
 @borrowing
-def _position(strides: Ints, places: Ints, index: Ints, cell: int, lane: int) -> int:
+def _position(strides: Ints, places: Ints, index: Ints, cell: int, lane: int) -> np.uint64:
     at = strides[3]
     for axis in range(3):
         at += strides[axis] * index[axis, np.uint32(places[cell, axis]), lane]
@@ -93,7 +93,7 @@ def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, wei
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
     degree, factor = work[DEGREE], work[BEST]
     _gather(inputs.cost, strides[_COST], places, index, run, cost)
-    _gather(inputs.count, strides[_COUNT], places, index, run, count)
+    _gather(inputs.events, strides[_COUNT], places, index, run, count)
     _gather(inputs.low, strides[_LOW], places, index, run, low)
     _gather(inputs.high, strides[_HIGH], places, index, run, high)
     for node in range(nodes):

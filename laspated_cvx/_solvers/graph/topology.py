@@ -112,7 +112,7 @@ def _pair_up(nodes: int, ends: Ints, strength: Floats) -> tuple[Ints, int]:
             continue
         for entry in range(starts[node], starts[node + 1]):
             pull[neighbours[entry]] += strength[links[entry]]
-        best, most = 0, -1.0
+        best, most = np.int64(0), -1.0
         for entry in range(starts[node], starts[node + 1]):
             other = np.int64(neighbours[entry])
             # A free neighbour is preferred, so that aggregates stay small.
@@ -186,7 +186,7 @@ def _route(starts: Ints, neighbours: Ints, links: Ints) -> Ints:
             route[steps, 0], route[steps, 1], route[steps, 2] = node, above[node], by_link[node]
             steps += 1
         node = queue[tail - 1]
-        depth = np.int64(reached[node]) - 1
+        depth = int(reached[node]) - 1
         for step in range(steps + depth - 1, steps - 1, -1):
             route[step, 0], route[step, 1], route[step, 2] = above[node], node, by_link[node]
             node = above[node]
