@@ -170,7 +170,8 @@ class Fit(InferenceMethods, Summarised):
         expected = np.sum(self._rates * self.data._exposure)
         state = "converged" if self.converged else "NOT converged"
         rows = self._formula | {
-            "solver": f"{self.solver} ({self.method}), {self._history[-1, 0]:,.0f} iterations",
+            "solver": f"{self.solver} ({self.method})",
+            "iterations": f"{self._history[-1, 0]:,.0f}",
             "objective": f"{proof.upper:.12g}, at most {proof.gap:.2g} above the optimum",
             "relative gap": f"{proof.relative_gap:.2g}, {state} ({proof.bound} bound)",
             "events": f"{expected:,.1f} fitted, {events:,.0f} observed",

@@ -1,4 +1,4 @@
-"""Telling, before a solve, when covariates cannot determine their coefficients."""
+"""Telling when something other than the data decides a covariate model's coefficients."""
 
 import numpy as np
 
@@ -6,10 +6,12 @@ from laspated_cvx._algebra import Coefficients
 from laspated_cvx._algebra.labels import entry_name, spread
 from laspated_cvx._algebra.variables import coefficient_sets
 from laspated_cvx._base.arrays import DIMS, compact
-from laspated_cvx._base.errors import InfeasibleError, InputError, listed
+from laspated_cvx._base.errors import InfeasibleError, InputError, listed, warn
+from laspated_cvx._models.fit import Fit
 
 # Covariates of unit length are collinear if a unit combination has a square below this.
 _COLLINEAR = 1e-9
+_NOTICEABLE = 0.01
 
 
 def check_covariates(beta: Coefficients, floor: float) -> None:
@@ -49,4 +51,18 @@ def check_covariates(beta: Coefficients, floor: float) -> None:
             f"The covariates {listed(involved, 20)} are collinear over the observed zones{where}, "
             "so their coefficients are not determined. Drop one of them, or share the "
             "coefficients more widely with by=."
+        )
+
+
+def check_floor(floor: float, fit: Fit) -> None:
+    """Warn if a zone with tiny covariates can only reach the floor by lifting all the others."""
+    events = fit.data._arrivals.sum()
+    if not events or np.sum(fit._rates * fit.data._exposure) <= (1 + _NOTICEABLE) * events:
+        return
+    # The loss is homogeneous, so the floor times its duals is the number of events that it adds.
+    added = floor * fit.duals["floor"].sum(["type", "time"])
+    if (share := float(added.sum() / events)) > _NOTICEABLE:
+        warn(
+            f"The floor raises the fitted total by {share:.1%}, most of all through the zone "
+            f"{listed([added.idxmax().values])}, whose covariates are near zero. Lower floor=."
         )

@@ -1,6 +1,6 @@
 """A loss and its constraints."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,9 @@ class Model(Summarised):
         Comparisons of expressions, or ``{name: comparison}``. DCP constraints of CVXPY on
         `Expression.to_cvxpy` may be among them.
     """
+
+    # A recipe's own check of its fits, which may warn.
+    _review: Callable[[Fit], None] | None = None
 
     def __init__(self, loss: Term, constraints: Any = ()) -> None:
         if not isinstance(loss, Term):
@@ -135,6 +138,8 @@ class Model(Summarised):
                 f"tol={tol:g}. The fit is its best feasible point. {proof.note or advice}",
                 ConvergenceWarning,
             )
+        elif self._review is not None:
+            self._review(fit)
         return fit
 
     def objective(self, values: Any) -> float:

@@ -1,6 +1,7 @@
 """The paper's two models, stated in the package's own terms."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -16,7 +17,7 @@ from laspated_cvx._algebra import (
 )
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts import Counts
-from laspated_cvx._models.identification import check_covariates
+from laspated_cvx._models.identification import check_covariates, check_floor
 from laspated_cvx._models.model import Model
 
 
@@ -112,7 +113,9 @@ def covariate_model(
             constraints.append((own <= high).named(f"{name} high"))
     if positive_over is not None:
         constraints.append((beta.at_corners(positive_over) >= floor).named("positive_over"))
-    return Model(poisson(beta, data), constraints)
+    model = Model(poisson(beta, data), constraints)
+    model._review = partial(check_floor, floor)
+    return model
 
 
 def _totals(rate: Intensity, data: Counts, floor: float) -> Constraint:

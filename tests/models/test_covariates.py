@@ -119,3 +119,12 @@ def test_collinear_covariates_in_a_users_model_get_a_true_bound(data):
     assert proof.lower <= optimum == pytest.approx(proof.upper)
     held = lsp.Model(lsp.poisson(beta, data), [beta >= 0]).solve()
     assert held.certificate.lower == pytest.approx(optimum)
+
+
+def test_a_floor_that_lifts_every_zone_is_warned_of():
+    data = lsp.Counts.from_arrays([[[10], [0]]], 10, 1)
+    covariates = {"people": [1.0, 5e-7]}
+    with pytest.warns(lsp.LaspatedWarning, match=r"by 100\.0%.*zone 1,"):
+        lsp.covariate_model(data, covariates).solve()
+    fit = lsp.covariate_model(data, covariates, floor=0).solve()
+    assert float((fit.intensity * data.exposure).sum()) == pytest.approx(10)
