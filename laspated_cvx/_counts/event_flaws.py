@@ -18,7 +18,7 @@ _TIME_ADVICE = (
 )
 _HOUR_24 = (
     " Programs write a clock such as 24:22 for 00:22 of that day, 00:22 of the next, or 12:22, "
-    "so hour 24 is not read in this column."
+    "so hour 24 is not read in this column. To count those rows, correct their hour."
 )
 
 

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._counts.event_patterns import Pattern
 from laspated_cvx._counts.event_stamps import FIRST_YEAR, LAST_YEAR, ORDERS, Stamps, split_stamps
 from laspated_cvx._files.cells import as_text, name_key
 from laspated_cvx._files.numbers import looks_numeric
@@ -61,8 +62,11 @@ class TimeReader:
             raise InputError(f"time_format={time_format!r} cannot take {len(columns)} columns.")
         if all(name_key(column) in _PART_NAMES for column in columns):
             columns = sorted(columns, key=lambda column: _PART_NAMES.index(name_key(column)))
+            _check_no_gap([name_key(column) for column in columns], time_format)
         self._columns, self._format, self._scan, self._numbers = columns, time_format, scan, numbers
         self._tz, self._zone_names = zone_name(tz), _zone_names(tz)
+        is_pattern = time_format is not None and time_format not in named
+        self._pattern = Pattern.of(str(time_format), self._zone_names) if is_pattern else None
         self.label = "time column " + " + ".join(map(repr, columns))
 
     def read(self, chunk: pd.DataFrame) -> tuple[pd.Series, Bools, set[str]]:
@@ -73,8 +77,8 @@ class TimeReader:
         if self._format in _NUMBER_FORMATS:
             return *self._from_epoch(chunk), set()
         if self._is_numeric:
-            values, unreadable = self._numbers(cells)
-            return pd.Series(values), unreadable, set()
+            numbers, unreadable = self._numbers(cells)
+            return pd.Series(numbers), unreadable, set()
         text = self._text(chunk)
         values, has_offset, remarks = self._from_text(text)
         valid = values != NOT_A_TIME
@@ -132,22 +136,14 @@ class TimeReader:
 
     def _from_text(self, text: pa.Array) -> tuple[Ints, Bools, set[str]]:
         """Return microseconds (in UTC where a stamp has an offset), and which stamps have one."""
-        if self._format is None or self._format in ORDERS:
+        if self._pattern is None:
             return self._from_any_spelling(text, self._format)
-        has_offset = np.full(len(text), bool(re.search("%[zZ]", self._format)))
-        try:
-            parsed = pd.to_datetime(
-                text.to_pandas(), format=self._format, errors="coerce", utc=True
-            )
-        except (ValueError, re.error) as error:
-            raise InputError(f"time_format {self._format!r} is not a pattern: {error}") from error
-        values = to_axis(parsed)[0]
+        has_offset = np.full(len(text), self._pattern.has_offset)
+        values = self._pattern.read(text)
         values = np.where((values >= _EARLIEST) & (values < _LATEST), values, NOT_A_TIME)
         remarks: set[str] = set()
         # Rows in another spelling keep the pattern's order of day and month.
-        letters = "".join(re.findall("%([dmy])", self._format.lower().replace("%b", "%m")))
-        order = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}.get(letters[:3])
-        rest = np.flatnonzero(values == NOT_A_TIME)
+        order, rest = self._pattern.order, np.flatnonzero(values == NOT_A_TIME)
         if order is not None and len(rest):
             values[rest], has_offset[rest], remarks = self._from_any_spelling(
                 text.take(rest), order
@@ -271,6 +267,13 @@ class TimeReader:
                 "pattern such as '%d/%m/%Y %H:%M'."
             )
         return left[0]
+
+
+def _check_no_gap(parts: list[str], time_format: str | None) -> None:
+    """Refuse clock parts that would be read as larger ones: minutes as hours, say."""
+    for larger, smaller in (("hour", "minute"), ("minute", "second")):
+        if time_format is None and len(parts) > 1 and smaller in parts and larger not in parts:
+            raise InputError(f"time= names the {smaller} but not the {larger}. Add that column.")
 
 
 def _part_text(cells: pd.Series) -> pa.Array:

@@ -225,3 +225,40 @@ def test_plain_numbers(cells):
 def test_wrong_options(options, message):
     with pytest.raises(InputError, match=message):
         times([1614852900], **options)
+
+
+@pytest.mark.parametrize(
+    ("cell", "pattern", "clock"),
+    [
+        ("2021-07-04T18:30:00Z", "%Y-%m-%dT%H:%M:%SZ", "14:30"),
+        ("2021-07-04T18:30:00.000Z", "%Y-%m-%dT%H:%M:%S.000Z", "14:30"),
+        ("2021-07-04 18:30 UTC", "%Y-%m-%d %H:%M UTC", "14:30"),
+        ("2021-07-04 18:30 EST", "%Y-%m-%d %H:%M EST", "19:30"),
+        ("2021-07-04 18:30-03", "%Y-%m-%d %H:%M-03", "17:30"),
+        ("2021-07-04 18:30 hrs", "%Y-%m-%d %H:%M hrs", "18:30"),
+        ("07/04/2021 06:30:00 PM +0000", "%m/%d/%Y %I:%M:%S %p +0000", "14:30"),
+        ("Sun Jul 04 18:30:00 +0000 2021", "%a %b %d %H:%M:%S +0000 %Y", "14:30"),
+        ("07/04/2021 06:30 PM", "%m/%d/%Y %H:%M %p", "18:30"),
+        ("07/04/2021 18:30 PM", "%m/%d/%Y %H:%M %p", "18:30"),
+        ("07/04/2021 12:30 AM", "%m/%d/%Y %H:%M %p", "00:30"),
+        ("07/04/2021 12:30", "%m/%d/%Y %I:%M", "12:30"),
+        ("07/04/2021 18:30", "%H:%M %m/%d/%Y", "18:30"),
+    ],
+)
+def test_a_pattern_loses_no_offset_and_no_afternoon(cell, pattern, clock):
+    found = written([cell], time_format=pattern, tz="America/New_York")
+    assert found == [f"2021-07-04 {clock}:00-04:00"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "pattern", "cause"),
+    [
+        (["04/03 10:05"], "%d/%m %H:%M", "no year"),
+        (["04/03/2021 10:05"], "%d/%M/%Y %H:%m", "month must be %m"),
+        (["2021-03-04"], "%Y-%M-%d", "month must be %m"),
+        ({"year": [2021], "month": [3], "day": [4], "minute": [7]}, None, "not the hour"),
+    ],
+)
+def test_a_missing_part_is_not_made_up(cells, pattern, cause):
+    with pytest.raises(InputError, match=cause):
+        times(cells, time_format=pattern)
