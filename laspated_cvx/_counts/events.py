@@ -17,6 +17,7 @@ from laspated_cvx._counts.event_flaws import Flaws
 from laspated_cvx._counts.event_reader import SCAN_ROWS, EventChunk, EventReader, Roles
 from laspated_cvx._files.paths import PathLike, existing_path
 from laspated_cvx._files.tables import FileOptions, open_table
+from laspated_cvx._files.time_zones import zone_name
 
 __all__ = ["EventChunk", "EventPart", "iter_event_chunks", "read_events", "split_events"]
 
@@ -53,8 +54,8 @@ def read_events(
         Delimited text, Excel, Parquet (a file or a folder), GeoJSON, shapefile, GeoPackage or
         KML; plain, gzipped or zipped.
     time : column or list of columns
-        One column; or date and time; or year, month, day, hour, minute and second, as far as
-        they are known. Plain numbers serve as time too.
+        One column; or date and time; or year, month and day, then hour, minute and second as far
+        as they are known. Plain numbers serve as time too.
     x, y : column, optional
         Longitude and latitude, or easting and northing. Not needed if the source has points.
     type : column, optional
@@ -113,11 +114,21 @@ def read_events(
     points = shapely.points(xs, ys)
     points[np.isnan(xs)] = None
     columns = {
-        "time": pd.concat([chunk.time for chunk in chunks], ignore_index=True),
+        "time": _joined_times([chunk.time for chunk in chunks]),
         "type": union_categoricals([chunk.type for chunk in chunks], sort_categories=True),
     }
     # The constructor, unlike from_shapely, does not inspect each point again.
     return gpd.GeoDataFrame(columns, geometry=gpd.array.GeometryArray(points, crs=chunks[0].crs))
+
+
+def _joined_times(parts: list[pd.Series]) -> pd.Series:
+    """Join the times of chunks. The files of a folder may each have a dtype of their own."""
+    timed = [part for part in parts if part.notna().any()] or parts[:1]
+    if len({zone_name(getattr(part.dtype, "tz", None)) for part in timed}) > 1:
+        raise InputError("The parts of the file are in different time zones. Give tz=.")
+    blank = timed[0].iloc[:0]
+    parts = [part if part.notna().any() else blank.reindex(part.index) for part in parts]
+    return pd.concat(parts, ignore_index=True)
 
 
 def iter_event_chunks(
@@ -125,8 +136,9 @@ def iter_event_chunks(
 ) -> Iterator[EventChunk]:
     """Read events in chunks of at most `chunk_rows`, with the options of `read_events`.
 
-    At least one chunk comes. All share their time dtype and kind of label, but each has only its
-    own categories. Warnings, and the error for a mostly unreadable column, follow the last chunk.
+    At least one chunk comes. All share their kind of label, but each has only its own categories.
+    Those of one file share their time dtype. Warnings, and the error for a mostly unreadable
+    column, follow the last chunk.
     """
     _check_chunk_rows(chunk_rows)
     with _open_events(source, **options) as reader:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -132,6 +132,24 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Columns) -> tuple[int, tu
 
 def _names_a_place(keys: Sequence[str]) -> bool:
     return any(all(names.intersection(keys) for names in columns) for columns in PLACE_COLUMNS)
+
+
+def repeats_header(
+    row: Sequence[Any], header: Sequence[Any], positions: Collection[int], place: str
+) -> bool:
+    """Say whether a row is the header again, as in joined exports. Refuse one in another order."""
+    if list(row) == list(header):
+        return True
+    names = {at: name_key(header[at]) for at in positions}
+    keys = list(map(name_key, row))
+    if not set(names.values()) <= set(keys) or not any(map(str.isalpha, "".join(names.values()))):
+        return False
+    if any(keys[at : at + 1] != [name] for at, name in names.items()):
+        raise InputError(
+            f"{place} is a second header, with the columns in other places, so the rows below it "
+            "would be misread. Save the two tables as separate files, or in one order."
+        )
+    return True
 
 
 def is_blank(row: Sequence[Any]) -> bool:

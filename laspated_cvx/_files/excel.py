@@ -17,6 +17,7 @@ from laspated_cvx._files.cells import (
     find_header,
     is_blank,
     name_key,
+    repeats_header,
 )
 from laspated_cvx._files.packing import Unpacked
 from laspated_cvx._files.paths import reading
@@ -33,12 +34,21 @@ def excel_table(source: Unpacked, columns: Columns, sheet: str | int | None) -> 
             head = list(islice(_rows(page), HEADER_SEARCH_ROWS)) or [[]]
             at, _ = find_header(head, columns)
             positions = find_columns(head[at], columns, name)
+            titles = {str(cell).strip().lower() for cell in head[at]} - {""}
+
+            def is_filler(row: list[Any], number: int) -> bool:
+                place = f"Row {number} of {name}"
+                return is_blank(row) or (
+                    any(isinstance(cell, str) and cell.strip().lower() in titles for cell in row)
+                    and repeats_header(row, head[at], positions.values(), place)
+                )
+
             rows = {
                 number: [
                     row[k] if k < len(row) and row[k] != "" else None for k in positions.values()
                 ]
                 for number, row in enumerate(islice(_rows(page), at + 1, None), at + 2)
-                if row != head[at] and not is_blank(row)
+                if not is_filler(row, number)
             }
     frame = pd.DataFrame(list(rows.values()), list(rows), list(positions), dtype=object)
     return FrameTable(source.name, frame, place="sheet row", typed=False)

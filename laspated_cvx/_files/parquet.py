@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 import pyproj
 import shapely
 
+from laspated_cvx._base.errors import InputError
 from laspated_cvx._files.cells import GEOMETRY, Columns, Table, find_columns
 from laspated_cvx._files.packing import Unpacked, parquet_files
 from laspated_cvx._files.paths import reading
@@ -33,9 +34,7 @@ class ParquetTable(Table):
         self.name, self._root, self._columns = source.name, source.path.absolute(), columns
         self.files = parquet_files(self._root) if self._root.is_dir() else [self._root]
         with reading(self.name, "Parquet"):
-            _, geometry = _geometry_column(pq.read_schema(self.files[0]))
-            if geometry and (crs := geometry.get("crs", "EPSG:4326")) is not None:
-                self.crs = pyproj.CRS.from_user_input(crs)
+            self.crs = _crs_of(_geometry_column(pq.read_schema(self.files[0]))[1])
 
     def count_rows(self, path: Path) -> int:
         """Read one file's number of rows from its footer."""
@@ -60,6 +59,8 @@ class ParquetTable(Table):
             geometry, described = _geometry_column(schema)
             header = [GEOMETRY if column == geometry else column for column in stored]
             positions = find_columns(header, self._columns, name)
+            if GEOMETRY in positions:
+                self._check_crs(_crs_of(described), name)
             needed = list({stored[at] for at in positions.values()} & set(schema.names))
             empty = [schema.empty_table()] if file.metadata.num_rows == 0 else []
             for batch in empty or file.iter_batches(rows, columns=needed):
@@ -73,6 +74,18 @@ class ParquetTable(Table):
                     else:
                         cells[column] = pd.Series(keys[stored[at]], range(len(batch)), "category")
                 yield pd.DataFrame(cells)
+
+    def _check_crs(self, crs: pyproj.CRS | None, name: str) -> None:
+        if crs is None or self.crs is None:
+            same = crs is self.crs
+        else:
+            same = crs.equals(self.crs, ignore_axis_order=True)
+        if not same:
+            own, first = ("no CRS" if c is None else c.name for c in (crs, self.crs))
+            raise InputError(
+                f"{name} has {own}, but {self.files[0].name} in the same folder has {first}. "
+                "Save them all in one CRS."
+            )
 
     def _partition_keys(self, path: Path) -> dict[str, str]:
         folders = path.relative_to(self._root).parts[:-1]
@@ -88,6 +101,11 @@ def _geometry_column(schema: pa.Schema) -> tuple[str | None, dict[str, Any]]:
         return None, {}
     described = json.loads(schema.metadata[b"geo"])
     return described["primary_column"], described["columns"][described["primary_column"]]
+
+
+def _crs_of(described: dict[str, Any]) -> pyproj.CRS | None:
+    crs = described.get("crs", "EPSG:4326") if described else None
+    return None if crs is None else pyproj.CRS.from_user_input(crs)
 
 
 def _shapes(cells: Any, encoding: str) -> Any:

@@ -6,6 +6,7 @@ through the slower `csv` module, which can say what is wrong and on which line.
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
@@ -25,6 +26,7 @@ from laspated_cvx._files.cells import (
     find_columns,
     find_header,
     is_blank,
+    repeats_header,
 )
 from laspated_cvx._files.encodings import find_encoding
 from laspated_cvx._files.packing import Unpacked
@@ -35,6 +37,7 @@ MAX_LINE_LENGTH = 2**24
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LARGEST_BLOCK = 2**23
 _SAMPLE_LENGTH = 2**18
+_RULER = " \t-="
 
 # The rows of a block, how many lines they took, and the lines with too many cells.
 _Block = tuple[pd.DataFrame, int, list[int]]
@@ -62,7 +65,10 @@ class TextTable(Table):
         best = max(readings, key=lambda r: (r[0][0], r[1] != " " and r[0][1] > 0, r[0][1]))
         _, self._separator, self._header, self._header_end = best
         self._positions = find_columns(self._header, columns, self.name)
+        self._first = next(iter(self._positions.values()), 0)
+        self._titles = {"", *(cell.strip(_RULER).lower() for cell in self._header)}
         self._long_count, self._first_long = 0, list[int]()
+        self._merged_lines: set[int] = set()
 
     def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
         """Yield the rows below the header, without blank rows and repeated headers."""
@@ -89,7 +95,13 @@ class TextTable(Table):
             yield self._frame([[] for _ in self._positions], [])
 
     def finish(self) -> None:
-        """Warn about rows that are longer than the header."""
+        """Warn about rows that are longer than the header, or that lie inside a quoted cell."""
+        if self._merged_lines:
+            warn(
+                f"A quoted cell that starts on line(s) {listed(sorted(self._merged_lines))} of "
+                f"{self.name} holds lines that look like rows. They were read as part of that "
+                'cell. If they are rows, remove the stray quotes (") round them.'
+            )
         if self._long_count:
             warn(
                 f"{self._long_count:,} row(s) of {self.name} have more cells than the header, "
@@ -159,14 +171,17 @@ class TextTable(Table):
             return None
         if len(table) != count or any(pc.max(table[name]).as_py() for name in spare):
             return None
-        first = pc.ascii_trim(table[wanted[0]], " \t-=")
-        title = self._header[int(wanted[0])].strip(" \t-=")
-        doubtful = np.flatnonzero(pc.is_in(first, pa.array(["", title], first.type)).to_numpy())
+        first = pc.utf8_lower(pc.ascii_trim(table[wanted[0]], _RULER))
+        doubtful = np.flatnonzero(
+            pc.is_in(first, pa.array(list(self._titles), first.type)).to_numpy()
+        )
         frame = self._frame([table[name] for name in wanted], np.arange(count) + line + 1)
         if len(doubtful):
             lines = block.split("\n")
             skipped = [
-                at for at in doubtful if self._is_filler(_cells([lines[at][: 2**16]], separator))
+                at
+                for at in doubtful.tolist()
+                if self._is_filler(_cells([lines[at][: 2**16]], separator), line + at + 1)
             ]
             frame = frame.drop(frame.index[skipped])
         return frame, count, []
@@ -193,7 +208,9 @@ class TextTable(Table):
                 cells = next(reader)
                 if reader.line_num > start + 1:
                     _cells(lines[start : reader.line_num], self._separator, strict=True)
-                if not self._is_filler(cells):
+                    if self._holds_rows(cells, lines[start : reader.line_num], width):
+                        self._merged_lines.add(line + start + 1)
+                if not self._is_filler(cells, line + start + 1):
                     if len(cells) > width and "".join(cells[width:]).strip():
                         long_lines.append(line + start + 1)
                     cells += [""] * (len(self._header) - len(cells))
@@ -210,8 +227,28 @@ class TextTable(Table):
         columns = list(zip(*rows, strict=True)) or [() for _ in self._positions]
         return self._frame(columns, numbers), start, long_lines
 
-    def _is_filler(self, cells: list[str]) -> bool:
-        return is_blank(cells) or cells == self._header
+    def _is_filler(self, cells: list[str], line: int) -> bool:
+        first = "".join(cells[self._first : self._first + 1]).strip(_RULER).lower()
+        if is_blank(cells) or cells == self._header:
+            return True
+        if not first or first not in self._titles:
+            return False
+        place = f"Line {line} of {self.name}"
+        return repeats_header(cells, self._header, self._positions.values(), place)
+
+    def _holds_rows(self, cells: list[str], lines: list[str], width: int) -> bool:
+        """Say whether a record starts and ends with lines that are full and have a like time."""
+
+        def spelling(row: list[str]) -> str:
+            cell = "".join(row[self._first : self._first + 1])
+            return re.sub(r"\d+", "0", cell.strip('" \n'))
+
+        def is_row(text: str) -> bool:
+            readings = text.split(self._separator), _cells([text[: 2**16]], self._separator)
+            return any(len(row) >= width and spelling(row) == own for row in readings)
+
+        own = spelling(cells)
+        return "0" in own and is_row(lines[0]) and is_row(lines[-1])
 
     def _frame(self, columns: Iterable[object], lines: object) -> pd.DataFrame:
         arrays = [
