@@ -107,6 +107,15 @@ def from_wall(wall: Axis, tz: Any) -> Axis:
     return wall - offsets[np.searchsorted(switches, wall, side="right")]
 
 
+def first_reaching(wall: int, tz: Any) -> int:
+    """Return the first instant at which local clocks show a reading, or jump past it."""
+    instant = from_wall(np.array([wall]), tz)
+    if to_wall(instant, tz)[0] == wall:
+        return int(instant[0])
+    changes, _ = clock_changes(wall, wall, tz)
+    return int(changes[changes <= instant[0]][-1])
+
+
 def to_axis(series: pd.Series | pd.Index) -> tuple[Axis, Bools]:
     """Return times as values on the axis, and which of them are valid."""
     if series.dtype.kind == "M":

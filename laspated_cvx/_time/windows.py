@@ -6,7 +6,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Bools
 from laspated_cvx._base.errors import InputError
-from laspated_cvx._time.clock import Axis, from_wall, to_wall
+from laspated_cvx._time.clock import Axis, first_reaching, to_wall
 from laspated_cvx._time.parsing import as_pairs, is_number, microseconds, parse_moment
 
 
@@ -17,12 +17,18 @@ def parse_windows(observed: Any, tz: Any, numeric: bool, name: str = "observed")
         raise InputError(f"The window is empty: {name} holds no (start, end) pair.")
     windows = np.array([[_bound(value, tz, numeric, name) for value in pair] for pair in pairs])
     for pair, (start, end) in zip(pairs, windows, strict=True):
-        if start >= end:
+        # A window in order that lies within a skipped hour is no mistake, and holds no time.
+        if start > end or (start == end and (numeric or not _in_order(pair, name))):
             raise InputError(
                 f"The window {pair!r} in {name} is empty: its end must come after its start. "
                 "The end itself is left out."
             )
-    return union(windows)
+    return union(windows[windows[:, 0] < windows[:, 1]])
+
+
+def _in_order(pair: tuple[Any, Any], name: str) -> bool:
+    start, end = (parse_moment(value, name) for value in pair)
+    return start.tz is None and end.tz is None and start < end
 
 
 def _bound(value: Any, tz: Any, numeric: bool, name: str) -> Any:
@@ -32,7 +38,7 @@ def _bound(value: Any, tz: Any, numeric: bool, name: str) -> Any:
         return float(value)
     moment = parse_moment(value, f"Each end of a window in {name}")
     if moment.tz is None:
-        return from_wall(np.array([microseconds(moment)]), tz)[0]
+        return first_reaching(microseconds(moment), tz)
     if tz is None:
         raise InputError(
             f"{name} holds {value!r}, which has a time zone, but the events have none. "

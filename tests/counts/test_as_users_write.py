@@ -153,3 +153,25 @@ def test_a_table_is_read_alike_as_a_file_and_as_a_frame(tmp_path):
     sites.to_csv(tmp_path / "sites.csv")
     for source in (sites, tmp_path / "sites.csv"):
         assert lsp.Zones.voronoi(box(0, 0, 4, 1), source).area.values == pytest.approx([1, 3])
+
+
+@pytest.mark.parametrize(
+    ("observed", "outage", "hours"),
+    [
+        (("02:30", "06:00"), None, 3),
+        (("00:00", "02:30"), None, 2),
+        (("02:30", "03:15"), None, 0.25),
+        (("00:00", "06:00"), ("02:15", "02:45"), 5),
+        (("00:00", "06:00"), ("02:45", "03:30"), 4.5),
+    ],
+)
+def test_a_window_that_ends_in_a_skipped_hour(observed, outage, hours):
+    def on_the_day(pair):
+        return pair and [tuple(f"2021-03-14 {clock}" for clock in pair)]
+
+    zone = "America/New_York"
+    minutes = pd.date_range("2021-03-14", periods=600, freq="min", tz=zone)
+    events = events_at([(0, 0)] * 600, time=minutes, tz=zone)
+    zones = lsp.Zones.grid(box(0, 0, 1, 1), 1, 1)
+    data = lsp.count(events, zones, DAYS, observed=on_the_day(observed), outages=on_the_day(outage))
+    assert (float(data.exposure.sum()), data.report.counted) == (hours, 60 * hours)
