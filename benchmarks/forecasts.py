@@ -103,25 +103,28 @@ def zone_times_profile(train):
 
 
 def regularized(train, test):
-    """Search the settings one at a time, on the test counts, until none improves."""
+    """Move one setting at a time to its next value, while the score on the test counts improves."""
     ladder = [0, *10.0 ** np.arange(-4, 4)]
     options = {
+        "floor": [1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2],
+        "time_groups": ["hour", (0,) * train.arrivals.sizes["time"]],
         "group_weight": ladder,
         "zone_weight": ladder,
-        "floor": [1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2],
-        "time_groups": ["hour", "day", (0,) * train.arrivals.sizes["time"]],
     }
 
     @cache
     def rates(**settings):
-        return lsp.regularized_model(train, **settings).solve(tol=1e-6, progress=False).intensity
+        model = lsp.regularized_model(train, **settings)
+        return model.solve(tol=1e-6, progress=False).intensity
 
-    best, before = {"group_weight": 1, "zone_weight": 0, "floor": 1e-4, "time_groups": "hour"}, None
+    best = {"floor": 1e-4, "time_groups": "hour", "group_weight": ladder[3], "zone_weight": 0}
+    before = None
     while best != before:
         before = best
         for name, values in options.items():
-            tried = [best | {name: value} for value in values]
-            best = min(tried, key=lambda settings: score(rates(**settings), test))
+            at = values.index(best[name])
+            tried = [best | {name: value} for value in values[max(at - 1, 0) : at + 2]]
+            best = min(best, *tried, key=lambda settings: score(rates(**settings), test))
     return [rates(**best)]
 
 
