@@ -181,8 +181,10 @@ def _about_covariates(fit: Any) -> DispersionTest:
     weight = 1 / (1 + expected)
     excess = np.sum(weight * ((data._arrivals - expected) ** 2 - data._arrivals + absorbed))
     left = np.maximum(expected - absorbed, 0)
-    variance = 2 * np.sum(weight**2 * expected * left)
-    third = 4 * np.sum(weight**3 * expected * left * (1 + 2 * expected))
+    # This stands for μ² (1 − h). The square of a fitted μ is too large by h μ.
+    squares = left * (expected - absorbed / np.where(expected > 0, expected, np.inf))
+    variance = 2 * np.sum(weight**2 * squares)
+    third = 4 * np.sum(weight**3 * squares * (1 + 2 * expected))
     p_value = _upper_tail(excess, variance, third)
     return DispersionTest(
         float(max(1 + excess / np.sum(weight * left), 0)),

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import special
 
 from laspated_cvx._algebra.labels import aligned, filled
+from laspated_cvx._algebra.variables import coefficient_sets
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, check_choice, warn
 from laspated_cvx._inference import pooling
@@ -18,6 +19,8 @@ from laspated_cvx._inference.information import Information
 METHODS = ("auto", "counts", "pooled", "model")
 # Covariates are trusted unless the zones' totals contradict them at this level.
 _MISFIT = 1e-3
+# In simulations, sums lose coverage once about 5 √S of S sets lean on the floor.
+_LEANING = 4
 
 
 def interval(
@@ -79,7 +82,18 @@ def _chosen(fit: Any, method: str) -> str:
         raise InputError("method='model' needs a covariate fit. Choose 'pooled' or 'counts'.")
     if method != "auto":
         return method
-    return "model" if fit._coefficients is not None and _explains_zones(fit) else "pooled"
+    trusted = fit._coefficients is not None and _explains_zones(fit) and not _floor_biases(fit)
+    return "model" if trusted else "pooled"
+
+
+def _floor_biases(fit: Any) -> bool:
+    """Tell whether so many sets of coefficients lean on the floor that sums are biased.
+
+    Over S sets their biases add up, while their errors grow only as √S.
+    """
+    sets = coefficient_sets(fit._coefficients, fit.data.arrivals)[:, 0]
+    leaning = fit._rates.min(axis=1) <= 1e-3 * fit._rates.mean(axis=1)
+    return bool(len(np.unique(sets[leaning])) > _LEANING * np.sqrt(sets.max() + 1))
 
 
 def _explains_zones(fit: Any) -> bool:

@@ -41,7 +41,8 @@ class InferenceMethods:
             ``"counts"`` judges each sum by its own events. ``"pooled"`` also learns from the
             other sums in its zone and at its time. Both allow for a penalty's bias and for an
             estimated baseline. ``"model"`` trusts a covariate model. ``"auto"`` takes that if
-            the zones' totals agree with the covariates, and ``"pooled"`` otherwise.
+            the zones' totals agree with the covariates and few rates are held up by the floor,
+            and ``"pooled"`` otherwise.
         dispersion : float
             The counts' variance over their mean, such as ``fit.dispersion(by=by).ratio``.
 

@@ -128,6 +128,12 @@ def test_covariates_are_trusted_only_if_they_explain_the_zones():
     assert FITS["wrong covariates"](data).interval().attrs["method"] == "pooled"
 
 
+def test_covariates_are_not_trusted_when_most_sets_lean_on_the_floor():
+    covariates = towns.COVARIATES.assign(area=1.0)
+    fitted = lsp.covariate_model(towns.totals(towns.rates(400), 0), covariates).solve()
+    assert fitted.interval().attrs["method"] == "pooled"
+
+
 def test_limits_are_ordered_on_odd_counts():
     for seed in range(25):
         rng = np.random.default_rng(seed)
