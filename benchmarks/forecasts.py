@@ -185,6 +185,7 @@ def main(names):
         sys.exit(f"Unknown case {unknown[0]!r}. Choose from {list(CASES)}.")
     if not DATA.is_dir():
         sys.exit(f"{DATA} does not exist. Set LASPATED_DATA to the folder of the data.")
+    warnings.filterwarnings("ignore", "The floor raises the fitted total")
     results = {name: measure(name) for name in names or CASES}
     table = pd.DataFrame({name: scores for name, (scores, _) in results.items()})
     print(f"\n{table.to_string(float_format='{:.4f}'.format)}\n")
