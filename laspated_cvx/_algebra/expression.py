@@ -1,6 +1,7 @@
 """Labelled affine expressions, and the constraints made by comparing them."""
 
-from collections.abc import Callable, Hashable, Sequence
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -41,12 +42,12 @@ class Expression(Summarised):
 
     def sel(self, indexers: Any = None, **labels: Any) -> "Expression":
         """Select by label, as `xarray.DataArray.sel` does."""
-        chosen = {**(indexers or {}), **labels}
+        chosen = _merged(indexers, labels)
         return self._picked(lambda cells: _selected(cells, chosen), f"[{_shown(chosen)}]")
 
     def isel(self, indexers: Any = None, **positions: Any) -> "Expression":
         """Select by position, as `xarray.DataArray.isel` does."""
-        chosen = {**(indexers or {}), **positions}
+        chosen = _merged(indexers, positions)
         return self._picked(lambda cells: cells.isel(chosen), f".isel({_shown(chosen)})")
 
     def roll(self, **shifts: int) -> "Expression":
@@ -57,7 +58,8 @@ class Expression(Summarised):
 
     def sum(self, dim: str | Sequence[str] | None = None) -> "Expression":
         """Add up along one dimension, several, or all."""
-        dims = self.dims if dim is None else (dim,) if isinstance(dim, str) else tuple(dim)
+        named = dim if isinstance(dim, list | tuple) else [dim]
+        dims: Any = self.dims if dim is None or dim is ... else tuple(dict.fromkeys(named))
         if unknown := [name for name in dims if name not in self.dims]:
             raise InputError(f"Cannot sum over {listed(unknown)}: there are {listed(self.dims)}.")
         image = self._map.sum(tuple(self.dims.index(name) for name in dims))
@@ -87,6 +89,9 @@ class Expression(Summarised):
             raise InputError("Cannot divide an expression by zero.")
         text = f"{self._text}/{_operand_text(other)}"
         return Expression(self._root, wide._map.times(1 / divisor), wide._labels, text)
+
+    def __pow__(self, other: Any) -> NoReturn:
+        raise InputError("A power of an expression is not affine. See lsp.sum_squares.")
 
     def __neg__(self) -> "Expression":
         return self * -1
@@ -139,6 +144,8 @@ class Expression(Summarised):
         new = [dim for dim in other.dims if dim not in self.dims]
         if not new:
             return self
+        if unnamed := [dim for dim in new if re.fullmatch(r"dim_\d+", str(dim))]:
+            raise InputError(f"Name the dimensions {listed(unnamed)}, out of {listed(self.dims)}.")
         extra = {dim: other.indexes.get(dim, other.sizes[dim]) for dim in new}
         return self._picked(lambda cells: cells.expand_dims(extra), "")
 
@@ -179,14 +186,16 @@ class Variable(Expression):
     def _cvxpy(self) -> Any:
         import cvxpy as cp
 
-        return cp.Variable(self._map.inputs, name=type(self).__name__.lower())
+        variable: Any = cp.Variable(self._map.inputs, name=type(self).__name__.lower())
+        variable.laspated_owner = self
+        return variable
 
     @property
     def _rate(self) -> Expression:
         """The arrival rates, over the cells of the counts."""
         return self
 
-    def _point(self, values: Any) -> Any:
+    def _point(self, values: Any, exactly: bool) -> Any:
         """Return the flat variable at which this array takes the given values."""
         point = aligned(values, self._labels, "The values") / self._map.scale
         return np.broadcast_to(point, self.shape).ravel()
@@ -235,6 +244,12 @@ def check_same_variable(first: Variable, second: Variable) -> None:
             "These parts use different variables. A model has one: make one Intensity or "
             "Coefficients and use it in every term and constraint."
         )
+
+
+def _merged(indexers: Any, keywords: dict[str, Any]) -> dict[Any, Any]:
+    if indexers is not None and not isinstance(indexers, Mapping):
+        raise InputError(f"Select by dimension, as in sel(type='EMS'), not by {indexers!r} alone.")
+    return {**(indexers or {}), **keywords}
 
 
 def _selected(cells: xr.DataArray, chosen: dict[Hashable, Any]) -> xr.DataArray:

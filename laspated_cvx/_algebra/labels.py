@@ -25,6 +25,8 @@ def filled(labels: xr.DataArray, values: Any, name: str | None = None, **attrs: 
 
 def numbers(values: Any, what: str, *, negative: bool = True) -> Floats:
     """Return a copy in finite floats, or say what is wrong with them."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{what} must be finite, but there are masked values.")
     try:
         array = np.array(compact(np.asarray(values)), dtype=float)
     except (TypeError, ValueError):
@@ -86,6 +88,8 @@ def aligned(operand: Any, labels: xr.DataArray, what: str, *, negative: bool = T
         operand = spread(in_order(operand, labels, what), labels.dims)
     elif isinstance(operand, pd.Series | pd.DataFrame):
         raise InputError(f"{what}: give a DataArray, so that the dimensions have names.")
+    elif isinstance(operand, list | tuple):
+        return aligned(numbers(operand, what), labels, what, negative=negative)
     elif np.ndim(operand) and np.shape(operand) != labels.shape:
         raise InputError(
             f"{what}: a plain array must have the shape {labels.shape} of {labels.dims}, not "

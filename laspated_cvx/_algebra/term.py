@@ -1,6 +1,6 @@
 """Sums of weighted terms, and the terms that are not similarity penalties."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -54,6 +54,11 @@ class Term(Summarised):
 
     def __sub__(self, other: Any) -> "Term":
         return self + -other
+
+    def __array__(self, *args: Any, **options: Any) -> NoReturn:
+        raise InputError(
+            "Put the term first, as in loss + cvxpy_term, and scale it by a plain number."
+        )
 
     def __neg__(self) -> "Term":
         raise InputError("A term cannot be subtracted or negated: the model would not be convex.")

@@ -90,7 +90,7 @@ class Coefficients(Variable):
         cells = data._layout.cells
         given = as_covariates(data.covariates if covariates is None else covariates)
         self._covariates = in_order(given, cells, "The covariates")
-        self._by = (by,) if isinstance(by, str) else tuple(by)
+        self._by = tuple(by) if isinstance(by, list | tuple) else (by,)
         labels = _coefficient_labels(cells, self._by, given.indexes["covariate"])
         self._cells = cells
         super().__init__(data, Affine(labels.shape, labels.size), labels, "β")
@@ -119,6 +119,8 @@ class Coefficients(Variable):
         box : mapping
             ``{name: (low, high)}`` for every covariate.
         """
+        if not isinstance(box, Mapping):
+            raise InputError("The box must be a mapping {name: (low, high)}.")
         names = self._labels.indexes["covariate"]
         positions(pd.Index(list(box)), names, "covariate", "The box")
         sides = [np.unique(numbers(box[name], f"The range of {name!r}")) for name in names]
@@ -136,15 +138,18 @@ class Coefficients(Variable):
     def _rate(self) -> Expression:
         return self.rate
 
-    def _point(self, values: Any) -> Floats:
+    def _are_rates(self, values: Any) -> bool:
         if isinstance(values, xr.DataArray):
-            are_rates = "covariate" not in values.dims
-        else:
-            are_rates = np.shape(values) == self._cells.shape != self.shape
-        return self._behind(values) if are_rates else super()._point(values)
+            return "covariate" not in values.dims
+        return np.shape(values) == self._cells.shape != self.shape
 
-    def _behind(self, rates: Any) -> Floats:
-        """Find the coefficients that give these rates."""
+    def _point(self, values: Any, exactly: bool) -> Floats:
+        if self._are_rates(values):
+            return self._behind(values, exactly)
+        return super()._point(values, exactly)
+
+    def _behind(self, rates: Any, exactly: bool) -> Floats:
+        """Find the coefficients that give these rates, or come nearest."""
         from scipy.sparse.linalg import splu
 
         wanted = np.broadcast_to(
@@ -158,7 +163,7 @@ class Coefficients(Variable):
         for _ in range(3):
             point += solve(matrix.T @ (wanted - matrix @ point))
         error = np.abs(wanted - matrix @ point)
-        if np.any(error > 1e-9 * (abs(matrix) @ np.abs(point) + np.abs(wanted))):
+        if exactly and np.any(error > 1e-9 * (abs(matrix) @ np.abs(point) + np.abs(wanted))):
             raise InfeasibleError(
                 "These rates are infeasible: no coefficients give them (the nearest are off by "
                 f"{error.max():.3g} events per hour). Pass coefficients instead."

@@ -37,6 +37,11 @@ def weighted_pairs(weights: Any, labels: pd.Index, dim: str, usual: Ints) -> tup
         entries = sparse.csr_array(weights).tocoo()
         kept = entries.data != 0
         return _unordered(entries.row[kept], entries.col[kept], entries.data[kept], labels, what)
+    if isinstance(weights, pd.Series | xr.DataArray) and weights.ndim:
+        raise InputError(
+            f"{what} belong to pairs, so single labels cannot place them. Give "
+            f"{{({dim}, {dim}): weight}}, or a plain array in the order of the default pairs."
+        )
     if np.ndim(weights) and np.shape(weights) != (len(usual),):
         raise InputError(f"{what}: there are {len(usual)} pairs, but {np.size(weights)} weights.")
     return usual, np.broadcast_to(numbers(weights, what, negative=False), len(usual))
@@ -60,7 +65,11 @@ def weighted_groups(
         if groups.dims != (dim,):
             raise InputError(f"{what} must lie along {dim!r} alone, not along {groups.dims}.")
         groups = in_order(groups, labels, what).values
-    if not hasattr(groups, "__len__") or len(groups) != labels.sizes[dim]:
+    if (
+        not hasattr(groups, "__len__")
+        or getattr(groups, "ndim", 1) == 0
+        or len(groups) != labels.sizes[dim]
+    ):
         raise InputError(f"{what} need one label for each of the {labels.sizes[dim]} {dim}s.")
     try:
         codes, names = pd.factorize(pd.Series(list(groups)), sort=True)

@@ -74,10 +74,10 @@ def compare_solvers(
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}.")
     if not isinstance(methods, Mapping):
-        methods = [methods] if isinstance(methods, str) else methods
-        for name in methods:
+        names: Any = methods if isinstance(methods, list | tuple) else [methods]
+        for name in names:
             check_choice("method", name, (*VARIANTS, "scs"))
-        methods = {name: {"solver" if name == "scs" else "variant": name} for name in methods}
+        methods = {name: {"solver" if name == "scs" else "variant": name} for name in names}
     if _REFERENCE in methods:
         raise InputError(f"The name {_REFERENCE!r} is taken by the reference.")
     usual = Settings(tol, 0.0, max_iter, bound=bound, workers=checked_workers(None, None, True))

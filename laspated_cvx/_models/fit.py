@@ -79,7 +79,7 @@ class Fit(InferenceMethods, Summarised):
     def identified(self) -> xr.DataArray:
         """False in cells that were never observed and that no penalty links to an observed one.
 
-        The data says nothing of their rates, which are as low as the constraints allow.
+        The data says nothing of their rates, which are arbitrary: usually the floor.
         """
         known = self._saved_identified
         if known is None:

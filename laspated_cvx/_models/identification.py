@@ -62,7 +62,8 @@ def check_floor(floor: float, fit: Fit) -> None:
     # The loss is homogeneous, so the floor times its duals is the number of events that it adds.
     added = floor * fit.duals["floor"].sum(["type", "time"])
     if (share := float(added.sum() / events)) > _NOTICEABLE:
+        zone = added["zone"].values[added.values.argmax()]
         warn(
             f"The floor raises the fitted total by {share:.1%}, most of all through the zone "
-            f"{listed([added.idxmax().values])}, whose covariates are near zero. Lower floor=."
+            f"{listed([zone])}, whose covariates are near zero. Lower floor=."
         )

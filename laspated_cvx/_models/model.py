@@ -11,7 +11,13 @@ from laspated_cvx._algebra.labels import entry_name, filled
 from laspated_cvx._algebra.term import Term, cvxpy_text, is_cvxpy
 from laspated_cvx._algebra.variables import Coefficients
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._base.errors import ConvergenceWarning, InfeasibleError, InputError, warn
+from laspated_cvx._base.errors import (
+    ConvergenceWarning,
+    InfeasibleError,
+    InputError,
+    SolverError,
+    warn,
+)
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts
 from laspated_cvx._models.certificate import Certificate
@@ -50,6 +56,8 @@ class Model(Summarised):
             tuple(each._rows for each in self._labelled),
             Foreign(self._root._cvxpy, terms, others) if terms or others else None,
         )
+        for variable in self._problem.foreign.other_variables() if self._problem.foreign else ():
+            check_same_variable(self._root, getattr(variable, "laspated_owner", self._root))
 
     @property
     def variable(self) -> Any:
@@ -129,7 +137,7 @@ class Model(Summarised):
         settings = Settings(
             tol, abs_tol, max_iter, variant, bound, stop, sigma, step, False, workers
         )
-        fit = self._solve(solver, settings, None if start is None else self._point(start))
+        fit = self._solve(solver, settings, None if start is None else self._point(start, False))
         if not fit.converged:
             proof = fit.certificate
             advice = "Raise max_iter." if max_iter is not None else "Try another solver or tol."
@@ -175,8 +183,15 @@ class Model(Summarised):
         settings = Settings(bound=bound, workers=checked_workers(None, None, False))
         check_settings(settings, "auto")
         point = self._point(values)
+        if repair and self._problem.foreign is not None:
+            raise InputError("repair=True cannot move values into a model's CVXPY constraints.")
         if repair:
             point = solve.repair(self._problem, settings, point)
+        elif isinstance(self._root, Coefficients) and self._root._are_rates(values):
+            # Coefficients recovered from rates miss their limits by rounding.
+            repaired, rates = solve.repair(self._problem, settings, point), self._root.rate._map
+            if np.allclose(rates(repaired), rates(point), 1e-9, 1e-11 * rates(point).max()):
+                point = repaired
         self._check_feasible(point)
         return _certificate(solve.certify(self._problem, settings, point, refine), bound)
 
@@ -188,6 +203,8 @@ class Model(Summarised):
             conic = self._problem.foreign is not None and settings.variant == "scaled"
             solver = "clarabel" if conic else BUILT_IN
         outcome = solve(self._problem, solver, settings, start)
+        if not np.isfinite(outcome.upper):
+            raise SolverError("The objective overflowed. Are the weights or the counts too large?")
         root, point = self._root, outcome.point[: self._problem.size]
         coefficients = isinstance(root, Coefficients)
         rates = root._rate._map(point)
@@ -206,18 +223,18 @@ class Model(Summarised):
             _outcome=outcome,
         )
 
-    def _point(self, values: Any) -> Floats:
+    def _point(self, values: Any, exactly: bool = True) -> Floats:
         if isinstance(values, Fit):
             own = isinstance(self._root, Coefficients) and values.coefficients is not None
             same_cells = values.data._layout is self.data._layout
             values = (
                 values.coefficients if own else values._rates if same_cells else values.intensity
             )
-        return self._root._point(values)
+        return self._root._point(values, exactly)
 
     def _check_feasible(self, point: Floats) -> None:
+        from laspated_cvx._solvers.foreign import foreign_value
         from laspated_cvx._solvers.report import breaches
-        from laspated_cvx._solvers.solve import foreign_value
 
         labels = [each._labels for each in self._labelled]
         for k, name, count, worst, excess in breaches(self._problem, point):
@@ -248,7 +265,10 @@ class Model(Summarised):
         texts = [
             c._formula() if isinstance(c, Constraint) else cvxpy_text(c) for c in self._constraints
         ]
-        rows = {"minimise": self._loss._formula(), "subject to": "\n".join(texts) or "λ ≥ 0"}
+        rows = {
+            "minimise": self._loss._formula(),
+            "subject to": "\n".join(texts) or "no other limit",
+        }
         sizes = " × ".join(f"{size:,}" for size in self._root.shape)
         dims = ", ".join(map(str, self._root.dims))
         return "Model", rows | {"over": f"{self._root._text}: {sizes} ({dims})"}

@@ -28,9 +28,9 @@ def solve_path(
     fits: list[Fit] = []
     weights = list(weights)
     for k, weight in enumerate(weights):
-        model = build(weight)
+        model = build(weight) if callable(build) else None
         if not isinstance(model, Model):
-            raise InputError(f"build must return a Model, not {type(model).__name__}.")
+            raise InputError("build must be a function that takes a weight and returns a Model.")
         start = _predicted(fits, weights[max(k - 2, 0) : k + 1]) if fits else options.get("start")
         options["start"] = start
         fits.append(model.solve(**options))

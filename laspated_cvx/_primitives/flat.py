@@ -16,6 +16,7 @@ from laspated_cvx._primitives.poisson import (
     poisson_changes,
     poisson_values,
 )
+from laspated_cvx._primitives.polyhedron import uncrossed
 from laspated_cvx._primitives.problem import Problem
 from laspated_cvx._primitives.squares import Squares
 
@@ -179,7 +180,7 @@ def flatten(problem: Problem) -> Flattening:
         cost,
         count,
         low,
-        high,
+        uncrossed(low, high),
         _stacked([_widened(matrix, size, own, 0) for matrix in stack.values()], size),
         shift[size:],
         _stacked(squares, size),

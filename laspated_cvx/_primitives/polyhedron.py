@@ -61,3 +61,11 @@ class Polyhedron:
         low = np.where((above & (scale > 0)) | (below & (scale < 0)), bound, -np.inf)
         high = np.where((below & (scale > 0)) | (above & (scale < 0)), bound, np.inf)
         return Limits(matrix, targets, np.where(broken, np.inf, low), high, scale)
+
+
+def uncrossed(low: Floats, high: Floats) -> Floats:
+    """Raise upper limits that only rounding has put under their lower limits."""
+    crossed = (low > high) & (low < np.inf)
+    if not crossed.any():
+        return np.asarray(high)
+    return np.where(crossed & np.isclose(low, high, rtol=5e-16, atol=0), low, high)

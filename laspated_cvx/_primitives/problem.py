@@ -10,7 +10,7 @@ import numpy as np
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._primitives.affine import flattened
 from laspated_cvx._primitives.poisson import Linear, Poisson
-from laspated_cvx._primitives.polyhedron import Polyhedron
+from laspated_cvx._primitives.polyhedron import Polyhedron, uncrossed
 from laspated_cvx._primitives.squares import Squares
 
 Primitive = Poisson | Linear | Squares
@@ -23,6 +23,11 @@ class Foreign:
     variable: Any
     terms: tuple[Any, ...]
     constraints: tuple[Any, ...]
+
+    def other_variables(self) -> list[Any]:
+        """Return the CVXPY variables that are not the model's own."""
+        found = [each for part in (*self.terms, *self.constraints) for each in part.variables()]
+        return [each for each in found if each is not self.variable]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +70,7 @@ class Problem:
             low, high = (np.broadcast_to(side, self.shape).copy() for side in (low, high))
             np.maximum.at(low.reshape(-1), limits.targets, flattened(limits.low, each.map.shape))
             np.minimum.at(high.reshape(-1), limits.targets, flattened(limits.high, each.map.shape))
-        return np.asarray(low), np.asarray(high)
+        return np.asarray(low), uncrossed(low, high)
 
     def to_cvxpy(self, x: Any) -> Any:
         """State the problem in CVXPY, unscaled, on the variable ``x``."""

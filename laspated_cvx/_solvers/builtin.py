@@ -43,12 +43,7 @@ def improve(tracker: Tracker, form: GraphForm | None) -> Outcome:
             multipliers.price_rows(form, tracker)
         if not (tracker.closed or tracker.exhausted or methods == [graph.METHOD]):
             methods.append(interior.METHOD)
-            feasible = tracker.feasible
-            for point, prices in interior.interior_steps(
-                flat, feasible.parts, feasible.sizes, tracker.best.z
-            ):
-                if tracker.offer(point, prices):
-                    break
+            _interior(tracker)
         if tracker.lower == -np.inf:
             tracker.offer(tracker.best.z, steps=0)
     return tracker.outcome(", then ".join(methods) or interior.METHOD)
@@ -85,6 +80,17 @@ def _newton(tracker: Tracker, small: blocks.Blocks) -> None:
         if tracker.offer(point, prices, steps=last - done):
             return
         done = last
+
+
+def _interior(tracker: Tracker) -> None:
+    feasible = tracker.feasible
+    # Constraints can hold the optimum far from the data's sizes: then the best point's serve.
+    for least in (None, 1.0, 1e-3):
+        start = tracker.best.z
+        sizes = feasible.sizes if least is None else feasible.sizes_at(start, least)
+        for point, prices in interior.interior_steps(tracker.flat, feasible.parts, sizes, start):
+            if tracker.offer(point, prices):
+                return
 
 
 def _in_batches(tracker: Tracker) -> Outcome:

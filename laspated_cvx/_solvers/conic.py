@@ -16,6 +16,7 @@ from laspated_cvx._primitives.squares import squares_cvxpy
 # CVXPY numbers its objects with a global counter, so only one thread may build at a time.
 _BUILDING = threading.Lock()
 _LONGEST_EXPANDED = 64
+_FAR = 1e9
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,11 @@ class Request:
 
     def options(self) -> dict[str, Any]:
         """Return the solver's own options."""
+        usual = 20_000 if self.solver == "scs" else 200
+        limit = usual if self.max_iter is None else min(self.max_iter, 10**9)
         if self.solver == "scs":
-            limit = 20_000 if self.max_iter is None else max(self.max_iter, 1)
-            return {"eps_abs": self.accuracy, "eps_rel": self.accuracy, "max_iters": limit}
+            return {"eps_abs": self.accuracy, "eps_rel": self.accuracy, "max_iters": max(limit, 1)}
         names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-        limit = 200 if self.max_iter is None else self.max_iter
         return dict.fromkeys(names, self.accuracy) | {"max_iter": limit, "max_threads": 1}
 
 
@@ -87,7 +88,8 @@ def scaled_form(flat: Flat, sizes: Floats, expand_squares: bool) -> Scaled:
         objective += write(squares, flat.square_offset, flat.weights / unit, variable)
     low, high = flat.low / sizes, flat.high / sizes
     equal = low == high
-    above, below = (low > -np.inf) & ~equal & ~(seen & (low <= 0)), (high < np.inf) & ~equal
+    # A limit far beyond the likely sizes would spoil the scaling; the point is checked anyway.
+    above, below = (low > -_FAR) & ~equal & ~(seen & (low <= 0)), (high < _FAR) & ~equal
     constraints = [cells(equal) == low[equal]] if equal.any() else []
     constraints += [cells(above) >= low[above]] if above.any() else []
     constraints += [cells(below) <= high[below]] if below.any() else []

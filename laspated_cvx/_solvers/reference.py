@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._base.errors import InfeasibleError, SolverError
-from laspated_cvx._primitives.problem import Foreign
+from laspated_cvx._base.errors import SolverError
 from laspated_cvx._solvers import conic
 from laspated_cvx._solvers.bounds.tight import Evaluation
 from laspated_cvx._solvers.general.projection import FeasibleSet
@@ -17,8 +16,6 @@ from laspated_cvx._solvers.tracker import Tracker
 _CELLS_PER_BATCH = 4000
 # Accuracies to ask for in turn, as shares of the tolerance.
 _ATTEMPTS = {"clarabel": (0.3, 0.01, 1e-4), "scs": (10.0, 0.1)}
-FOREIGN_TOLERANCE = 1e-7
-_UNPROVED = "The lower bound rests on the conic solver's dual alone, as the model has CVXPY parts."
 
 
 def solve_conic(
@@ -56,8 +53,7 @@ def solve_conic(
             break
         # Try the parts that are furthest off again, scaled by a good point this time.
         wanted = values - best.by_part > 0.3 * settings.allowed_gap(proof.upper) / parts.count
-        sizes = np.maximum(flat.magnitudes(best.z), 1e-2 * feasible.sizes)
-        sizes = np.where(flat.count > 0, best.cells, sizes)
+        sizes = feasible.sizes_at(best.z)
     if np.isinf(values).any() or proof is None:
         raise SolverError(
             f"{solver} failed on {np.isinf(values).sum():,} of {parts.count:,} independent blocks "
@@ -90,57 +86,3 @@ def _attempt(
         else:
             point[cells[: part.size]], solved[parts.of_cell[cells]] = answer.point, True
     return point, solved, iterations, status
-
-
-def solve_foreign(tracker: Tracker, foreign: Foreign, solver: str, settings: Settings) -> Outcome:
-    """Solve a model with users' own CVXPY parts, in one piece."""
-    import cvxpy as cp
-
-    feasible, own = tracker.feasible, foreign.variable.size
-    form = conic.scaled_form(tracker.flat, feasible.sizes, False)
-    problem = cp.Problem(
-        cp.Minimize(form.objective + sum(foreign.terms) / form.unit),
-        [*form.constraints, *foreign.constraints, foreign.variable == form.z[:own]],
-    )
-    outcome, status = None, ""
-    for share in (0.01, 1.0, 100.0):
-        accuracy = float(np.clip(share * settings.tol, 1e-12, 1e-6))
-        answer = conic.run(problem, form.z, conic.Request(solver, accuracy, settings.max_iter))
-        status = answer.status
-        if status == cp.INFEASIBLE:
-            raise InfeasibleError(
-                f"The model is infeasible: {solver} finds that its CVXPY constraints cannot hold "
-                f"with the rest: {'; '.join(str(each)[:80] for each in foreign.constraints)}."
-            )
-        if answer.point is None:
-            continue
-        with np.errstate(all="ignore"):
-            claimed = tracker.flat.value(answer.point) + sum(term.value for term in foreign.terms)
-        point = tracker.lift(near_point(feasible, answer.point, tracker.best.z))
-        extra, broken = foreign_value(foreign, point[:own])
-        if broken is not None or not np.isfinite(extra):
-            status = f"its point breaks {broken or 'the domain of a CVXPY term'}"
-            continue
-        upper = tracker.flat.value(point) + float(extra) + tracker.constant
-        # The dual value of an unfinished solve bounds nothing.
-        lower = min(claimed + tracker.constant, upper) - form.unit * abs(answer.duality_gap)
-        history = np.array([[answer.iterations, upper, lower if status == cp.OPTIMAL else -np.inf]])
-        prices = np.full(len(tracker.flat.shift), np.nan)
-        outcome = Outcome(point, history, "through CVXPY", prices, proved=False, note=_UNPROVED)
-        if status == cp.OPTIMAL:
-            break
-    if outcome is None:
-        raise SolverError(f"{solver} failed on this model ({status}).")
-    return outcome
-
-
-def foreign_value(foreign: Foreign, x: Floats) -> tuple[float, str | None]:
-    """Return the CVXPY terms' sum at x, and the first CVXPY constraint that x breaks."""
-    foreign.variable.value = x
-    with np.errstate(all="ignore"):
-        value = float(sum(np.sum(term.value) for term in foreign.terms))
-        for each in foreign.constraints:
-            size = max(np.max(np.abs(side.value)) for side in each.args)
-            if not np.max(each.violation()) <= FOREIGN_TOLERANCE * max(size, np.abs(x).max()):
-                return value, str(each)[:80]
-    return value, None

@@ -9,12 +9,13 @@ from laspated_cvx._base.errors import InputError, SolverError
 from laspated_cvx._primitives.flat import flatten
 from laspated_cvx._primitives.problem import Problem
 from laspated_cvx._solvers.builtin import improve
+from laspated_cvx._solvers.foreign import foreign_value, solve_foreign
 from laspated_cvx._solvers.general.projection import FeasibleSet
 from laspated_cvx._solvers.general.start import explain_infeasible, first_point, near_point
 from laspated_cvx._solvers.graph.form import GraphForm, graph_form
 from laspated_cvx._solvers.graph.solve import solve_graph
 from laspated_cvx._solvers.outcome import Outcome, Settings
-from laspated_cvx._solvers.reference import foreign_value, solve_conic, solve_foreign
+from laspated_cvx._solvers.reference import solve_conic
 from laspated_cvx._solvers.tracker import Tracker
 
 BUILT_IN = "projected_gradient"
@@ -42,12 +43,8 @@ def solve(problem: Problem, solver: str, settings: Settings, start: Floats | Non
 def certify(problem: Problem, settings: Settings, x: Floats, refine: bool) -> Outcome:
     """Bound the optimum at a feasible point, or from a solve that starts there."""
     if problem.foreign is not None:
-        if len({id(v) for v in problem.to_cvxpy(problem.foreign.variable).variables()}) > 1:
-            raise InputError(
-                "Rates alone cannot be certified: the model has other CVXPY variables."
-            )
-        outcome = solve(problem, "clarabel", settings, None)
         upper = objective(problem, x)
+        outcome = solve(problem, "clarabel", settings, None)
         return replace(outcome, point=x, history=np.array([[0, upper, outcome.lower]]))
     outcome = solve(problem, BUILT_IN, replace(settings, max_iter=0), x)
     if not refine:
@@ -59,6 +56,8 @@ def certify(problem: Problem, settings: Settings, x: Floats, refine: bool) -> Ou
 
 def objective(problem: Problem, x: Floats) -> float:
     """Return the objective at a point."""
+    if problem.foreign is not None and problem.foreign.other_variables():
+        raise InputError("Rates alone do not settle this model: it has other CVXPY variables.")
     flattening = flatten(problem)
     value = flattening.flat.value(flattening.lift(x)) + flattening.constant
     return value if problem.foreign is None else value + foreign_value(problem.foreign, x)[0]

@@ -4,6 +4,7 @@ import gzip
 import json
 import pickle
 import shutil
+import socket
 import sys
 import zipfile
 from pathlib import Path
@@ -29,14 +30,18 @@ def zip_of(path, members):
     return path
 
 
-@pytest.mark.parametrize(
-    "url", ["https://example.invalid/a.csv", Path("s3://example.invalid/a"), "/vsicurl/a.shp"]
-)
-def test_urls(url):
-    with pytest.raises(InputError, match="Only local files"):
-        read_events(url, **COLUMNS)
-    with pytest.raises(InputError, match="Only local files"):
-        read_layer(url)
+@pytest.mark.parametrize("form", ["http://{}/a.csv", "/vsicurl/http://{}/a.shp"])
+def test_urls(form):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = form.format("{}:{}".format(*server.getsockname()))
+        for source in (url, Path(url)):
+            with pytest.raises(InputError, match="Only local files"):
+                read_events(source, **COLUMNS)
+            with pytest.raises(InputError, match="Only local files"):
+                read_layer(source)
+        server.setblocking(False)
+        with pytest.raises(BlockingIOError):  # nobody called
+            server.accept()
 
 
 @pytest.mark.parametrize(

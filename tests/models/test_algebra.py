@@ -160,6 +160,15 @@ def test_an_infeasible_model_names_just_the_conflict(rate, data, solver):
         (lambda r, d: BY_ZONE * r, "on the right"),
         (lambda r, d: BY_ZONE >= r, "on the right"),  # noqa: SIM300
         (lambda r, d: d.exposure >= r, "on the right"),
+        (lambda r, d: r <= xr.DataArray(np.ones(r.shape)), "Name the dimensions"),
+        (lambda r, d: r * np.ma.masked_less(d.arrivals.values, 1), "masked"),
+        (lambda r, d: lsp.smooth_zones(r, d, weights={0: 1, 1: 1, 2: 1, 3: 9}), "belong to pairs"),
+        (lambda r, d: lsp.smooth_times(r, d, weights=d.durations), "belong to pairs"),
+        (lambda r, d: r**2, "sum_squares"),
+        (lambda r, d: r.sum(0), "Cannot sum"),
+        (lambda r, d: r.sel("EMS"), "by dimension"),
+        (lambda r, d: d.exposure.sum() * lsp.poisson(r, d), "term first"),
+        (lambda r, d: lsp.regularized_model(d, zone_weight=1e300).solve(), "overflowed"),
         (lambda r, d: r * r, "not affine"),
         (lambda r, d: r / 0, "zero"),
         (lambda r, d: r < 1, "Only <="),
@@ -195,3 +204,17 @@ def test_an_infeasible_model_names_just_the_conflict(rate, data, solver):
 def test_mistakes_name_their_cause(rate, data, build, cause):
     with pytest.raises(lsp.LaspatedError, match=cause):
         build(rate, data)
+
+
+@pytest.mark.parametrize("total", [1e-6, 1e-3, 1e7])
+def test_constraints_far_from_the_datas_scale(rate, data, total):
+    fit = lsp.Model(
+        lsp.poisson(rate, data) + lsp.smooth_zones(rate, data), [rate.sum() == total]
+    ).solve()
+    assert float(fit.intensity.sum()) == pytest.approx(total, rel=1e-11)
+
+
+def test_limits_that_cross_by_rounding_alone(rate, data, point):
+    hours = data.exposure * 0.7
+    fit = lsp.Model(lsp.poisson(rate, data), [rate >= point, rate * hours <= point * hours]).solve()
+    np.testing.assert_allclose(fit.intensity, point, rtol=1e-15)

@@ -74,7 +74,7 @@ def test_predict_and_positivity_over_a_box(data):
 
 
 def test_certify_takes_coefficients_or_rates(data):
-    model = lsp.covariate_model(data)
+    model = lsp.covariate_model(data, bounds={"people": (0.05, 0.1), "area": (0, None)})
     fit = model.solve()
     for values in (fit.coefficients, fit.coefficients.values, fit.intensity):
         assert model.certify(values).relative_gap < 1e-8

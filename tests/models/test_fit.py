@@ -144,3 +144,12 @@ def test_a_model_shows_its_formula_and_keeps_labels_as_text():
     for html in (model._repr_html_(), model.solve()._repr_html_()):
         assert "&lt;b&gt;" in html
         assert "<b>" not in html
+
+
+@pytest.mark.parametrize("start", [0.0, 10.0, 1e160])
+def test_any_start_reaches_the_optimum(start):
+    arrivals = np.random.default_rng(1).poisson(0.1, (1, 20, 8))
+    data = lsp.Counts.from_arrays(arrivals, 100, 0.5, edges=[(i, i + 1) for i in range(19)])
+    model = lsp.regularized_model(data, zone_weight=1)
+    cold, warm = model.solve().certificate, model.solve(start=start).certificate
+    assert warm.upper == pytest.approx(cold.upper, rel=1e-8)

@@ -38,3 +38,22 @@ def test_mistakes(data, model):
         lsp.Model(model.loss, [*model.constraints, rate >= 5]).solve()
     with pytest.raises(lsp.InfeasibleError, match="<= 9"):
         model.certify(np.full(rate.shape, 5.0))
+    with pytest.raises(lsp.InputError, match="different variables"):
+        lsp.Model(model.loss, [lsp.Intensity(data).to_cvxpy() <= 1])
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e5, 1e7])
+def test_a_harmless_constraint_changes_nothing_at_any_scale(scale):
+    data = lsp.Counts.from_arrays([1e5, 2e5, 3e5], 1, 1e5 / scale)
+    rate = lsp.Intensity(data)
+    model = lsp.Model(lsp.poisson(rate, data), [rate.to_cvxpy() >= 0])
+    fit, best = model.solve(), data.arrivals / data.exposure
+    np.testing.assert_allclose(fit.intensity, best, rtol=1e-4)
+    assert fit.certificate.lower <= model.objective(best) + 1e-9 * abs(model.objective(best))
+
+
+def test_a_small_limit_is_checked_beside_large_rates():
+    rate = lsp.Intensity(data := lsp.Counts.from_arrays([1e6, 2e6, 3e6], 1, 1))
+    model = lsp.Model(lsp.poisson(rate, data), [rate.to_cvxpy()[0] <= 1e-3])
+    with pytest.raises(lsp.InfeasibleError):
+        model.certify([[[0.1, 2e6, 3e6]]])

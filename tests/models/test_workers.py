@@ -78,6 +78,7 @@ def test_ctrl_c_tells_running_jobs_to_stop_and_drops_the_rest():
 
     def job(number, stop):
         started.append(number)
+        told.wait(0.5)  # let the caller begin to wait
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         for _ in range(2000):
             if stop[0]:

@@ -168,8 +168,12 @@ def _invert(
         # The ridge only keeps a singular block from raising: such a block fails the next test.
         inverse = np.abs(np.linalg.inv(gram + 1e-14 * width * np.eye(width)))
         usable &= inverse.sum(axis=2).max(axis=1) * width < _WORST_CONDITION
+        # G z also lies in a ball, which gives the better limit for correlated covariates.
+        ball = np.sqrt(np.einsum("bii->bi", inverse) * (1 if jointly else len(weights)))
         # Rounding moves the inverse by far less than this allows for.
         inverse += 1e-2 * inverse.max(axis=(1, 2), keepdims=True)
-        radius = 2 * np.einsum("bij,bj->bi", inverse, reach[members] / unit) / unit
+        radius = (
+            2 * np.minimum(np.einsum("bij,bj->bi", inverse, reach[members] / unit), ball) / unit
+        )
         members, radius = members[usable], radius[usable]
         low[members], high[members] = np.fmax(low[members], -radius), np.fmin(high[members], radius)

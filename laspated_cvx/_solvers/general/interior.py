@@ -181,9 +181,10 @@ def interior_steps(
         try:
             with np.errstate(all="ignore"):
                 moved = path.advance()
+                point, multipliers = path.unscaled()
         except RuntimeError:  # qdldl met a zero pivot
             return
         if not moved:
             return
-        point, multipliers = path.unscaled()
+
         yield np.clip(point, flat.low[: flat.size], flat.high[: flat.size]), multipliers

@@ -90,6 +90,16 @@ class FeasibleSet:
         """The likely size of each cell."""
         return typical_sizes(self.flat, self.parts)
 
+    def sizes_at(self, z: Floats, least: float = 1e-2) -> Floats:
+        """Return the cells' sizes at a feasible point, for when the data's own mislead.
+
+        A cell gets no less than a share of its likely size, rescaled to the point.
+        """
+        parts, n = self.parts, self.flat.size
+        level = parts.sum(np.abs(z)) / parts.sum(self.sizes[:n])
+        floors = least * self.sizes * np.where(level > 0, level, 1.0)[parts.of_cell]
+        return np.maximum(self.flat.magnitudes(z), floors)
+
     @cached_property
     def blocks(self) -> Blocks | None:
         """The whole problem in small blocks, if it falls into such."""
@@ -151,12 +161,18 @@ class FeasibleSet:
             return clipped, np.zeros(0)
         inside = self.inset(np.clip(clipped, -self.sizes[:n], self.sizes[:n]), low, high)
         for sides in (inside, (low, high)):
-            if self._row_blocks is None:
-                found: Any = self._row_by_row(z, scale, *sides)
-            else:
-                found = self._row_blocks.run(z, scale, *sides)
-            if found is not None and self._meets(found[0], low, high):
-                return found[0], found[1]
+            point, prices = z, np.zeros(len(flat.shift))
+            # A long way leaves the rows off by rounding, which a second, short one puts right.
+            for _ in range(2):
+                if self._row_blocks is None:
+                    found: Any = self._row_by_row(point, scale, *sides)
+                else:
+                    found = self._row_blocks.run(point, scale, *sides)
+                if found is None or not np.isfinite(found[0]).all():
+                    break
+                point, prices = found[0], prices + found[1]
+                if self._meets(point, low, high):
+                    return point, prices
         return None
 
     def project_anyhow(

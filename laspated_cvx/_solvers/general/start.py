@@ -30,9 +30,13 @@ def first_point(feasible: FeasibleSet) -> Floats | None:
         return np.maximum(flat.low, np.where(flat.count > 0, least, -np.inf)), flat.high
 
     found = feasible.project(guess, feasible.sizes[:n], limits(_USUAL_SHARE))
-    if found is None and (share := _largest_share(feasible)) > 0:
-        found = feasible.project_anyhow(guess, feasible.sizes[:n], limits(share / 2))
-    return None if found is None else found[0]
+    if found is not None:
+        return found[0]
+    share, vertex = _largest_share(feasible)
+    if share <= 0:
+        return None
+    found = feasible.project_anyhow(guess, feasible.sizes[:n], limits(share / 2))
+    return found[0] if found is not None else vertex if feasible.holds(vertex) else None
 
 
 def near_point(feasible: FeasibleSet, z: Floats, inside: Floats) -> Floats:
@@ -55,7 +59,9 @@ def explain_infeasible(problem: Problem) -> LaspatedError:
     def possible(kept: list) -> bool:
         flat = flatten(replace(problem, terms=logs, constraints=tuple(kept))).flat
         feasible = FeasibleSet(flat, Workers())
-        return not _box_is_empty(feasible) and (not len(flat.shift) or _largest_share(feasible) > 0)
+        return not _box_is_empty(feasible) and (
+            not len(flat.shift) or _largest_share(feasible)[0] > 0
+        )
 
     needed = list(problem.constraints)
     if possible(needed):
@@ -79,8 +85,8 @@ def _box_is_empty(feasible: FeasibleSet) -> bool:
     return bool(np.any(empty | ((flat.count > 0) & (flat.high <= 0))))
 
 
-def _largest_share(feasible: FeasibleSet) -> float:
-    """Return the largest share of their likely sizes that all cells with events can have."""
+def _largest_share(feasible: FeasibleSet) -> tuple[float, Floats]:
+    """Return the most of their likely sizes that all cells with events can have, and where."""
     from scipy.optimize import linprog
 
     flat, sizes, n = feasible.flat, feasible.sizes, feasible.flat.size
@@ -98,4 +104,6 @@ def _largest_share(feasible: FeasibleSet) -> float:
         bounds=np.column_stack([np.append(low[:n], 0), np.append(high[:n], _USUAL_SHARE)]),
         options={"primal_feasibility_tolerance": 1e-10},
     )
-    return -float(result.fun) if result.status == 0 else 0.0
+    if result.status != 0:
+        return 0.0, np.zeros(n)
+    return -float(result.fun), np.clip(result.x[:n] * sizes[:n], flat.low[:n], flat.high[:n])

@@ -15,6 +15,7 @@ from laspated_cvx._solvers.graph.lanes import (
     if_less,
     larger,
     load,
+    smaller,
     splat,
     store,
     total,
@@ -86,6 +87,8 @@ def _solve_tiles(
             best[0].lane[lane] = first + lane < span[1]
         counted = load(best, 0)
         cap = find_cap(graph, work)
+        for cell in range(cells if rounds else 0):
+            store(point, cell, smaller(load(point, cell), cap))
         upper, lower = splat(point, np.inf), splat(point, -np.inf)
         newton, gap, least, idle = always_newton, np.inf, np.inf, 0
         for done in range(rounds + 1):
@@ -249,4 +252,9 @@ def solve_graph(form: GraphForm, start: Floats | None, settings: Settings) -> Ou
         point, more = run_rounds(form, point, target, settings.workers)
         more[:, 1] = np.maximum(more[:, 1], bounds[-1, 1])
         bounds = np.concatenate([bounds, more[1:]])
+    if start is not None and settings.max_iter is None and not settings.accepts(*bounds[-1]):
+        # A wild start can strand Newton's steps, where the usual one does not.
+        cold = solve_graph(form, None, settings)
+        if not cold.upper - cold.lower >= bounds[-1, 0] - bounds[-1, 1]:
+            return cold
     return Outcome(point, np.column_stack([np.arange(len(bounds)), bounds]), METHOD)
