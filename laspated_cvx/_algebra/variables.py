@@ -64,7 +64,12 @@ class Intensity(Variable):
     @property
     def ratio(self) -> Expression:
         """The rate divided by the baseline. Without a baseline, the rate itself."""
-        return Expression(self, Affine(self.shape, self._map.inputs), self._labels, "(λ/baseline)")
+        return Expression(
+            self,
+            Affine(self.shape, self._map.inputs),
+            self._labels,
+            "r" if np.any(self._map.scale != 1) else "λ",
+        )
 
 
 class Coefficients(Variable):

@@ -12,13 +12,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
+from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact, generator, read_only
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import storage
 from laspated_cvx._counts.history import History
 from laspated_cvx._counts.laspated_writer import write_laspated
-from laspated_cvx._counts.layout import Layout, read_only
+from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.report import LEFT_OUT, Report
 from laspated_cvx._counts.rezoning import Rezoning
 from laspated_cvx._counts.validation import check_arrays, whole_if_possible
@@ -239,7 +239,7 @@ class Counts(Summarised):
         if not isinstance(share, Real) or not 0 < share < 1:
             raise InputError(f"share must lie strictly between 0 and 1, not {share!r}.")
         try:
-            rng = np.random.default_rng(seed)
+            rng = generator(seed)
         except (TypeError, ValueError):
             raise InputError(f"seed must be an integer ≥ 0 or a Generator, not {seed!r}.") from None
         kept, rest = self._split([share, 1 - share], rng)

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from laspated_cvx._base.arrays import DIMS, Floats, Ints
+from laspated_cvx._base.arrays import DIMS, Floats, Ints, read_only
 from laspated_cvx._base.errors import check_limit
 
 if TYPE_CHECKING:
@@ -29,13 +29,6 @@ def check_cells(types: int, zones: int, times: int) -> None:
         MAX_CELLS,
         "Use fewer types, larger zones or longer slots.",
     )
-
-
-def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """Return a view that cannot be written to."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 @dataclass(frozen=True, eq=False)

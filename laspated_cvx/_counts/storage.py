@@ -7,11 +7,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from laspated_cvx._base.arrays import DIMS
+from laspated_cvx._base.arrays import DIMS, read_only
 from laspated_cvx._base.errors import InputError, LaspatedError
 from laspated_cvx._counts.coverage import Coverage
 from laspated_cvx._counts.history import Entries, History
-from laspated_cvx._counts.layout import Layout, read_only
+from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.report import CLASSES, LEFT_OUT, Report
 from laspated_cvx._files.labels import decode_labels, encode_labels
 from laspated_cvx._space import Zones

@@ -27,11 +27,3 @@ def whole(name: str, value: Any) -> int:
     if not isinstance(value, Integral) or int(value) < 1:
         raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
     return int(value)
-
-
-def generator(seed: Any) -> np.random.Generator:
-    """Return the random generator of a seed."""
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be an integer ≥ 0 or a Generator, not {seed!r}.") from None

@@ -6,10 +6,10 @@ import numpy as np
 
 from laspated_cvx._algebra.labels import aligned
 from laspated_cvx._algebra.variables import check_counts
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Floats, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed
 from laspated_cvx._counts import Counts
-from laspated_cvx._inference.arguments import generator, whole
+from laspated_cvx._inference.arguments import whole
 from laspated_cvx._inference.verdict import DispersionTest
 
 MAX_DRAWN_COUNTS = 2_000_000_000

@@ -9,10 +9,10 @@ from scipy import special
 
 from laspated_cvx._algebra.labels import aligned
 from laspated_cvx._algebra.variables import check_counts
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Floats, generator
 from laspated_cvx._base.errors import InputError, check_choice, listed
 from laspated_cvx._counts import Counts
-from laspated_cvx._inference.arguments import generator, positive, tail_of, whole
+from laspated_cvx._inference.arguments import positive, tail_of, whole
 from laspated_cvx._inference.grouping import Grouping
 
 KINDS = ("quantile", "pearson", "deviance")

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.arrays import Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed, warn
 from laspated_cvx._counts.layout import MAX_CELLS
-from laspated_cvx._inference.arguments import generator, positive
+from laspated_cvx._inference.arguments import positive
 from laspated_cvx._time.clock import Axis, from_axis, from_wall, to_axis, to_wall
 from laspated_cvx._time.timeline import MAX_PIECES, Timeline
 from laspated_cvx._time.windows import parse_windows

@@ -1,6 +1,7 @@
 """The proof that comes with every fit."""
 
 from dataclasses import dataclass
+from textwrap import fill
 
 from laspated_cvx._base.summary import Summarised
 
@@ -43,4 +44,4 @@ class Certificate(Summarised):
             "lower": f"{self.lower:.12g} ({self.bound})",
             "gap": f"{self.gap:.2g} (relative {self.relative_gap:.2g})",
         }
-        return "Certificate", rows | ({"note": self.note} if self.note else {})
+        return "Certificate", rows | ({"note": fill(self.note)} if self.note else {})

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -178,8 +179,11 @@ class Fit(InferenceMethods, Summarised):
         }
         if unknown := int((~self.identified.values).sum()):
             rows["not identified"] = f"{unknown:,} cells that no observation reaches"
-        rows |= {f"chose {name}": str(value) for name, value in self.choices.items()}
-        return f"Fit, in {self._units}", rows | ({"note": proof.note} if proof.note else {})
+        for name, value in self.choices.items():
+            rows[f"chose {name}"] = fill(
+                ", ".join(value) if isinstance(value, dict) else str(value)
+            )
+        return f"Fit, in {self._units}", rows | ({"note": fill(proof.note)} if proof.note else {})
 
 
 def load(path: str | PathLike[str]) -> Any:

@@ -265,10 +265,11 @@ class Model(Summarised):
         texts = [
             c._formula() if isinstance(c, Constraint) else cvxpy_text(c) for c in self._constraints
         ]
-        rows = {
-            "minimise": self._loss._formula(),
-            "subject to": "\n".join(texts) or "no other limit",
-        }
+        rows = {"minimise": self._loss._formula()}
+        if texts:
+            rows["subject to"] = "\n".join(texts)
+        if np.any(self._root._map.scale != 1):
+            rows["where"] = "r = λ / baseline"
         sizes = " × ".join(f"{size:,}" for size in self._root.shape)
         dims = ", ".join(map(str, self._root.dims))
         return "Model", rows | {"over": f"{self._root._text}: {sizes} ({dims})"}

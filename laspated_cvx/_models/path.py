@@ -31,13 +31,15 @@ def solve_path(
         model = build(weight) if callable(build) else None
         if not isinstance(model, Model):
             raise InputError("build must be a function that takes a weight and returns a Model.")
-        start = _predicted(fits, weights[max(k - 2, 0) : k + 1]) if fits else options.get("start")
+        start = (
+            predicted_start(fits, weights[max(k - 2, 0) : k + 1]) if fits else options.get("start")
+        )
         options["start"] = start
         fits.append(model.solve(**options))
     return fits
 
 
-def _predicted(fits: list[Fit], weights: list[float]) -> Any:
+def predicted_start(fits: list[Fit], weights: list[float]) -> Any:
     """Extend the last two fits' rates in a line, against the log of the weight."""
     last = fits[-1]
     plain = len(weights) == 3 and all(isinstance(w, Real) and w > 0 for w in weights)

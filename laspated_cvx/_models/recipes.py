@@ -54,11 +54,11 @@ def regularized_model(
     """
     rate = Intensity(data)
     loss = poisson(rate, data)
-    if not _is_zero(zone_weight):
+    if not is_zero(zone_weight):
         loss += smooth_zones(rate, data, weights=zone_weight)
     if time_groups is not None:
         loss += pool_times(rate, data, time_groups, weights=group_weight)
-    elif not _is_zero(group_weight):
+    elif not is_zero(group_weight):
         raise InputError("group_weight needs time_groups: one label per time.")
     constraints = [(rate >= _checked_floor(floor)).named("floor")]
     if preserve_totals:
@@ -125,7 +125,8 @@ def _totals(rate: Intensity, data: Counts, floor: float) -> Constraint:
     return (fitted == events.rename("Σ M")).named("totals")
 
 
-def _is_zero(weight: Any) -> bool:
+def is_zero(weight: Any) -> bool:
+    """Tell whether a weight switches its penalty off."""
     return isinstance(weight, Real) and weight == 0
 
 

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from laspated_cvx._algebra.term import single
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.options import check_settings, checked_workers
+from laspated_cvx._primitives.poisson import Linear
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
@@ -104,5 +106,6 @@ def _rescaled(data: Counts, base: Floats, scale: Floats, weights: dict[str, floa
     The linear term Σ (1/scale − 1) E λ is the Lagrangian form of a constraint on the totals.
     """
     model = ratio_model(data, data._layout.label(base * scale, "baseline"), **weights)
-    prices = data._layout.label((1 / scale - 1) * data._exposure, "ν E")
-    return Model(model.loss + (model.variable * prices).sum())
+    prices = data._layout.label((1 / scale - 1) * data._exposure, "prices")
+    total = (model.variable * prices).sum()
+    return Model(model.loss + single(total, Linear(total._map), "Σ ν E λ, which keeps the totals"))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Bools
+from laspated_cvx._base.arrays import Bools, generator
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._counts import Counts
 
@@ -16,14 +16,6 @@ _USUAL_FOLDS = 5
 _FEWEST_OBSERVATIONS = 3
 
 Fold = tuple[Counts, Counts]
-
-
-def generator(seed: Any) -> np.random.Generator:
-    """Return the random numbers of a seed."""
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be an integer ≥ 0 or a Generator, not {seed!r}.") from None
 
 
 def checked_split(data: Counts, split: str, folds: int) -> str:

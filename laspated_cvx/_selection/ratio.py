@@ -13,6 +13,7 @@ from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
+from laspated_cvx._models.recipes import is_zero
 from laspated_cvx._primitives.poisson import Poisson
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
@@ -98,11 +99,11 @@ def ratio_model(
     if numbers(prior_weight, "prior_weight", negative=False):
         loss += prior_weight * _towards_one(rate)
     for smooth, weights in ((smooth_zones, zone_weight), (smooth_times, time_weight)):
-        if not _is_zero(weights):
+        if not is_zero(weights):
             loss += smooth(rate.ratio, data, weights=weights, factor=None)
     if time_groups is not None:
         loss += pool_times(rate.ratio, data, time_groups, weights=group_weight, factor=None)
-    elif not _is_zero(group_weight):
+    elif not is_zero(group_weight):
         raise InputError("group_weight needs time_groups: one label per time.")
     return Model(loss)
 
@@ -123,14 +124,14 @@ def total_factor(data: Counts, rates: Floats) -> Floats:
 
 
 def _towards_one(rate: Intensity) -> Term:
-    """Return Σ (r − log r): one more event in each cell, where one was expected."""
+    """Return Σ (r − log r): one more event in each cell, where one was expected.
+
+    Its constant stays in the objective: without it, a large weight's rounding alone would exceed
+    a relative tolerance.
+    """
     ratio, one = rate.ratio, np.ones((1, 1, 1))
     text = f"Σ ({ratio._text} − log {ratio._text})"
     return single(ratio, Poisson(ratio._map, one, one), text)
-
-
-def _is_zero(weight: Any) -> bool:
-    return np.isscalar(weight) and weight == 0
 
 
 def _given(data: Counts, source: Any) -> tuple[Any, bool]:

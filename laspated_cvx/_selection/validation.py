@@ -12,7 +12,7 @@ import pandas as pd
 
 from laspated_cvx._algebra.labels import numbers
 from laspated_cvx._algebra.variables import check_counts
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Floats, generator
 from laspated_cvx._base.errors import (
     ConvergenceWarning,
     InputError,
@@ -24,8 +24,8 @@ from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.options import check_settings, checked_workers
-from laspated_cvx._models.path import _predicted
-from laspated_cvx._selection.folds import checked_split, generator, make_folds
+from laspated_cvx._models.path import predicted_start
+from laspated_cvx._selection.folds import checked_split, make_folds
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
 
@@ -254,7 +254,7 @@ def _check_arguments(build: Callable[..., Model], names: list[str] | None) -> No
 def _start(model: Model, earlier: list[Fit], weights: list[float]) -> Floats | None:
     if not earlier or model.variable.shape != earlier[-1].model.variable.shape:
         return None
-    return model._point(_predicted(earlier, weights))
+    return model._point(predicted_start(earlier, weights))
 
 
 def _checked_grid(weights: Any) -> dict[str, list[float]]:

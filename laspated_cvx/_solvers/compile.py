@@ -6,6 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from laspated_cvx._base.arrays import read_only
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, release the GIL, and cache on disk where a folder is writable."""
@@ -30,8 +32,6 @@ def borrowing(function: Callable[..., Any]) -> Any:
     return inner(function, _nrt=False)
 
 
-def read_only(array: Any) -> Any:
+def kernel_input(array: Any) -> Any:
     """Give an input the same numba type however it was made, so that kernels compile once."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+    return read_only(np.ascontiguousarray(array))

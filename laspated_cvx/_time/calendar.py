@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.arrays import Floats, Ints, read_only
 from laspated_cvx._base.errors import InputError, LaspatedError, listed
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._time.clock import DAY, Axis, from_axis, from_wall, to_wall
@@ -181,15 +181,15 @@ class Calendar(Summarised):
         """Pairs of slots that follow one another, also round the period; one row per pair."""
         pairs = np.sort(self._rule.successions())
         keys = np.unique(pairs[pairs[:, 0] != pairs[:, 1]] @ [len(self), 1])
-        return _frozen(np.column_stack(np.divmod(keys, len(self))))
+        return read_only(np.column_stack(np.divmod(keys, len(self))))
 
     @cached_property
     def _durations(self) -> Floats:
-        return _frozen(self._rule.durations())
+        return read_only(self._rule.durations())
 
     @cached_property
     def _coords(self) -> Coords:
-        return {name: _frozen(values) for name, values in self._rule.coords().items()}
+        return {name: read_only(values) for name, values in self._rule.coords().items()}
 
     @property
     def _numeric(self) -> bool:
@@ -260,11 +260,6 @@ class Calendar(Summarised):
             "coordinates": ", ".join(self._coords),
         }
         return f"Calendar of {len(self):,} slot{'s' * (len(self) != 1)}", rows
-
-
-def _frozen(array: Any) -> Any:
-    array.flags.writeable = False
-    return array
 
 
 def _encode(value: Any) -> Any:

@@ -153,3 +153,12 @@ def test_any_start_reaches_the_optimum(start):
     model = lsp.regularized_model(data, zone_weight=1)
     cold, warm = model.solve().certificate, model.solve(start=start).certificate
     assert warm.upper == pytest.approx(cold.upper, rel=1e-8)
+
+
+@pytest.mark.parametrize(("zone_weight", "group_weight"), [(1e-4, 1e4), (1e4, 1e-4), (1e4, 1e4)])
+def test_weights_of_very_different_sizes(lattice, zone_weight, group_weight):
+    arrivals = lattice.thin(0.004, seed=0)[0].arrivals
+    data = lsp.Counts.from_arrays(arrivals, 10, 0.5, edges=lattice.edges)
+    weights = {"zone_weight": zone_weight, "group_weight": group_weight}
+    model = lsp.regularized_model(data, time_groups=[0] * 336, floor=1e-4, **weights)
+    assert model.solve(max_iter=30).converged

@@ -8,7 +8,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._primitives.flat import Flat
-from laspated_cvx._solvers.compile import borrowing, kernel, read_only
+from laspated_cvx._solvers.compile import borrowing, kernel, kernel_input
 from laspated_cvx._solvers.components import Components
 from laspated_cvx._solvers.general.small_qp import (
     cholesky,
@@ -262,7 +262,7 @@ class Blocks:
             arrays += [*indexes, matrix.data, offset]
         arrays += [flat.weights, flat.cost, flat.count]
         return cls(
-            _Layout(*map(read_only, arrays)), Workers(workers.threads, None, workers.progress)
+            _Layout(*map(kernel_input, arrays)), Workers(workers.threads, None, workers.progress)
         )
 
     def run(
@@ -281,7 +281,7 @@ class Blocks:
         point, multipliers = start.copy(), np.zeros(len(layout.shift))
         jobs = min(len(layout.sizes), _MOST_JOBS, len(layout.cells) // _CELLS_PER_JOB + 1)
         cuts = [len(layout.sizes) * k // jobs for k in range(jobs + 1)]
-        fixed = layout, (read_only(low), read_only(high)), read_only(scale)
+        fixed = layout, (kernel_input(low), kernel_input(high)), kernel_input(scale)
 
         def solve(span: tuple[int, int], stop: Ints) -> int:
             return _solve_blocks(*fixed, span, steps, point, multipliers, stop)

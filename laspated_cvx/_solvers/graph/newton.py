@@ -43,7 +43,8 @@ _MOST_CG_STEPS = 200
 _MOST_HALVINGS = 30
 # Cells without events have no curvature; this much keeps their step finite.
 _DAMPING = 1e-4
-# A cell with events keeps at least this share of its rate in one step.
+# A cell keeps this share of its rate in one step, so that logs stay finite. Cells without
+# events keep it too, or they would tear away from the others.
 _LEAST_SHARE = 0.1
 
 
@@ -154,9 +155,9 @@ def _try(graph: Topology, work: Any, weights: Any, length: Any, cap: Any) -> Any
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
     step, trial = work[STEP], work[SEARCH]
     change = splat(point, 0.0)
-    for node in range(len(graph.starts) - 1):
+    for node in range(len(graph.places)):
         x, m = load(point, node), load(count, node)
-        least = larger(if_less(0.0, m, x * _LEAST_SHARE, 0.0), load(low, node))
+        least = larger(x * _LEAST_SHARE, load(low, node))
         most = smaller(larger(x, cap), load(high, node))
         z = if_less(0.0, length, smaller(larger(x + load(step, node) * length, least), most), x)
         store(trial, node, z)
@@ -164,6 +165,13 @@ def _try(graph: Topology, work: Any, weights: Any, length: Any, cap: Any) -> Any
         t = if_less(0.0, m, (z - x) / larger(x, TINY), 0.0)
         rounded = t + 1.0
         change += load(cost, node) * (z - x) - m * (log(rounded) + (t - (rounded - 1.0)) / rounded)
+    # Hubs follow their members: left to its own step, a hub would overshoot those that stopped.
+    for hub in range(len(graph.places), len(graph.starts) - 1):
+        pull = splat(point, 0.0)
+        for entry in range(graph.starts[hub], graph.starts[hub + 1]):
+            member = graph.neighbours[entry]
+            pull += load(weights, graph.links[entry]) * (load(trial, member) - load(point, hub))
+        store(trial, hub, load(point, hub) + pull * _inverse(load(work[DEGREE], hub)))
     for link in range(len(graph.ends)):
         i, j = graph.ends[link, 0], graph.ends[link, 1]
         before, after = load(point, i) - load(point, j), load(trial, i) - load(trial, j)

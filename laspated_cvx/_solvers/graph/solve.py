@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints, compact
-from laspated_cvx._solvers.compile import kernel, read_only
+from laspated_cvx._solvers.compile import kernel, kernel_input
 from laspated_cvx._solvers.graph.form import Family, GraphForm
 from laspated_cvx._solvers.graph.lanes import (
     absolute,
@@ -104,6 +104,7 @@ def _solve_tiles(
             value, slack, rounding = measure(graph, work, weights, cap)
             # Among values that rounding cannot tell apart, the later point is the more exact.
             ceiling = upper + rounding
+            falling = total(larger(upper - rounding * 100.0 - value, 0.0)) > 0
             for cell in range(cells):
                 store(best, cell, if_less(ceiling, value, load(best, cell), load(point, cell)))
             upper = if_less(ceiling, value, upper, value)
@@ -112,6 +113,7 @@ def _solve_tiles(
             before, gap = gap, total(if_less(0.0, counted, slack, 0.0))
             allowed = max(relative * abs(sums[0]), per_cell * cells * total(counted))
             idle, least = (0, gap) if gap < 0.9 * least else (idle + 1, least)
+            idle = 0 if falling else idle
             at_rounding = gap <= EPSILON * total(absolute(value) * counted) and allowed > 0
             closed = sums[0] - sums[1] <= allowed or at_rounding
             if (done and closed) or done == rounds or idle > _ROUNDS_WITHOUT_GAIN or stop[0]:
@@ -137,7 +139,7 @@ def _solve_tiles(
 def _run(job: _Job, stop: Ints) -> tuple[Floats, Floats | None]:
     inputs, graph, target = job.inputs, job.graph, job.target
     if isinstance(job.result, int):  # the job has travelled
-        inputs, graph = Inputs(*map(read_only, inputs)), Topology(*map(read_only, graph))
+        inputs, graph = Inputs(*map(kernel_input, inputs)), Topology(*map(kernel_input, graph))
     longest = max(members.shape[1] for members in inputs[-3:])
     space = (
         empty_lanes(ROWS, len(graph.parents), job.width),
@@ -172,7 +174,7 @@ def _inputs(arrays: list[Floats], shape: tuple[int, ...], members: tuple[Ints, .
     strides.insert(5, [shape[1] * shape[2], shape[2], 1, 0])
     factors = flats[5] if len(flats) == 6 else np.concatenate([np.zeros(0), *flats[5:]])
     tables = [np.ascontiguousarray(rows, dtype=np.int64) for rows in members]
-    return Inputs(*map(read_only, [*flats[:5], factors, np.array(strides), *tables]))
+    return Inputs(*map(kernel_input, [*flats[:5], factors, np.array(strides), *tables]))
 
 
 def _spans(family: Family) -> tuple[int, list[tuple[int, int]]]:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._solvers.compile import inner, kernel, read_only
+from laspated_cvx._solvers.compile import inner, kernel, kernel_input
 
 # Two rounds of pairing make one level of the tree.
 _PAIRINGS_PER_LEVEL = 2
+_WEAK = 0.1
 
 
 class Topology(NamedTuple):
@@ -51,7 +52,7 @@ def build_topology(lengths: tuple[int, ...], links: Sequence[Any], sizes: list[f
     places = np.column_stack(np.unravel_index(order[:cells], lengths)).astype(np.int32)
 
     arrays = places, *adjacency, joined, weight, counts.cumsum(), parents, route
-    return Topology(*map(read_only, arrays))
+    return Topology(*map(kernel_input, arrays))
 
 
 @inner
@@ -145,13 +146,18 @@ def _aggregate(nodes: int, ends: Ints, strength: Floats) -> Ints:
                     found += 1
             for node in range(first, first + size):
                 parents[node] = group[parents[node]] if parents[node] >= 0 else -1
-            kept = 0
+            kept, whole, cut = 0, 0.0, 0.0
             for link in range(links):
                 a, b = group[ends[link, 0]], group[ends[link, 1]]
+                whole += strength[link]
                 if a != b:
+                    cut += strength[link]
                     ends[kept, 0], ends[kept, 1], strength[kept] = a, b, strength[link]
                     kept += 1
             count, links = found, kept
+            # Clusters that only weak links join move on their own, so they need a level.
+            if cut < _WEAK * whole:
+                break
         for node in range(first, first + size):
             parents[node] += first + size if parents[node] >= 0 else 0
         first, size = first + size, count
