@@ -4,6 +4,9 @@ Each measurement runs in a process of its own, so that its peak memory is its ow
 sections (grid, covariates, hex8, hex7, scale, start) to run only those.
 """
 
+import compileall
+import ctypes
+import gc
 import multiprocessing
 import os
 import platform
@@ -20,6 +23,7 @@ from pathlib import Path
 
 import numpy as np
 import peers
+from threadpoolctl import threadpool_limits
 
 import laspated_cvx as lsp
 
@@ -60,11 +64,16 @@ def ours(data, build=regularized, **options):
     return lambda: build(data).solve(progress=False, **options).certificate.relative_gap
 
 
-def ours_on_path(data, warm):
+def on_threads(data):
+    return [ours(data, threads=2), ours(data, threads=1)]
+
+
+def cold_and_warm(data):
     build = partial(regularized, data)
-    if warm:
-        return lambda: max(f.certificate.relative_gap for f in lsp.solve_path(build, PATH))
-    return lambda: max(f.certificate.relative_gap for f in [build(w).solve() for w in PATH])
+    return [
+        lambda: max(f.certificate.relative_gap for f in [build(w).solve() for w in PATH]),
+        lambda: max(f.certificate.relative_gap for f in lsp.solve_path(build, PATH)),
+    ]
 
 
 def evaluation(data, group_weight=0):
@@ -75,6 +84,7 @@ def evaluation(data, group_weight=0):
 
 def gradient_peer(data, method, setting):
     peer, optimum = peers.Regularized(data, 0.01), optimum_of(regularized(data))
+    threadpool_limits(1)  # on vectors this short, more BLAS threads only slow these down
     return lambda: getattr(peer, method)(optimum * (1 + TOL), setting) / optimum - 1
 
 
@@ -121,24 +131,35 @@ def measure(instance, prepare, options):
     data = counts(instance)
     work = prepare(data, **options)
     if (reset := Path("/proc/self/clear_refs")).exists():
+        gc.collect()
+        # Hand freed memory back first, or the work would reuse it unseen.
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
         reset.write_text("5")
-    before, times, peak = memory("VmRSS"), [], None
-    while sum(times) < SECONDS_PER_MEASUREMENT:
-        began = time.perf_counter()
-        gap = work()
-        times.append(time.perf_counter() - began)
-        peak = peak or memory("VmHWM")
-    return Result(float(np.median(times)), peak - before, peak, gap, data.arrivals.size)
+    # Rivals take turns, so that the machine's moods fall on all alike.
+    works = work if isinstance(work, list) else [work]
+    before, times, gaps, peak = memory("VmRSS"), [], {}, None
+    while sum(times) < SECONDS_PER_MEASUREMENT * len(works):
+        for each in works:
+            began = time.perf_counter()
+            gaps[each] = each()
+            times.append(time.perf_counter() - began)
+            peak = peak or memory("VmHWM")
+    medians = np.median(np.reshape(times, (-1, len(works))), axis=0)
+    cells = data.arrivals.size
+    return [
+        Result(t, peak - before, peak, gaps[w], cells) for t, w in zip(medians, works, strict=True)
+    ]
 
 
-def run(label, instance, prepare, **options):
+def run(labels, instance, prepare, **options):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        result = pool.submit(measure, instance, prepare, options).result()
-    gap = "" if np.isnan(result.gap) else f"{result.gap:.1e}"
-    name = instance if isinstance(instance, str) else f"{result.cells / 1e6:.1f}M cells"
-    print(f"| {name} | {label} | {1e3 * result.seconds:,.1f} | {result.megabytes:,.0f} | {gap} |")
-    sys.stdout.flush()
-    return result
+        results = pool.submit(measure, instance, prepare, options).result()
+    for label, result in zip(np.atleast_1d(labels), results, strict=True):
+        gap = "" if np.isnan(result.gap) else f"{result.gap:.1e}"
+        name = instance if isinstance(instance, str) else f"{result.cells / 1e6:.1f}M cells"
+        figures = f"{1e3 * result.seconds:,.1f} | {result.megabytes:,.0f} | {gap}"
+        print(f"| {name} | {label} | {figures} |", flush=True)
+    return results if len(results) > 1 else results[0]
 
 
 def fastest(label, method, settings):
@@ -173,8 +194,7 @@ def covariate_model():
 
 def hex8():
     unit = run("one evaluation", "hex8", evaluation).seconds
-    two = run("built-in, 2 threads", "hex8", ours, threads=2)
-    one = run("built-in, 1 thread", "hex8", ours, threads=1)
+    two, one = run(["built-in, 2 threads", "built-in, 1 thread"], "hex8", on_threads)
     grouped_unit = run("time groups, one evaluation", "hex8", evaluation, group_weight=0.01).seconds
     grouped = run(
         "time groups, built-in", "hex8", ours, build=partial(regularized, group_weight=0.01)
@@ -188,8 +208,8 @@ def hex8():
 def hex7():
     light = run("w = 0.01", "hex7", ours)
     heavy = run("w = 20", "hex7", ours, build=partial(regularized, w=20))
-    cold = run("20 weights from 0.01 to 20, cold", "hex7", ours_on_path, warm=False)
-    warm = run("the same as a path", "hex7", ours_on_path, warm=True)
+    labels = ["20 weights from 0.01 to 20, cold", "the same as a path"]
+    cold, warm = run(labels, "hex7", cold_and_warm)
     yield "hex7: w = 20 ÷ w = 0.01", heavy.seconds / light.seconds, "≤", 10
     yield "hex7: path ÷ cold solves", warm.seconds / cold.seconds, "≤", 0.5
 
@@ -209,6 +229,7 @@ def python(code, **environment):
 
 
 def start():
+    compileall.compile_dir(Path(lsp.__file__).parent, quiet=1)  # as an install does
     pairs = [(python("import laspated_cvx"), python("import xarray, geopandas")) for _ in range(7)]
     own, others = np.median(pairs, axis=0)
     solve = (

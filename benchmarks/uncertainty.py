@@ -104,7 +104,9 @@ def rates(repeats):
             for name, make in FITS.items():
                 fit, row = make(data), rows[name]
                 for what, by in SUMS.items():
-                    row[what].append(covered(fit.interval(by=by), add_up(fit, truth, by)))
+                    row[what].append(
+                        covered(fit.rate_interval(weights=1, by=by), add_up(fit, truth, by))
+                    )
                 new = fit.prediction_interval(exposure=data.exposure, by=DISTRICTS)
                 row["new count, district"].append(covered(new, add_up(fit, future, DISTRICTS)))
         show(f"Coverage of 90% intervals, {events:,} events in {truth.size:,} cells", rows)
@@ -172,7 +174,7 @@ def real(repeats):
         data = lsp.count(drawn, zones, train.calendar, observed=("2011-10-03", "2013-09-30"))
         again = lsp.fit(data, progress=False)
         for what, by in sums.items():
-            hits = covered(again.interval(by=by), add_up(fit, truth, by))
+            hits = covered(again.rate_interval(weights=1, by=by), add_up(fit, truth, by))
             rows["rates, simulated from the fit"][what].append(hits)
     show("Coverage of 90% intervals of lsp.fit, Gainesville", rows)
 

@@ -26,7 +26,9 @@ from laspated_cvx._base import (
     SolverError,
 )
 from laspated_cvx._counts import Counts, count, count_file, read_events, read_laspated
+from laspated_cvx._counts.report import Report
 from laspated_cvx._inference import correct_unlocated, spatial_randomness, unlocated_share
+from laspated_cvx._inference.verdict import DispersionTest
 from laspated_cvx._models import (
     Certificate,
     Comparison,
@@ -52,6 +54,7 @@ __all__ = [
     "ConvergenceWarning",
     "Counts",
     "CrossValidation",
+    "DispersionTest",
     "Expression",
     "Fit",
     "InfeasibleError",
@@ -62,6 +65,7 @@ __all__ = [
     "LimitError",
     "MissingExtraError",
     "Model",
+    "Report",
     "SolverError",
     "Term",
     "Zones",

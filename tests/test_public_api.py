@@ -34,8 +34,6 @@ def members(name, kind):
 
 
 def public_lines():
-    from laspated_cvx._counts.report import Report
-    from laspated_cvx._inference import verdict
     from laspated_cvx._models.plots import FitPlots
 
     named = {name: getattr(lsp, name) for name in lsp.__all__ if name != "datasets"}
@@ -49,10 +47,7 @@ def public_lines():
             built = value in (lsp.Intensity, lsp.Coefficients, lsp.Model)
             yield name + (signature(value) if built else "")
             yield from members(name, value)
-    returned = {"Counts.report": Report, "Fit.plot": FitPlots}
-    returned |= {
-        n: c for n, c in vars(verdict).items() if inspect.isclass(c) and n.endswith("Test")
-    }
+    returned = {"Fit.plot": FitPlots}
     returned["datasets.city()"] = type(lsp.datasets.city(weeks=1))
     returned["datasets.example()"] = type(lsp.datasets.example(1, observations=1))
     for name, kind in returned.items():

@@ -197,7 +197,8 @@ class Variable(Expression):
 
     def _point(self, values: Any, exactly: bool) -> Any:
         """Return the flat variable at which this array takes the given values."""
-        point = aligned(values, self._labels, "The values") / self._map.scale
+        point = aligned(values, self._labels, "The values")
+        point = point if self._map.is_variable else point / self._map.scale
         return np.broadcast_to(point, self.shape).ravel()
 
 

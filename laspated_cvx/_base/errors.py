@@ -76,5 +76,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"This needs {module}, from the '{extra}' extra: pip install 'laspated-cvx[{extra}]'"
+            f"This needs {module}, from the '{extra}' extra: pip install 'laspated-cvx[{extra}]', "
+            f"or from a checkout, pip install '.[{extra}]'"
         ) from error

@@ -13,12 +13,11 @@ from laspated_cvx._cli.arguments import given
 from laspated_cvx._cli.reading import named_crs
 from laspated_cvx._files.layers import read_layer
 from laspated_cvx._space import Zones, bounding_box, convex_hull
-from laspated_cvx._space.projection import as_crs, is_lonlat
+from laspated_cvx._space.borders import far_off
+from laspated_cvx._space.projection import as_crs
 
 _DEFAULT_CELLS = 400
 _OUTLINES = {None: convex_hull, "hull": convex_hull, "box": bounding_box}
-# An event is a stray if it is this many times as far from the middle as 99% of the events are.
-_STRAY = 5
 
 
 def needs_events(flags: Namespace) -> bool:
@@ -67,16 +66,7 @@ def _without_strays(events: Any) -> gpd.GeoSeries:
     """Drop the far-off points that would stretch a border, such as a stand-in (0, 0)."""
     places = events.geometry[~events.geometry.isna() & ~events.geometry.is_empty]
     points = shapely.get_coordinates(places.array)
-    plausible = points.any(axis=1)
-    if not plausible.any():
-        return places
-    if is_lonlat(places.crs):
-        # On the unit sphere, where the two sides of 180° are close.
-        lon, lat = np.radians(points.T)
-        points = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    distances = np.linalg.norm(points - np.median(points[plausible], axis=0), axis=1)
-    reach = _STRAY * np.quantile(distances[plausible], 0.99, method="lower")
-    if reach == 0 or not (strays := distances > reach).any():
+    if not (strays := far_off(points, places.crs)).any():
         return places
     first = places[strays].iloc[0]
     warn(

@@ -22,8 +22,12 @@ from laspated_cvx._counts.tally import MAX_ENTRIES, Plan, Tally
 from laspated_cvx._counts.type_labels import positions_in, sorted_types
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
+from laspated_cvx._time.clock import to_wall
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import describe_windows
+
+_DAYS_TO_TELL = 20
+_MICROSECONDS_A_DAY = 86_400_000_000
 
 
 def count(
@@ -140,6 +144,13 @@ def _types(plan: Plan, tally: Tally) -> pd.Index:
     return plan.types
 
 
+def _only_at_midnight(timeline: Timeline, busy: Any, tz: str | None) -> bool:
+    """Tell whether dates without a clock were counted in slots shorter than a day."""
+    if timeline.start.dtype.kind == "f" or timeline.hours[busy > 0].max(initial=0) > 13:
+        return False
+    return not np.any(to_wall(timeline.start[busy > 0], tz) % _MICROSECONDS_A_DAY)
+
+
 def _notes(plan: Plan, tally: Tally, coverage: Coverage, timeline: Timeline) -> list[str]:
     notes = []
     counted, outside = tally.rows - sum(tally.left_out.values()), tally.left_out["outside_zones"]
@@ -156,6 +167,11 @@ def _notes(plan: Plan, tally: Tally, coverage: Coverage, timeline: Timeline) -> 
     if tally.untyped:
         notes.append(f"{tally.untyped:,} rows have no type. Their label is {MISSING_TYPE!r}.")
     busy = np.bincount(timeline.locate(tally.busy_times), tally.busy_counts, len(timeline.start))
+    if np.count_nonzero(busy) >= _DAYS_TO_TELL and _only_at_midnight(timeline, busy, tally.tz):
+        notes.append(
+            "Every event is in the slot that starts at midnight. If the time of day is in a "
+            "column of its own, read both: time=[date_column, clock_column]."
+        )
     if len(silences := find_silences(timeline, busy, coverage.everywhere(timeline))):
         notes.append(
             f"No event was counted from {describe_windows(silences, tally.tz)}. If records are "

@@ -26,7 +26,7 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     name = local_path(path).name.lower()
     suffix = next((suffix for suffix in _SUFFIXES if name.endswith(suffix)), None)
     if suffix is None:
-        raise InputError(f"Cannot tell the format of {path}. End its name in {listed(_SUFFIXES)}.")
+        raise InputError(f"Cannot write the format of {path}. End its name in {listed(_SUFFIXES)}.")
     named = [level for level in frame.index.names if level is not None and level not in frame]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     frame = frame.rename(columns=str)

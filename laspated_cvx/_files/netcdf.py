@@ -18,10 +18,13 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Holds, as JSON, the attributes that netCDF would refuse or give back as another type.
 _JSON_ATTRS = "laspated_json_attrs"
 _SMALLEST_COMPRESSED = 64
+_OTHER_FORMATS = (".csv", ".gz", ".parquet", ".gpkg", ".geojson", ".shp", ".xlsx")
 
 
 def write(path: PathLike, kind: str, groups: Mapping[str, xr.Dataset]) -> None:
     """Save datasets as the groups of one file, atomically. `kind` says what they describe."""
+    if str(path).lower().endswith(_OTHER_FORMATS):
+        raise InputError(f"save writes netCDF, so name the file .nc. For {path}, see Fit.export.")
     root = xr.Dataset(
         attrs={
             "laspated_format": FORMAT_VERSION,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._inference.verdict import DispersionTest
 
 
 def tail_of(level: Any) -> float:
@@ -16,7 +17,8 @@ def tail_of(level: Any) -> float:
 
 
 def positive(name: str, value: Any) -> float:
-    """Return a finite number above zero."""
+    """Return a finite number above zero. A test of dispersion stands for its ratio."""
+    value = value.ratio if isinstance(value, DispersionTest) else value
     if not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)

@@ -30,7 +30,10 @@ def interval(
     tail, factor = tail_of(level), positive("dispersion", dispersion)
     grouping = Grouping.of(fit.data, by)
     what = "The exposure" if counts else "The weights"
-    weights = aligned(weights, fit.data.arrivals, what, negative=False)
+    if weights is None and not counts:
+        weights = _averaging(fit, grouping)
+    else:
+        weights = aligned(weights, fit.data.arrivals, what, negative=False)
     method = _chosen(fit, method)
     estimate = grouping.sum(weights * fit._rates)
     gamma, unknown = _knowledge(fit, grouping, weights, estimate, method, factor)
@@ -53,12 +56,20 @@ def coefficient_interval(fit: Any, level: float, dispersion: float) -> xr.Datase
     """Return Wald limits for the coefficients."""
     beta = fit.coefficients
     if beta is None:
-        raise InputError("Only a covariate model has coefficients. For rates, use interval.")
+        raise InputError("Only a covariate model has coefficients. See rate_interval.")
     reach, information = -special.ndtri(tail_of(level)), Information.of(fit)
     variance = positive("dispersion", dispersion) * np.einsum("sii->si", information.covariance)
     error = filled(beta, np.where(information.undetermined, np.inf, np.sqrt(variance)))
     columns = {"estimate": beta, "lower": beta - reach * error, "upper": beta + reach * error}
     return xr.Dataset(columns | {"standard_error": error}, attrs={"level": level})
+
+
+def _averaging(fit: Any, grouping: Grouping) -> Floats:
+    """Return the weights that average each group of slots over its observed hours."""
+    hours = fit.data._exposure.mean(axis=(0, 1)) * np.ones(fit._rates.shape[2])
+    group = grouping.axes[2].codes + 1  # slots that are left out have the code -1
+    hours = np.where(np.bincount(group, hours)[group] > 0, hours, 1.0)
+    return (hours / np.bincount(group, hours)[group]).reshape(1, 1, -1)
 
 
 def _knowledge(

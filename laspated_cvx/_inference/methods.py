@@ -16,25 +16,26 @@ from laspated_cvx._inference.verdict import DispersionTest
 class InferenceMethods:
     """Checks, intervals and scenarios."""
 
-    def interval(
+    def rate_interval(
         self,
         *,
         by: Any = DIMS,
-        weights: Any = 1.0,
+        weights: Any = None,
         level: float = 0.9,
         method: str = "auto",
         dispersion: float = 1.0,
     ) -> xr.Dataset:
-        """Return intervals for the true rates λ, or for sums Σ w λ of them.
+        """Return intervals for the true rates in events per hour, or for sums Σ w λ of them.
 
         Parameters
         ----------
         by : str, DataArray, mapping, or a sequence of them
-            What is kept apart; the rest is summed. Names of dimensions or of coordinates such as
+            What is kept apart; the rest is combined. Names of dimensions or of coordinates such as
             ``"hour"``, or one label per position, as in ``{"zone": districts}``. Positions with
             a missing label are left out. ``()`` gives the grand total.
-        weights : float or DataArray
-            w ≥ 0. With 1, a sum is in events per hour; with hours, it is in events.
+        weights : float or DataArray, optional
+            w ≥ 0; with hours, a sum is in events. By default rates are added over types and
+            zones, and averaged over the observed hours of the slots.
         level : float
             The share of intervals that should hold the truth.
         method : {"auto", "counts", "pooled", "model"}
@@ -59,7 +60,7 @@ class InferenceMethods:
     def coefficient_interval(self, *, level: float = 0.9, dispersion: float = 1.0) -> xr.Dataset:
         """Return β ± z · standard error for a covariate fit, from its Fisher information.
 
-        The parameters are those of `interval`. The Dataset has ``estimate``, ``lower``,
+        The parameters are those of `rate_interval`. The Dataset has ``estimate``, ``lower``,
         ``upper`` and ``standard_error``, in the units of `coefficients`.
         """
         from laspated_cvx._inference.intervals import coefficient_interval
@@ -86,7 +87,7 @@ class InferenceMethods:
         exposure : float or DataArray, optional
             In place of a window: the hours for which each cell will be observed.
         by, level, method, dispersion
-            As in `interval`.
+            As in `rate_interval`.
 
         Returns
         -------
@@ -128,7 +129,7 @@ class InferenceMethods:
         data : Counts, optional
             New counts. The default is the fitted counts, whose residuals are too small.
         by
-            As in `interval`, such as ``"zone"`` or ``"time"``.
+            As in `rate_interval`, such as ``"zone"`` or ``"time"``.
         kind : {"quantile", "pearson", "deviance"}
             Randomised quantile residuals are standard normal under the true rates, even where
             most cells are empty. Pearson's are (M − μ) / √μ.
@@ -178,7 +179,7 @@ class InferenceMethods:
         Parameters
         ----------
         by
-            As in `interval`: the totals whose variation between periods is tested.
+            As in `rate_interval`: the totals whose variation between periods is tested.
         alike : sequence or str, optional
             One label per time, or the name of a coordinate: compare slots that share a label,
             which must have the same pattern over zones, at any level. Without periods or
@@ -196,7 +197,7 @@ class InferenceMethods:
         start, end
             A half-open window in local time. Holidays and clock changes count as they fall.
         every : str or float, optional
-            A pandas frequency such as ``"1D"`` or ``"MS"``, or a step if time is plain numbers.
+            A length such as ``"1D"``, ``"1 week"`` or ``"1 month"``; a number if time is one.
             The result is then over (type, zone, start), by stretches of real time.
         """
         return scenarios.forecast(self, start, end, every)

@@ -1,5 +1,6 @@
 """Expected counts and simulated events in a window of real time."""
 
+import re
 from typing import Any
 
 import geopandas as gpd
@@ -82,8 +83,8 @@ def _timeline(fit: Any, window: Axis, also_at: Axis | None = None) -> Timeline:
     if unknown.any():
         warn(
             f"The window holds the slots {listed(fit.data.calendar._coords['label'][unknown])}, "
-            "where no observation reaches some rates. Those are as low as the model allows, so "
-            "there will be too few events. See fit.identified."
+            "where no observation reaches some rates. Those are arbitrary, so there "
+            "may be too few events. See fit.identified."
         )
     return timeline
 
@@ -98,13 +99,13 @@ def _starts(window: Axis, every: Any, tz: str | None) -> Axis:
     else:
         first, last = from_axis(to_wall(window, tz), None)
         try:
-            offset = pd.tseries.frequencies.to_offset(every)
+            offset = pd.tseries.frequencies.to_offset(_from_its_start(every))
             stride = (first + 2 * offset) - (first + offset)
             if stride <= pd.Timedelta(0):
                 raise ValueError(every)
         except (TypeError, ValueError):
             raise InputError(
-                f"every must be a pandas frequency such as '1h', '1D' or 'MS', not {every!r}."
+                f"every must be a pandas frequency such as '1h', '1D' or '1 month', not {every!r}."
             ) from None
         check_limit("stretches", (last - first) / stride, MAX_PIECES, "Use a longer every=.")
         if stride <= pd.Timedelta(hours=1):  # a repeated hour gets stretches of its own
@@ -113,6 +114,18 @@ def _starts(window: Axis, every: Any, tz: str | None) -> Axis:
             origin = first.normalize() if stride >= pd.Timedelta(days=1) else first
             marks = from_wall(to_axis(pd.date_range(origin, last, freq=offset))[0], tz)
     return np.union1d([low], marks[(marks > low) & (marks < high)])
+
+
+def _from_its_start(every: Any) -> Any:
+    """Make weeks begin on Monday, and months, quarters and years on their first day.
+
+    pandas anchors "W" on Sunday, and "ME" on the last day of the month.
+    """
+    anchors = {"W|[Ww]eeks?": "W-MON", "ME?|[Mm]onths?": "MS", "QE?": "QS", "YE?|[Yy]ears?": "YS"}
+    for spellings, anchor in anchors.items():
+        if found := re.fullmatch(rf"(\d*) ?(?:{spellings})", str(every)):
+            return found[1] + anchor
+    return every
 
 
 def _times_in(timeline: Timeline, slots: Ints, rng: np.random.Generator) -> Axis:

@@ -43,7 +43,8 @@ class Fit(InferenceMethods, Summarised):
     solver, method : str
         The solver that ran, and the method that it took for this model's structure.
     choices : dict
-        What `fit` chose from the data; empty for a model that you stated.
+        What `fit` chose from the data, as an account to read: its keys may change with the
+        method. It is empty for a model that you stated.
     model : Model or None
         The model, unless the fit was loaded from a file.
     """
@@ -119,7 +120,9 @@ class Fit(InferenceMethods, Summarised):
             Negative rates are set to zero, with a warning.
         """
         if self._coefficients is None:
-            raise InputError("Only a covariate model can predict rates for other zones.")
+            raise InputError(
+                "predict gives a covariate model's rates for other zones. For dates, use forecast."
+            )
         return predict(self._coefficients, self.data, covariates).assign_attrs(units=self._units)
 
     def rezone(self, zones: Zones, *, outside: str = "keep") -> xr.DataArray:

@@ -131,7 +131,7 @@ class Model(Summarised):
         client : dask.distributed.Client, optional
             Spread the independent blocks over its workers.
         progress : bool
-            Show a bar once a solve has taken two seconds.
+            Show a bar, in a terminal or a notebook, once a solve has taken two seconds.
         """
         workers = checked_workers(threads, client, progress)
         settings = Settings(

@@ -56,7 +56,7 @@ class Selection:
         shares, weights = everywhere.time_weights(), np.zeros(cells.shape)
         kept = (everywhere.positions.get(dim, np.arange(cells.sizes[dim])) for dim in DIMS)
         weights[np.ix_(*kept)] = np.nan_to_num(shares)
-        limits = self._fit.interval(by="zone", weights=cells.copy(data=weights), **options)
+        limits = self._fit.rate_interval(by="zone", weights=cells.copy(data=weights), **options)
         lower, upper = limits["lower"].values, limits["upper"].values
         known = np.isfinite(upper) & (upper > 0) & ~np.isnan(shares).any(axis=(0, 2))
         upper = np.where(known, upper, np.nan)

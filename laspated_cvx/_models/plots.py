@@ -220,7 +220,7 @@ class FitPlots:
         Parameters
         ----------
         level, method, dispersion
-            As in `Fit.interval`.
+            As in `Fit.rate_interval`.
         zones, limits, cmap, ax, **labels
             As in `map`.
         """

@@ -7,6 +7,7 @@ import numpy as np
 
 from laspated_cvx._algebra.term import single
 from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.errors import warn
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.options import check_settings, checked_workers
@@ -57,6 +58,8 @@ def fit(
         held-out log-likelihood, and the weights. The certificate is for the final convex problem.
     """
     check_observed(data)
+    if not data._arrivals.any():
+        warn("These counts hold no events, so all rates are near zero. See data.report.")
     workers = checked_workers(threads, None, progress)
     check_settings(Settings(tol=tol, max_iter=max_iter), solver)
     base, weights, choices = _search(data, seed, workers)

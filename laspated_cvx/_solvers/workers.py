@@ -1,6 +1,7 @@
 """Running independent jobs on this machine's cores or on a Dask cluster."""
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -21,6 +22,11 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+def _someone_watches() -> bool:
+    """Tell a terminal or a notebook from a log file."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
 @contextmanager
 def progress_bar(shown: bool, total: int | None, unit: str) -> Iterator[Callable[..., None]]:
     """Yield a function that reports the work done. A bar appears once the work proves long."""
@@ -28,7 +34,7 @@ def progress_bar(shown: bool, total: int | None, unit: str) -> Iterator[Callable
 
     def report(done: int, note: str = "") -> None:
         nonlocal bar
-        if bar is None and shown and time.monotonic() >= due:
+        if bar is None and shown and time.monotonic() >= due and _someone_watches():
             from tqdm import tqdm
 
             bar = tqdm(

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._space.inputs import (
     as_layer,
@@ -54,6 +54,11 @@ class Border:
         return type(self)(shapes[0], crs, 4 * (BEND * extent(shapes) + rounding(shapes)))
 
 
+# An event is a stray if it is this many times as far from the middle as 99% of the events are.
+_STRAY = 5
+_FEWEST_TO_JUDGE = 100
+
+
 def bounding_box(events: Any) -> gpd.GeoDataFrame:
     """Return the smallest rectangle that holds every event.
 
@@ -92,6 +97,20 @@ def convex_hull(events: Any) -> gpd.GeoDataFrame:
     return _as_border(hull, points, crs)
 
 
+def far_off(points: Floats, crs: CRS | None) -> Bools:
+    """Mark the points that would stretch a border far past the rest, such as a stand-in (0, 0)."""
+    plausible = np.asarray(points.any(axis=1))
+    if not plausible.any():
+        return plausible
+    if is_lonlat(crs):
+        # On the unit sphere, where the two sides of 180° are close.
+        lon, lat = np.radians(points.T)
+        points = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    distances = np.linalg.norm(points - np.median(points[plausible], axis=0), axis=1)
+    reach = _STRAY * np.quantile(distances[plausible], 0.99, method="lower")
+    return (distances > reach) & (reach > 0)
+
+
 def _locations(events: Any) -> tuple[Floats, CRS | None]:
     layer = as_point_layer(events, "events", None)
     crs = as_crs(layer.crs)
@@ -104,6 +123,13 @@ def _locations(events: Any) -> tuple[Floats, CRS | None]:
         if np.ptp(lon) > 180 or np.abs(lon).max() > 180:
             west = western_end(lon, lon) or 0.0
             lon -= 360 * np.floor((lon - west + 1e-9) / 360)
+    if len(points) >= _FEWEST_TO_JUDGE and (strays := far_off(points, crs)).any():
+        x, y = points[strays][0]
+        warn(
+            f"{strays.sum():,} of the events, such as ({x:.10g}, {y:.10g}), lie far from the rest "
+            "and stretch the border. Draw it round the others, as in "
+            "convex_hull(events.cx[west:east, south:north]), or use a map."
+        )
     return points, crs
 
 

@@ -30,7 +30,7 @@ def test_results_do_not_depend_on_the_threads(lattice, kind):
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("dask.distributed")
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         cluster.get_client() as client,
@@ -91,10 +91,12 @@ def test_ctrl_c_tells_running_jobs_to_stop_and_drops_the_rest():
     assert started == [0]
 
 
-def test_a_long_solve_shows_a_bar(data, monkeypatch, capsys):
+def test_a_long_solve_shows_a_bar_on_a_terminal(data, monkeypatch, capsys):
     model = lsp.regularized_model(data, zone_weight=0.1)
-    model.solve(variant="feasible", tol=1e-3, progress=False)
     monkeypatch.setattr(workers, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    model.solve(variant="feasible", tol=1e-3)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     model.solve(variant="feasible", tol=1e-3, progress=False)
     assert not capsys.readouterr().err
     model.solve(variant="feasible", tol=1e-3)

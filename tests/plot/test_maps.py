@@ -168,7 +168,7 @@ def test_panels_share_one_kind_of_scale():
 def test_uncertainty_is_that_of_the_intervals(district_fit):
     hours = district_fit.data.exposure
     hours = hours * (hours["type"] == "FIRE")
-    limits = district_fit.interval(by="zone", weights=hours, level=0.8)
+    limits = district_fit.rate_interval(by="zone", weights=hours, level=0.8)
     spread = 100 * (limits["upper"] - limits["lower"]) / (limits["upper"] + limits["lower"])
     ax = district_fit.plot.uncertainty(type="FIRE", level=0.8)
     np.testing.assert_allclose(painted(ax), spread, rtol=1e-6)

@@ -176,7 +176,6 @@ ODD_COUNTS = {
     "one zone": from_arrays(draw((3, 1, 12), 5), 10, 1),
     "one time": from_arrays(draw((3, 20, 1), 5), 10, 1, edges=chain(20)),
     "two by two": from_arrays(draw((1, 2, 2), 5), 1, 1, edges=[(0, 1)]),
-    "no events": from_arrays(0 * ONE_EVENT, 3, 1, edges=chain(10)),
     "one event": from_arrays(ONE_EVENT, 3, 1, edges=chain(10)),
     "one busy cell": from_arrays(10**6 * ONE_EVENT, 3, 1, edges=chain(10)),
     "fractions": from_arrays(draw((2, 10, 6), 2) * 0.37, 10, 1, edges=chain(10)),
@@ -192,6 +191,11 @@ ODD_COUNTS = {
 @pytest.mark.parametrize("name", ODD_COUNTS)
 def test_odd_counts(name):
     check(lsp.fit(ODD_COUNTS[name]))
+
+
+def test_counts_without_events_are_fitted_with_a_warning():
+    with pytest.warns(lsp.LaspatedWarning, match="no events"):
+        check(lsp.fit(from_arrays(0 * ONE_EVENT, 3, 1, edges=chain(10))))
 
 
 @pytest.mark.parametrize(

@@ -187,7 +187,7 @@ def test_a_cluster_gives_the_local_result(data):
 
     grid = {"floor": [1e-3, 0.7], "zone_weight": [0, 0.1, 3]}
     local = lsp.cross_validate(build, data, grid, split="thinning")
-    options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
     with (
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         cluster.get_client() as client,
