@@ -34,9 +34,8 @@ def of_counts(data: Counts, name: str, labels: xr.DataArray) -> Floats:
     """Return the counts' arrivals, observations, exposure or durations, aligned with labels."""
     if labels is not data._layout.cells:
         return aligned(getattr(data, name), labels, "The counts")
-    # Counts are checked when they are made, and never change.
-    own = data._layout.durations if name == "durations" else getattr(data, f"_{name}")
-    return np.asarray(own, dtype=float)
+    # Counts are checked when they are made and never change, so even whole ones are not copied.
+    return data._layout.durations if name == "durations" else getattr(data, f"_{name}")
 
 
 class Intensity(Variable):

@@ -175,6 +175,12 @@ def _integers(builder: Any, vector: Any, *constants: int) -> list[Any]:
 
 
 @intrinsic
+def from_integer_bits(_: Any, vector: Any) -> Any:
+    """Convert 64-bit integers that were loaded as if they were floats."""
+    return _lanewise(lambda b, value: b.sitofp(_integers(b, value)[0], value.type), vector)
+
+
+@intrinsic
 def _exponent(_: Any, vector: Any) -> Any:
     def build(builder: Any, value: Any) -> Any:
         bits, mantissa_bits, bias = _integers(builder, value, 52, 1023)

@@ -167,11 +167,15 @@ def _inputs(arrays: list[Floats], shape: tuple[int, ...], members: tuple[Ints, .
     for array in arrays:
         lengths = (1,) * (3 - array.ndim) + array.shape
         steps = (lengths[1] * lengths[2], lengths[2], 1)
-        flats.append(np.ascontiguousarray(array, dtype=float).ravel())
-        strides.append([step * (n > 1) for step, n in zip(steps, lengths, strict=True)] + [0])
+        # Whole counts are converted tile by tile, which spares a copy of them all.
+        whole = array.dtype == np.int64
+        flats.append(np.ascontiguousarray(array, None if whole else float).ravel().view(float))
+        strides.append(
+            [step * (n > 1) for step, n in zip(steps, lengths, strict=True)] + [0, whole]
+        )
     for k in range(6, len(arrays)):
         strides[k][3] = strides[k - 1][3] + flats[k - 1].size
-    strides.insert(5, [shape[1] * shape[2], shape[2], 1, 0])
+    strides.insert(5, [shape[1] * shape[2], shape[2], 1, 0, 0])
     factors = flats[5] if len(flats) == 6 else np.concatenate([np.zeros(0), *flats[5:]])
     tables = [np.ascontiguousarray(rows, dtype=np.int64) for rows in members]
     return Inputs(*map(kernel_input, [*flats[:5], factors, np.array(strides), *tables]))

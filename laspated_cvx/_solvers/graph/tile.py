@@ -6,7 +6,15 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._solvers.compile import borrowing
-from laspated_cvx._solvers.graph.lanes import larger, load, load_run, smaller, splat, store
+from laspated_cvx._solvers.graph.lanes import (
+    from_integer_bits,
+    larger,
+    load,
+    load_run,
+    smaller,
+    splat,
+    store,
+)
 from laspated_cvx._solvers.graph.topology import Topology
 
 # The rows of the work space.
@@ -27,7 +35,7 @@ class Inputs(NamedTuple):
     high: Floats
     start: Floats  # empty for a cold start
     factors: Floats
-    strides: Ints  # per array: the stride along each axis, then where the array begins
+    strides: Ints  # per array: the stride along each axis, its beginning, and 1 for integers
     types: Ints  # the members along each axis, as in Family
     zones: Ints
     times: Ints
@@ -71,6 +79,8 @@ def _gather(values: Floats, strides: Ints, places: Ints, index: Ints, run: bool,
         for cell in range(len(places)):
             for lane in range(index.shape[2]):
                 row[cell].lane[lane] = values[_position(strides, places, index, cell, lane)]
+    for cell in range(len(places) if strides[4] else 0):
+        store(row, cell, from_integer_bits(load(row, cell)))
 
 
 @borrowing
