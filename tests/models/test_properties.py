@@ -102,6 +102,6 @@ def test_vector_log_matches_numpy():
     rng = np.random.default_rng(0)
     values = np.exp(rng.normal(size=(5000, 8)) * [1e-9, 1e-3, 0.3, 0.3, 1, 10, 100, 100])
     row = empty_lanes(1, 5000, 8)[0]
-    row["lane"] = values
+    row.view(float)[:] = values.ravel()
     take_logs(row)
-    np.testing.assert_allclose(row["lane"], np.log(values), rtol=5e-16)
+    np.testing.assert_allclose(row.view(float), np.log(values).ravel(), rtol=5e-16)

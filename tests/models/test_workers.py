@@ -130,3 +130,15 @@ def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
     double = kernel(lambda x: 2 * x)
     assert double(4) == 8
     assert double.stats.cache_path is None
+
+
+def test_tiles_of_two_widths_have_symbols_that_no_counter_names():
+    """Cached kernels from different processes share one table of symbols."""
+    import numba
+    from numba.core.itanium_mangler import mangle_type
+
+    from laspated_cvx._solvers.graph.lanes import empty_lanes
+
+    kinds = [numba.typeof(empty_lanes(1, 2, width)).dtype for width in (1, 8)]
+    assert mangle_type(kinds[0]) != mangle_type(kinds[1])
+    assert [kind.mangling_args for kind in kinds] == [("[char x 8]", ()), ("[char x 64]", ())]

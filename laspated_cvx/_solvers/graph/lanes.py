@@ -42,7 +42,9 @@ def empty_lanes(rows: int, length: int, width: int) -> Any:
     size = rows * length * width * 8
     raw = np.empty(size + _ALIGNMENT, dtype=np.uint8)
     skip = -raw.ctypes.data % _ALIGNMENT
-    return raw[skip : skip + size].view([("lane", "f8", (width,))]).reshape(rows, length)
+    # Not a structured dtype: numba names those by a counter in its symbols, so kernels of two
+    # widths, cached by different processes, could get one name and call each other's code.
+    return raw[skip : skip + size].view(f"S{8 * width}").reshape(rows, length)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Lanes) -> Any:
@@ -50,6 +52,11 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: L
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.bitcast(builder.gep(data, [index]), context.get_value_type(kind).as_pointer())
+
+
+def _lane_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    record = _address(context, builder, signature, arguments, Lanes(1))
+    return builder.gep(builder.bitcast(record, ir.DoubleType().as_pointer()), [arguments[2]])
 
 
 def _read(kind: Lanes, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -87,14 +94,14 @@ def _call(builder: Any, name: str, value: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Read one record."""
-    kind = Lanes(array.dtype.size // 8)
+    kind = Lanes(array.dtype.count // 8)
     return kind(array, index), partial(_read, kind)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector to one record or to consecutive floats, or a number to a whole record."""
-    kind = value if isinstance(value, Lanes) else Lanes(array.dtype.size // 8)
+    kind = value if isinstance(value, Lanes) else Lanes(array.dtype.count // 8)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (vector,) = _vectors(context, builder, kind, signature.args[2:], arguments[2:])
@@ -106,14 +113,34 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def load_run(_: Any, floats: Any, start: Any, records: Any) -> Any:
     """Read consecutive floats, as many as a record has."""
-    kind = Lanes(records.dtype.size // 8)
+    kind = Lanes(records.dtype.count // 8)
     return kind(floats, start, records), partial(_read, kind)
+
+
+@intrinsic
+def read_lane(_: Any, array: Any, index: Any, lane: Any) -> Any:
+    """Read one float of a record."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_lane_address(context, builder, signature, arguments))
+
+    return types.float64(array, index, types.intp), generate
+
+
+@intrinsic
+def write_lane(_: Any, array: Any, index: Any, lane: Any, value: Any) -> Any:
+    """Write one float of a record."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[3], _lane_address(context, builder, signature, arguments))
+
+    return types.none(array, index, types.intp, types.float64), generate
 
 
 @intrinsic
 def splat(_: Any, array: Any, value: Any) -> Any:
     """Repeat a number across as many lanes as the array's records have."""
-    kind = Lanes(array.dtype.size // 8)
+    kind = Lanes(array.dtype.count // 8)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _vectors(context, builder, kind, signature.args[1:], arguments[1:])[0]
@@ -209,7 +236,12 @@ def _define(symbol: Any, instruction: str) -> None:
     @overload(symbol)
     def choose(first, second):  # type: ignore[no-untyped-def]  # numba compares the signatures
         if isinstance(first, Lanes) or isinstance(second, Lanes):
-            return lambda first, second: apply(first, second)
+
+            def operate(first, second):  # type: ignore[no-untyped-def]
+                return apply(first, second)
+
+            operate.__qualname__ = f"lanes_{instruction}"  # a symbol of its own
+            return operate
         return None
 
 

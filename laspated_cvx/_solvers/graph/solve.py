@@ -19,6 +19,7 @@ from laspated_cvx._solvers.graph.lanes import (
     splat,
     store,
     total,
+    write_lane,
 )
 from laspated_cvx._solvers.graph.newton import newton_step
 from laspated_cvx._solvers.graph.sweep import EPSILON, find_cap, measure, stiffness, sweep
@@ -84,7 +85,7 @@ def _solve_tiles(
         run = locate(inputs, first, span[1], index)
         fill(inputs, graph, index, run, work, weights)
         for lane in range(width):
-            best[0].lane[lane] = first + lane < span[1]
+            write_lane(best, 0, lane, 1.0 if first + lane < span[1] else 0.0)
         counted = load(best, 0)
         cap = find_cap(graph, work)
         for cell in range(cells if rounds else 0):

@@ -11,9 +11,11 @@ from laspated_cvx._solvers.graph.lanes import (
     larger,
     load,
     load_run,
+    read_lane,
     smaller,
     splat,
     store,
+    write_lane,
 )
 from laspated_cvx._solvers.graph.topology import Topology
 
@@ -78,7 +80,7 @@ def _gather(values: Floats, strides: Ints, places: Ints, index: Ints, run: bool,
     else:
         for cell in range(len(places)):
             for lane in range(index.shape[2]):
-                row[cell].lane[lane] = values[_position(strides, places, index, cell, lane)]
+                write_lane(row, cell, lane, values[_position(strides, places, index, cell, lane)])
     for cell in range(len(places) if strides[4] else 0):
         store(row, cell, from_integer_bits(load(row, cell)))
 
@@ -92,7 +94,7 @@ def scatter(inputs: Inputs, places: Ints, index: Ints, run: bool, row: Any, resu
             store(result, _position(strides, places, index, cell, 0), load(row, cell))
             continue
         for lane in range(index.shape[2]):
-            result[_position(strides, places, index, cell, lane)] = row[cell].lane[lane]
+            result[_position(strides, places, index, cell, lane)] = read_lane(row, cell, lane)
 
 
 @borrowing

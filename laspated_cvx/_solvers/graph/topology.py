@@ -12,6 +12,8 @@ from laspated_cvx._solvers.compile import inner, kernel, kernel_input
 # Two rounds of pairing make one level of the tree.
 _PAIRINGS_PER_LEVEL = 2
 _WEAK = 0.1
+# Colours take turns within stripes, so that a large block passes through the cache once a sweep.
+_CELLS_IN_A_STRIPE = 512
 
 
 class Topology(NamedTuple):
@@ -79,23 +81,23 @@ def _sweeping_order(cells: int, nodes: int, ends: Ints) -> Ints:
     starts, neighbours, _ = _adjacency(nodes, ends)
     colour = np.zeros(cells, dtype=np.int64)
     barred_for = np.zeros(cells + 1, dtype=np.int64)
-    first = np.zeros(cells + 1, dtype=np.int64)
     for node in range(cells):
         for entry in range(starts[node], starts[node + 1]):
             if neighbours[entry] < node:
                 barred_for[colour[neighbours[entry]]] = node + 1
         while barred_for[colour[node]] == node + 1:
             colour[node] += 1
-        first[colour[node] + 1] += 1
-    for each in range(cells):
-        first[each + 1] += first[each]
-    order = np.zeros(nodes, dtype=np.int64)
-    for node in range(nodes):
-        place = node
-        if node < cells:
-            place = first[colour[node]]
-            first[colour[node]] += 1
-        order[place] = node
+    order, place = np.zeros(nodes, dtype=np.int64), 0
+    for first in range(0, cells, _CELLS_IN_A_STRIPE):
+        last, wanted = min(first + _CELLS_IN_A_STRIPE, cells), 0
+        while place < last:
+            for node in range(first, last):
+                if colour[node] == wanted:
+                    order[place] = node
+                    place += 1
+            wanted += 1
+    for hub in range(cells, nodes):
+        order[hub] = hub
     return order
 
 
