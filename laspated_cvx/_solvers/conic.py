@@ -1,5 +1,6 @@
 """Clarabel and SCS through CVXPY, on scaled variables and in batches of independent parts."""
 
+import signal
 import threading
 import warnings
 from dataclasses import dataclass
@@ -130,6 +131,13 @@ def run(problem: Any, z: Any, request: Request) -> Answer:
         return Answer(None, str(error))
     found = point is not None and bool(np.isfinite(point).all())
     return Answer(np.array(point, dtype=float) if found else None, problem.status, iterations, gap)
+
+
+def restore_ctrl_c() -> None:
+    """Reinstall Python's handler: solves of older SCS in several threads leave their own."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)
 
 
 def solve_batch(job: tuple[Flat, Floats, Request], stop: Ints) -> Answer:

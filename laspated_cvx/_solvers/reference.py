@@ -75,11 +75,13 @@ def _attempt(
     load = np.bincount(parts.of_cell) * wanted
     batches = parts.batches(flat, np.where(wanted, (np.cumsum(load) - load) // cells_per_batch, -1))
     jobs = [(part, sizes[cells], request) for cells, part in batches]
+    try:
+        answers = settings.workers.run(conic.solve_batch, jobs)
+    finally:
+        conic.restore_ctrl_c()
     point, solved = np.zeros(flat.size), np.zeros(parts.count, dtype=bool)
     iterations, status = 0, ""
-    for (cells, part), answer in zip(
-        batches, settings.workers.run(conic.solve_batch, jobs), strict=True
-    ):
+    for (cells, part), answer in zip(batches, answers, strict=True):
         iterations = max(iterations, answer.iterations)
         if answer.point is None:
             status = answer.status

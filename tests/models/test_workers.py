@@ -73,7 +73,22 @@ def test_a_worker_lost_during_the_run_changes_nothing(lattice, client, tmp_path)
     assert remote.certificate == model.solve().certificate
 
 
-def test_ctrl_c_tells_running_jobs_to_stop_and_drops_the_rest():
+@pytest.fixture
+def ctrl_c():
+    """A test run in the background starts with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_is_still_heard_after_scs_ran_in_threads(lattice, ctrl_c):
+    part = lsp.Counts.from_arrays(lattice.arrivals[:1, :, :110], 20, 0.5, edges=lattice.edges)
+    lsp.regularized_model(part, zone_weight=0.01).solve("scs", tol=1e-5, threads=2)
+    with pytest.raises(KeyboardInterrupt):
+        signal.raise_signal(signal.SIGINT)
+
+
+def test_ctrl_c_tells_running_jobs_to_stop_and_drops_the_rest(ctrl_c):
     started, told = [], threading.Event()
 
     def job(number, stop):
