@@ -12,6 +12,7 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 DIMS = ("type", "zone", "time")
+EPSILON = float(np.finfo(float).eps)
 
 
 def compact(array: NDArray[Any]) -> NDArray[Any]:

@@ -23,7 +23,6 @@ BUILT_IN = "projected_gradient"
 
 def solve(problem: Problem, solver: str, settings: Settings, start: Floats | None) -> Outcome:
     """Solve with a named solver. A start need not be feasible."""
-    form = graph_form(problem)
     if solver == BUILT_IN:
         if problem.foreign is not None:
             part = " ".join(str((problem.foreign.terms or problem.foreign.constraints)[0]).split())
@@ -31,6 +30,7 @@ def solve(problem: Problem, solver: str, settings: Settings, start: Floats | Non
                 f"The built-in solver cannot take the CVXPY part {part[:120]}. "
                 "Use solver='clarabel' or 'scs'."
             )
+        form = graph_form(problem)
         if form is not None and _kernels_suffice(problem, settings):
             return solve_graph(form, _in_box(problem, form, start), settings)
         return improve(_tracker(problem, settings, start), form)

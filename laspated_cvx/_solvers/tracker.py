@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import EPSILON, Floats
 from laspated_cvx._solvers.bounds.cuts import Cuts
 from laspated_cvx._solvers.bounds.enclosure import Enclosure, enclose
-from laspated_cvx._solvers.bounds.tight import EPSILON, Evaluation, Structure
+from laspated_cvx._solvers.bounds.tight import Evaluation, Structure
 from laspated_cvx._solvers.general.projection import FeasibleSet
 from laspated_cvx._solvers.outcome import Outcome, Settings
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from laspated_cvx._base.arrays import Bools, Floats
+from laspated_cvx._base.arrays import EPSILON, Bools, Floats
 from laspated_cvx._primitives.poisson import log_slopes
 from laspated_cvx._solvers.bounds.enclosure import Enclosure
-from laspated_cvx._solvers.bounds.tight import EPSILON, Evaluation, Structure
+from laspated_cvx._solvers.bounds.tight import Evaluation, Structure
 
 # Up to this many cells the paper's LP is solved outright.
 _LARGEST_LP = 300

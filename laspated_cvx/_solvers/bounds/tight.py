@@ -5,14 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Bools, Floats
+from laspated_cvx._base.arrays import EPSILON, Bools, Floats
 from laspated_cvx._primitives.flat import Flat
 from laspated_cvx._primitives.poisson import log_slopes, poisson_minimisers, poisson_values
 from laspated_cvx._solvers.bounds.enclosure import Enclosure
 from laspated_cvx._solvers.compile import kernel
 from laspated_cvx._solvers.components import Components
-
-EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True, eq=False)

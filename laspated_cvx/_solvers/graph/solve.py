@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats, Ints, compact
+from laspated_cvx._base.arrays import EPSILON, Floats, Ints, compact
 from laspated_cvx._solvers.compile import kernel, kernel_input
 from laspated_cvx._solvers.graph.form import Family, GraphForm
 from laspated_cvx._solvers.graph.lanes import (
@@ -22,7 +22,7 @@ from laspated_cvx._solvers.graph.lanes import (
     write_lane,
 )
 from laspated_cvx._solvers.graph.newton import newton_step
-from laspated_cvx._solvers.graph.sweep import EPSILON, find_cap, measure, stiffness, sweep
+from laspated_cvx._solvers.graph.sweep import find_cap, measure, stiffness, sweep
 from laspated_cvx._solvers.graph.tile import BEST, POINT, ROWS, Inputs, fill, locate, scatter
 from laspated_cvx._solvers.graph.topology import Topology
 from laspated_cvx._solvers.outcome import Outcome, Settings

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from laspated_cvx._base.arrays import EPSILON
 from laspated_cvx._solvers.compile import borrowing
 from laspated_cvx._solvers.graph.lanes import (
     absolute,
@@ -21,7 +22,6 @@ from laspated_cvx._solvers.graph.tile import COST, COUNT, DEGREE, HIGH, LOW, POI
 from laspated_cvx._solvers.graph.topology import Topology
 
 TINY = 1e-300
-EPSILON = float(np.finfo(float).eps)
 
 
 @borrowing
