@@ -138,16 +138,7 @@ class Model(Summarised):
             tol, abs_tol, max_iter, variant, bound, stop, sigma, step, False, workers
         )
         fit = self._solve(solver, settings, None if start is None else self._point(start, False))
-        if not fit.converged:
-            proof = fit.certificate
-            advice = "Raise max_iter." if max_iter is not None else "Try another solver or tol."
-            warn(
-                f"{fit.solver} ended with a relative gap of {proof.relative_gap:.2g}, above "
-                f"tol={tol:g}. The fit is its best feasible point. {proof.note or advice}",
-                ConvergenceWarning,
-            )
-        elif self._review is not None:
-            self._review(fit)
+        self._warn(fit, settings)
         return fit
 
     def objective(self, values: Any) -> float:
@@ -202,7 +193,9 @@ class Model(Summarised):
         if solver == "auto":
             conic = self._problem.foreign is not None and settings.variant == "scaled"
             solver = "clarabel" if conic else BUILT_IN
-        outcome = solve(self._problem, solver, settings, start)
+        return self._fit(solve(self._problem, solver, settings, start), solver, settings)
+
+    def _fit(self, outcome: Outcome, solver: str, settings: Settings) -> Fit:
         if not np.isfinite(outcome.upper):
             raise SolverError("The objective overflowed. Are the weights or the counts too large?")
         root, point = self._root, outcome.point[: self._problem.size]
@@ -222,6 +215,19 @@ class Model(Summarised):
             _formula=self._summary()[1],
             _outcome=outcome,
         )
+
+    def _warn(self, fit: Fit, settings: Settings) -> None:
+        if not fit.converged:
+            proof = fit.certificate
+            limited = settings.max_iter is not None
+            advice = "Raise max_iter." if limited else "Try another solver or tol."
+            warn(
+                f"{fit.solver} ended with a relative gap of {proof.relative_gap:.2g}, above "
+                f"tol={settings.tol:g}. The fit is its best feasible point. {proof.note or advice}",
+                ConvergenceWarning,
+            )
+        elif self._review is not None:
+            self._review(fit)
 
     def _point(self, values: Any, exactly: bool = True) -> Floats:
         if isinstance(values, Fit):

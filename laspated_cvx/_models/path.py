@@ -1,14 +1,23 @@
 """Solving a model along a path of weights."""
 
-from collections.abc import Callable, Iterable
-from numbers import Real
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
+from laspated_cvx._algebra.variables import Intensity
+from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._models.fit import Fit
 from laspated_cvx._models.model import Model
+from laspated_cvx._models.options import checked_workers
+from laspated_cvx._solvers.outcome import Settings
+from laspated_cvx._solvers.trend import MOST_POINTS, extrapolated, shares_of_latest
+
+# Steps are solved together up to this many cells. Their rates share one array, of 64 MB at most.
+_CELLS_AT_ONCE = 2**23
+_STEPS_AT_ONCE = 32
 
 
 def solve_path(
@@ -23,32 +32,85 @@ def solve_path(
     weights : iterable of float
         Best in order, and evenly spaced on a log scale.
     **options
-        As for `Model.solve`.
+        As for `Model.solve`. ``start`` is for the first weight.
     """
-    fits: list[Fit] = []
-    weights = list(weights)
-    for k, weight in enumerate(weights):
+
+    def checked(weight: float) -> Model:
         model = build(weight) if callable(build) else None
         if not isinstance(model, Model):
             raise InputError("build must be a function that takes a weight and returns a Model.")
-        start = (
-            predicted_start(fits, weights[max(k - 2, 0) : k + 1]) if fits else options.get("start")
-        )
-        options["start"] = start
-        fits.append(model.solve(**options))
+        return model
+
+    weights = list(weights)
+    if not weights:
+        return []
+    fits = [checked(weights[0]).solve(**options)]
+    solver, _ = options.pop("solver", "auto"), options.pop("start", None)
+    where = options.pop("threads", None), options.pop("client", None), options.pop("progress", True)
+    settings = Settings(**options, workers=checked_workers(*where))
+    for fit in follow(fits[0], map(checked, weights[1:]), weights, solver, settings):
+        fit.model._warn(fit, settings)
+        fits.append(fit)
     return fits
 
 
-def predicted_start(fits: list[Fit], weights: list[float]) -> Any:
-    """Extend the last two fits' rates in a line, against the log of the weight."""
-    last = fits[-1]
-    plain = len(weights) == 3 and all(isinstance(w, Real) and w > 0 for w in weights)
-    if not plain or last.coefficients is not None or weights[0] == weights[1]:
-        return last
-    earlier, later = np.diff(np.log(weights))
-    if not 0 < later / earlier <= 2:
-        return last
-    rates = last._rates - fits[-2]._rates
-    rates *= later / earlier
-    rates += last._rates
-    return np.maximum(rates, 0.5 * last._rates, out=rates)
+def follow(
+    first: Fit, models: Iterable[Model], weights: Sequence[Any], solver: str, settings: Settings
+) -> Iterator[Fit]:
+    """Yield the fits of the models that follow a first fit. ``weights`` begin with its own."""
+    from laspated_cvx._solvers.graph.solve import solve_steps
+    from laspated_cvx._solvers.solve import BUILT_IN
+
+    latest, done = [first], 1
+    for run, forms in _runs(models, solver, settings):
+        starts = _starts(run[0], latest)
+        shares = [
+            shares_of_latest(weights[done - len(starts) : done + step + 1])
+            for step in range(len(run))
+        ]
+        if forms:
+            outcomes = solve_steps(forms, starts, np.array(shares), settings)
+            fits = [m._fit(each, BUILT_IN, settings) for m, each in zip(run, outcomes, strict=True)]
+        else:
+            start = extrapolated(starts, shares[0]) if starts else None
+            fits = [run[0]._solve(solver, settings, start)]
+        yield from fits
+        latest, done = [*fits[::-1], *latest][:MOST_POINTS], done + len(run)
+
+
+def _runs(
+    models: Iterable[Model], solver: str, settings: Settings
+) -> Iterator[tuple[list[Model], list[Any]]]:
+    """Group models that the kernels can solve together, with their forms. Others come alone."""
+    from laspated_cvx._solvers.solve import BUILT_IN, kernel_form
+
+    usable = solver in ("auto", BUILT_IN) and settings.max_iter != 0
+    run: list[Model] = []
+    forms: list[Any] = []
+    for model in models:
+        form = kernel_form(model._problem, settings) if usable else None
+        if run and (form is None or not form.differs_only_in_weights(forms[0])):
+            yield run, forms
+            run, forms = [], []
+        run.append(model)
+        forms += [] if form is None else [form]
+        if form is None or len(run) >= min(_CELLS_AT_ONCE // model._problem.size, _STEPS_AT_ONCE):
+            yield run, forms
+            run, forms = [], []
+    if run:
+        yield run, forms
+
+
+def _starts(model: Model, latest: list[Fit]) -> list[Floats]:
+    """Return the latest optima as points of a model, as far back as they fit its variable."""
+    root = model.variable
+
+    def alike(fit: Fit) -> bool:
+        return type(fit.model.variable) is type(root) and fit.model.variable.shape == root.shape
+
+    fits = list(takewhile(alike, latest))
+    if not isinstance(root, Intensity):
+        # Coefficients can be negative, so they are not extrapolated as rates are.
+        return [fit._outcome.point[: model._problem.size] for fit in fits[:1]]
+    scale = None if root._map.is_variable else root._map.scale
+    return [(fit._rates if scale is None else fit._rates / scale).reshape(-1) for fit in fits]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from inspect import signature
-from itertools import product
+from itertools import chain, product
 from math import prod
 from typing import Any
 
@@ -24,7 +24,7 @@ from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.options import check_settings, checked_workers
-from laspated_cvx._models.path import predicted_start
+from laspated_cvx._models.path import follow
 from laspated_cvx._selection.folds import checked_split, make_folds
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
@@ -223,13 +223,10 @@ class _Trial:
         constant = gammaln(events + 1).sum()
         saturated = np.sum(events * np.log(events) - events)
         along = [[*weights.values()][-1] for weights in path]
+        models = (self.model(train, weights) for weights in path)
+        first = next(models)._solve(self.solver, self.settings, None)
         rows = []
-        fits: list[Fit] = []
-        for k, weights in enumerate(path):
-            model = self.model(train, weights)
-            start = _start(model, fits, along[max(k - 2, 0) : k + 1])
-            fit = model._solve(self.solver, self.settings, start)
-            fits = [*fits[-1:], fit]
+        for fit in chain([first], follow(first, models, along, self.solver, self.settings)):
             expected = np.maximum(fit.intensity.values, self.least_rate) * test._exposure
             score = np.sum(events * np.log(expected[seen])) - expected.sum()
             rows.append((score - constant, 2 * (saturated - score) / cells, fit.converged))
@@ -249,12 +246,6 @@ def _check_arguments(build: Callable[..., Model], names: list[str] | None) -> No
             f"build cannot be called as build(counts, {call}): {error}. To pass a weight by name, "
             "give weights={name: values}."
         ) from None
-
-
-def _start(model: Model, earlier: list[Fit], weights: list[float]) -> Floats | None:
-    if not earlier or model.variable.shape != earlier[-1].model.variable.shape:
-        return None
-    return model._point(predicted_start(earlier, weights))
 
 
 def _checked_grid(weights: Any) -> dict[str, list[float]]:

@@ -32,6 +32,11 @@ def borrowing(function: Callable[..., Any]) -> Any:
     return inner(function, _nrt=False)
 
 
-def kernel_input(array: Any) -> Any:
-    """Give an input the same numba type however it was made, so that kernels compile once."""
-    return read_only(np.ascontiguousarray(array))
+def kernel_input(given: Any) -> Any:
+    """Give an array, or a named tuple of them, the same numba type however it was made.
+
+    Kernels then compile once.
+    """
+    if isinstance(given, tuple):
+        return type(given)(*map(kernel_input, given))
+    return read_only(np.ascontiguousarray(given))

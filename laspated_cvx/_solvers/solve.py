@@ -30,14 +30,24 @@ def solve(problem: Problem, solver: str, settings: Settings, start: Floats | Non
                 f"The built-in solver cannot take the CVXPY part {part[:120]}. "
                 "Use solver='clarabel' or 'scs'."
             )
-        form = graph_form(problem)
-        if form is not None and _kernels_suffice(problem, settings):
-            return solve_graph(form, _in_box(problem, form, start), settings)
-        return improve(_tracker(problem, settings, start), form)
+        if (form := kernel_form(problem, settings)) is not None:
+            return solve_graph(form, None if start is None else _in_box(form, start), settings)
+        return improve(_tracker(problem, settings, start), graph_form(problem))
     tracker = _tracker(problem, settings, None)
     if problem.foreign is not None:
         return solve_foreign(tracker, problem.foreign, solver, settings)
     return solve_conic(tracker, solver, settings, lambda z: _prove(problem, settings, z))
+
+
+def kernel_form(problem: Problem, settings: Settings) -> GraphForm | None:
+    """Return the graph form if its kernels alone can solve the problem."""
+    form = graph_form(problem) if _kernels_suffice(problem, settings) else None
+    if form is not None and (
+        np.any((form.low > form.high) | (form.low == np.inf))
+        or (form.high.min() <= 0 and np.any((form.high <= 0) & (form.count > 0)))
+    ):
+        raise explain_infeasible(problem)
+    return form
 
 
 def certify(problem: Problem, settings: Settings, x: Floats, refine: bool) -> Outcome:
@@ -79,14 +89,8 @@ def _kernels_suffice(problem: Problem, settings: Settings) -> bool:
     return plain and not problem.has_rows
 
 
-def _in_box(problem: Problem, form: GraphForm, start: Floats | None) -> Floats | None:
-    """Check that the box has room, and move a start into it."""
-    if np.any((form.low > form.high) | (form.low == np.inf)) or (
-        form.high.min() <= 0 and np.any((form.high <= 0) & (form.count > 0))
-    ):
-        raise explain_infeasible(problem)
-    if start is None:
-        return None
+def _in_box(form: GraphForm, start: Floats) -> Floats:
+    """Move a start into the box, and off zero where there are events."""
     point = np.clip(start.reshape(form.shape), form.low, form.high)
     if form.low.min() <= 0 and (empty := (point <= 0) & (form.count > 0)).any():
         own = np.minimum(form.count / np.where(form.cost > 0, form.cost, 1.0), form.high)

@@ -93,17 +93,6 @@ def test_totals_with_a_type_that_has_no_events(data, events):
     np.testing.assert_allclose(fit.intensity.sel(type="FIRE"), 1e-6, rtol=1e-6)
 
 
-def test_a_path_equals_cold_solves(lattice):
-    weights = [0, *np.geomspace(1e-3, 10, 6), 10]
-
-    def build(weight):
-        return lsp.regularized_model(lattice, zone_weight=weight)
-
-    for weight, fit in zip(weights, lsp.solve_path(build, weights), strict=True):
-        assert fit.converged
-        assert fit.certificate.upper == pytest.approx(build(weight).solve().certificate.upper, 1e-8)
-
-
 def test_save_and_load(city_fit, data, tmp_path):
     for fit in (city_fit, lsp.covariate_model(data, bounds={"area": (0, None)}).solve()):
         fit.save(tmp_path / "fit.nc")

@@ -101,7 +101,7 @@ def test_vector_log_matches_numpy():
 
     rng = np.random.default_rng(0)
     values = np.exp(rng.normal(size=(5000, 8)) * [1e-9, 1e-3, 0.3, 0.3, 1, 10, 100, 100])
-    row = empty_lanes(1, 5000, 8)[0]
+    row = empty_lanes(5000, 8)
     row.view(float)[:] = values.ravel()
     take_logs(row)
     np.testing.assert_allclose(row.view(float), np.log(values).ravel(), rtol=5e-16)

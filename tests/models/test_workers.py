@@ -46,6 +46,20 @@ def test_a_cluster_gives_the_local_result(lattice, client, kind):
     assert remote.certificate.lower == pytest.approx(local.certificate.lower, rel=1e-10)
 
 
+@pytest.mark.parametrize("groups", [None, [t % 50 for t in range(336)]])
+def test_a_path_is_the_same_on_any_workers(lattice, client, groups):
+    def build(w):
+        together = {"time_groups": groups, "group_weight": w} if groups else {}
+        return lsp.regularized_model(lattice, zone_weight=w, **together)
+
+    places = [{"threads": 1}, {"threads": 3}, {"client": client}]
+    paths = [lsp.solve_path(build, [0.1, 0.2, 0.4, 0.8, 1.6], **place) for place in places]
+    for one, *others in zip(*paths, strict=True):
+        for other in others:
+            np.testing.assert_array_equal(other.intensity, one.intensity)
+            assert other.certificate == one.certificate
+
+
 def test_a_conic_solve_on_a_cluster(data, client):
     model = lsp.regularized_model(data, zone_weight=0.1)
     local, remote = (model.solve("clarabel", client=each) for each in (None, client))
@@ -154,6 +168,6 @@ def test_tiles_of_two_widths_have_symbols_that_no_counter_names():
 
     from laspated_cvx._solvers.graph.lanes import empty_lanes
 
-    kinds = [numba.typeof(empty_lanes(1, 2, width)).dtype for width in (1, 8)]
+    kinds = [numba.typeof(empty_lanes(2, width)).dtype for width in (1, 8)]
     assert mangle_type(kinds[0]) != mangle_type(kinds[1])
     assert [kind.mangling_args for kind in kinds] == [("[char x 8]", ()), ("[char x 64]", ())]

@@ -6,7 +6,8 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._solvers.graph.form import GraphForm
-from laspated_cvx._solvers.graph.solve import Target, run_rounds
+from laspated_cvx._solvers.graph.rounds import Target
+from laspated_cvx._solvers.graph.solve import run_rounds
 from laspated_cvx._solvers.tracker import Tracker
 
 METHOD = "multipliers round relaxed sweeps"

@@ -1,5 +1,6 @@
 """Recognising the graph form, and cutting it into independent blocks of equal shape."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
@@ -25,7 +26,7 @@ _MOST_SHAPES = 8
 class Links:
     """One penalty along its axis: weighted links between positions, or to groups' hubs.
 
-    A hub is numbered after the axis's positions.
+    A hub is numbered after the axis's positions. The weights have a column for each step of a path.
     """
 
     axis: int
@@ -59,6 +60,7 @@ class GraphForm:
     constant: float
     links: tuple[Links, ...]
     factors: tuple[Floats, ...]
+    steps: int = 1
 
     @cached_property
     def families(self) -> list[Family]:
@@ -73,7 +75,7 @@ class GraphForm:
             members = tuple(rows for rows, _ in shapes)
             links = [each for _, local in shapes for each in local]
             lengths = tuple(rows.shape[1] for rows in members)
-            families.append(Family(members, build_topology(lengths, links, sizes)))
+            families.append(Family(members, build_topology(lengths, links, sizes, self.steps)))
         return families
 
     def with_costs(self, cost: Floats, high: Floats) -> "GraphForm":
@@ -81,6 +83,26 @@ class GraphForm:
         changed = replace(self, cost=cost.reshape(self.shape), high=high.reshape(self.shape))
         changed.__dict__["families"] = self.families
         return changed
+
+    def differs_only_in_weights(self, other: "GraphForm") -> bool:
+        """Tell whether two forms can be steps of one path."""
+
+        def rest(form: GraphForm) -> list[Any]:
+            links = [part for each in form.links for part in (each.axis, each.ends)]
+            arrays = form.cost, form.count, form.low, form.high, *form.factors, *links
+            return [len(form.links), form.shape, form.constant, *arrays]
+
+        pairs = zip(rest(self), rest(other), strict=True)
+        return all(ours is theirs or np.array_equal(ours, theirs) for ours, theirs in pairs)
+
+
+def joined(forms: Sequence[GraphForm]) -> GraphForm:
+    """Return the path through forms that differ only in their weights."""
+    links = tuple(
+        replace(steps[0], weights=np.hstack([each.weights for each in steps]))
+        for steps in zip(*(form.links for form in forms), strict=True)
+    )
+    return replace(forms[0], links=links, steps=len(forms))
 
 
 def graph_form(problem: Problem) -> GraphForm | None:
@@ -116,12 +138,12 @@ def graph_form(problem: Problem) -> GraphForm | None:
 
 def _links(term: PairSquares | GroupSquares, factor: int) -> Links:
     if isinstance(term, PairSquares):
-        kept = term.weights > 0
-        return Links(term.axis, term.pairs[kept], term.weights[kept], factor)
+        kept = (term.weights > 0) & (term.pairs[:, 0] != term.pairs[:, 1])
+        return Links(term.axis, term.pairs[kept], term.weights[kept, None], factor)
     weights = term.weights[term.groups]
     members = np.flatnonzero((weights > 0) & (np.bincount(term.groups)[term.groups] > 1))
     ends = np.column_stack([members, len(term.groups) + term.groups[members]])
-    return Links(term.axis, ends, weights[members], factor)
+    return Links(term.axis, ends, weights[members, None], factor)
 
 
 def _shapes(length: int, links: list[Links], axis: int) -> list[tuple[Ints, list[Links]]]:

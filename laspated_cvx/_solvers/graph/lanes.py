@@ -18,6 +18,7 @@ from numba.extending import models, overload, register_model
 
 from laspated_cvx._solvers.compile import borrowing
 
+TINY = 1e-300
 _ALIGNMENT = 64
 # Kernels call these without their first parameter, which a type checker cannot know.
 intrinsic: Callable[..., Any] = extending.intrinsic
@@ -37,14 +38,14 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
 
 
-def empty_lanes(rows: int, length: int, width: int) -> Any:
-    """Return rows of records, aligned so that no vector straddles two cache lines."""
-    size = rows * length * width * 8
+def empty_lanes(length: int, width: int) -> Any:
+    """Return records, aligned so that no vector straddles two cache lines."""
+    size = length * width * 8
     raw = np.empty(size + _ALIGNMENT, dtype=np.uint8)
     skip = -raw.ctypes.data % _ALIGNMENT
     # Not a structured dtype: numba names those by a counter in its symbols, so kernels of two
     # widths, cached by different processes, could get one name and call each other's code.
-    return raw[skip : skip + size].view(f"S{8 * width}").reshape(rows, length)
+    return raw[skip : skip + size].view(f"S{8 * width}")
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Lanes) -> Any:
@@ -248,6 +249,12 @@ def _define(symbol: Any, instruction: str) -> None:
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define(getattr(operator, _name), _instruction)
     _define(getattr(operator, f"i{_name}"), _instruction)
+
+
+@borrowing
+def inverse(vector: Any) -> Any:
+    """Return the reciprocal, or zero where that would overflow."""
+    return if_less(TINY, vector, 1.0 / vector, 0.0)
 
 
 @borrowing

@@ -7,6 +7,7 @@ import numpy as np
 from laspated_cvx._base.arrays import EPSILON
 from laspated_cvx._solvers.compile import borrowing
 from laspated_cvx._solvers.graph.lanes import (
+    TINY,
     absolute,
     if_less,
     larger,
@@ -20,8 +21,6 @@ from laspated_cvx._solvers.graph.lanes import (
 )
 from laspated_cvx._solvers.graph.tile import COST, COUNT, DEGREE, HIGH, LOW, POINT, REST
 from laspated_cvx._solvers.graph.topology import Topology
-
-TINY = 1e-300
 
 
 @borrowing

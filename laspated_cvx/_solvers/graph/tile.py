@@ -7,6 +7,7 @@ import numpy as np
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._solvers.compile import borrowing
 from laspated_cvx._solvers.graph.lanes import (
+    TINY,
     from_integer_bits,
     larger,
     load,
@@ -18,14 +19,14 @@ from laspated_cvx._solvers.graph.lanes import (
     write_lane,
 )
 from laspated_cvx._solvers.graph.topology import Topology
+from laspated_cvx._solvers.trend import LEAST_KEPT
 
 # The rows of the work space.
-POINT, COST, COUNT, LOW, HIGH, DEGREE, BEST, FREE, CURVE, STEP, REST, SEARCH, IMAGE, SCALE = range(
-    14
-)
-ROWS = 14
+POINT, COST, COUNT, LOW, HIGH, DEGREE, BEST, EARLIER, EARLIEST = range(9)
+FREE, CURVE, STEP, REST, SEARCH, IMAGE, SCALE = range(9, 16)
+ROWS = 16
 # The rows of the table of strides. Those of the factors follow.
-_COST, _COUNT, _LOW, _HIGH, _START, _RESULT, _FACTORS = range(7)
+_COST, _COUNT, _LOW, _HIGH, _POINTS, _FACTORS = range(6)
 
 
 class Inputs(NamedTuple):
@@ -36,6 +37,9 @@ class Inputs(NamedTuple):
     low: Floats
     high: Floats
     start: Floats  # empty for a cold start
+    earlier: Floats  # with the next, the optima before the start, if any
+    earliest: Floats
+    shares: Floats  # (steps, 3): of the three latest points in each step's start
     factors: Floats
     strides: Ints  # per array: the stride along each axis, its beginning, and 1 for integers
     types: Ints  # the members along each axis, as in Family
@@ -88,7 +92,7 @@ def _gather(values: Floats, strides: Ints, places: Ints, index: Ints, run: bool,
 @borrowing
 def scatter(inputs: Inputs, places: Ints, index: Ints, run: bool, row: Any, result: Floats) -> None:
     """Copy a row of the work space out to the result."""
-    strides = inputs.strides[_RESULT]
+    strides = inputs.strides[_POINTS]
     for cell in range(len(places)):
         if run:
             store(result, _position(strides, places, index, cell, 0), load(row, cell))
@@ -98,18 +102,19 @@ def scatter(inputs: Inputs, places: Ints, index: Ints, run: bool, row: Any, resu
 
 
 @borrowing
-def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, weights: Any) -> None:
-    """Load a tile. ``weights`` get the second derivative of each link's penalty."""
+def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, products: Any) -> None:
+    """Load a tile and its starts. ``products`` get twice the product of each link's factors."""
     places, strides, ends = graph.places, inputs.strides, graph.ends
     cells, nodes = len(places), len(graph.starts) - 1
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
-    degree, factor = work[DEGREE], work[BEST]
+    factor = work[REST]
     _gather(inputs.cost, strides[_COST], places, index, run, cost)
     _gather(inputs.events, strides[_COUNT], places, index, run, count)
     _gather(inputs.low, strides[_LOW], places, index, run, low)
     _gather(inputs.high, strides[_HIGH], places, index, run, high)
-    for node in range(nodes):
-        store(degree, node, 0.0)
+    for k, start in enumerate((inputs.start, inputs.earlier, inputs.earliest)):
+        if len(start):
+            _gather(start, strides[_POINTS], places, index, run, work[BEST + k])
     for hub in range(cells, nodes):
         for row in (point, cost, count, low, factor):
             store(row, hub, 0.0)
@@ -124,20 +129,40 @@ def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, wei
             i, hub = ends[link, 0], ends[link, 1]
             store(factor, hub, load(factor, hub) + load(factor, i))
         for link in range(first, last):
-            i, j = ends[link, 0], ends[link, 1]
-            weight = load(factor, i) * load(factor, j) * (2.0 * graph.weights[link])
-            store(weights, link, weight)
-            store(degree, i, load(degree, i) + weight)
-            store(degree, j, load(degree, j) + weight)
+            store(products, link, load(factor, ends[link, 0]) * load(factor, ends[link, 1]) * 2.0)
         first = last
 
-    if len(inputs.start):
-        _gather(inputs.start, strides[_START], places, index, run, point)
-        return
+
+@borrowing
+def weigh(graph: Topology, step: int, work: Any, products: Any, weights: Any) -> None:
+    """Give ``weights`` the second derivative of each link's penalty at one step of the path."""
+    degree, starts, links, given = work[DEGREE], graph.starts, graph.links, graph.weights[step]
+    for link in range(len(given)):
+        store(weights, link, load(products, link) * given[link])
+    for node in range(np.uint64(len(starts) - 1)):
+        sum_ = splat(degree, 0.0)
+        for entry in range(starts[node], starts[node + np.uint64(1)]):
+            sum_ += load(weights, links[entry])
+        store(degree, node, sum_)
+
+
+@borrowing
+def begin(cells: int, work: Any, shares: Floats, known: int, cap: Any) -> None:
+    """Start at the mean rate or, as `Trend.point` does, from the ``known`` latest points."""
+    point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
+    best, earlier, earliest = work[BEST], work[EARLIER], work[EARLIEST]
     events = exposure = splat(point, 0.0)
-    for cell in range(cells):
+    for cell in range(0 if known else cells):
         events += load(count, cell)
         exposure += larger(load(cost, cell), 0.0)
-    mean = events / larger(exposure, 1e-300)
+    x = events / larger(exposure, TINY)
     for cell in range(cells):
-        store(point, cell, smaller(larger(mean, load(low, cell)), load(high, cell)))
+        if known:
+            latest = load(best, cell)
+            second = load(earlier, cell) if known > 1 else latest
+            third = load(earliest, cell) if known > 2 else latest
+            x = latest * shares[0] + second * shares[1] + third * shares[2]
+            x = larger(x, latest * LEAST_KEPT)
+            store(earlier, cell, latest)
+            store(earliest, cell, second)
+        store(point, cell, smaller(larger(x, load(low, cell)), smaller(load(high, cell), cap)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._solvers.compile import inner, kernel, kernel_input
+from laspated_cvx._solvers.graph.elimination import Plan, plan_elimination
 
 # Two rounds of pairing make one level of the tree.
 _PAIRINGS_PER_LEVEL = 2
@@ -24,17 +25,20 @@ class Topology(NamedTuple):
     neighbours: Ints
     links: Ints
     ends: Ints  # (links, 2): nodes, with a hub second
-    weights: Floats
+    weights: Floats  # (steps, links)
     factor_ends: Ints  # the links of factor k end at factor_ends[k]
     parents: Ints  # of nodes, then aggregates; the last entry is the root of finished parts
     route: Ints  # (from, to, link): up a spanning tree to its root, then down its longest branch
+    plan: Plan
 
 
-def build_topology(lengths: tuple[int, ...], links: Sequence[Any], sizes: list[float]) -> Topology:
+def build_topology(
+    lengths: tuple[int, ...], links: Sequence[Any], sizes: list[float], steps: int
+) -> Topology:
     """Repeat each axis's links along the other axes. ``sizes`` are the factors' usual squares."""
     cells = nodes = prod(lengths)
     grid = np.arange(cells, dtype=np.int32).reshape(lengths)
-    ends, weights = [np.zeros((0, 2), dtype=np.int32)], [np.zeros(0)]
+    ends, weights = [np.zeros((0, 2), dtype=np.int32)], [np.zeros((steps, 0))]
     counts = np.zeros(len(sizes), dtype=np.int64)
     for each in sorted(links, key=lambda link: link.factor):
         lines = np.moveaxis(grid, each.axis, -1).reshape(-1, lengths[each.axis])
@@ -45,16 +49,16 @@ def build_topology(lengths: tuple[int, ...], links: Sequence[Any], sizes: list[f
             hubs = nodes + np.arange(len(lines) * len(names), dtype=np.int32)
             lines, nodes = np.hstack([lines, hubs.reshape(len(lines), -1)]), nodes + hubs.size
         ends.append(lines[:, local].reshape(-1, 2))
-        weights.append(np.tile(each.weights, len(lines)))
-        counts[each.factor] = len(weights[-1])
-    joined, weight = np.ascontiguousarray(np.concatenate(ends)), np.concatenate(weights)
-    order, joined, *adjacency, parents, route = _arrange(
-        cells, nodes, joined, weight * np.repeat(sizes, counts)
+        weights.append(np.tile(each.weights.T, len(lines)))
+        counts[each.factor] = len(ends[-1])
+    joined, weight = np.ascontiguousarray(np.concatenate(ends)), np.hstack(weights)
+    order, joined, *adjacency, parents, route, plan = _arrange(
+        cells, nodes, joined, weight[-1] * np.repeat(sizes, counts)
     )
     places = np.column_stack(np.unravel_index(order[:cells], lengths)).astype(np.int32)
 
-    arrays = places, *adjacency, joined, weight, counts.cumsum(), parents, route
-    return Topology(*map(kernel_input, arrays))
+    arrays = places, *adjacency, joined, weight, counts.cumsum(), parents, route, Plan(*plan)
+    return kernel_input(Topology._make(arrays))
 
 
 @inner
@@ -215,4 +219,5 @@ def _arrange(cells: int, nodes: int, ends: Ints, strength: Floats) -> Any:
         for side in range(2):
             ends[link, side] = rank[ends[link, side]]
     starts, neighbours, links = _adjacency(nodes, ends)
-    return order, ends, starts, neighbours, links, parents, _route(starts, neighbours, links)
+    route, plan = _route(starts, neighbours, links), plan_elimination(nodes, ends)
+    return order, ends, starts, neighbours, links, parents, route, plan

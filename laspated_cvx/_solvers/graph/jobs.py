@@ -1,0 +1,164 @@
+"""Cutting the graph form into jobs for threads or a cluster, and adding up their bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from laspated_cvx._base.arrays import EPSILON, Floats, Ints, compact
+from laspated_cvx._solvers.compile import kernel_input
+from laspated_cvx._solvers.graph.form import Family, GraphForm
+from laspated_cvx._solvers.graph.lanes import empty_lanes
+from laspated_cvx._solvers.graph.rounds import Target, solve_tiles, work_space
+from laspated_cvx._solvers.graph.tile import Inputs
+from laspated_cvx._solvers.graph.topology import Topology
+from laspated_cvx._solvers.trend import MOST_POINTS
+from laspated_cvx._solvers.workers import Workers
+
+_WIDTH = 8
+# Below this many blocks, spare lanes would cost more memory than they save time.
+_FEWEST_FOR_LANES = 3
+_MOST_JOBS = 32
+_CELLS_PER_JOB = 18_000
+# The calling thread shares the work if no job can keep it from Ctrl-C for long.
+_CELLS_IN_A_BRIEF_JOB = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    inputs: Inputs
+    graph: Topology
+    first: int
+    last: int
+    width: int
+    target: Target
+    results: Floats | tuple[int, int]  # a job that travels has only their shape
+    # Work spaces that a family's finished jobs leave to its next: fresh memory is slow.
+    spares: list[Any] = field(default_factory=list)
+
+
+def run_jobs(
+    form: GraphForm, starts: Sequence[Floats], shares: Floats, target: Target, workers: Workers
+) -> list[tuple[Floats, Floats]]:
+    """Return each step's best point, and its bounds at the start and after each round.
+
+    Step k starts at ``shares[k]`` of the latest points: the steps before it, then ``starts``.
+    """
+    arrays = [compact(each) for each in (form.cost, form.count, form.low, form.high)]
+    arrays += [each.reshape(form.shape) for each in starts]
+    arrays += [np.zeros(0)] * (MOST_POINTS - len(starts)) + list(form.factors)
+    size = form.steps * prod(form.shape)
+    points = empty_lanes(size, 1).view(float).reshape(form.steps, -1)
+    target = Target(float(target.relative), float(target.per_cell), int(target.rounds), *target[3:])
+    jobs, places = [], []
+    for family in form.families:
+        inputs = _inputs(arrays, shares, form.shape, family.members)
+        width, spans = _spans(family, form.steps)
+        spares: list[Any] = []
+        for first, last in spans:
+            job = _Job(inputs, family.topology, first, last, width, target, points, spares)
+            if workers.client is not None:
+                job, *place = _for_shipping(job, arrays, family)
+                places.append(place)
+            jobs.append(job)
+    largest = form.steps * max((job.last - job.first) * len(job.graph.places) for job in jobs)
+    answers = workers.run(_run, jobs, brief=largest <= _CELLS_IN_A_BRIEF_JOB)
+    histories, rounds, travelled = zip(*answers, strict=True)
+    for (outside, (shape, inside)), parts in zip(places, travelled, strict=False):
+        for point, part in zip(points, parts, strict=True):
+            point.reshape(form.shape)[outside] = part.reshape(shape)[inside]
+    additions = max((job.last - job.first) // job.width for job in jobs) + len(jobs) + _WIDTH
+    bounds, most = _added_up(histories, form.constant, additions), np.max(rounds, axis=0)
+    return [(point, bounds[: most[step] + 1, step]) for step, point in enumerate(points)]
+
+
+def _added_up(histories: Sequence[Floats], constant: float, additions: int) -> Floats:
+    """Return the bounds of the whole by round and step. A finished tile keeps its last ones."""
+    parts = np.zeros((len(histories), max(map(len, histories)), *histories[0].shape[1:]))
+    for part, history in zip(parts, histories, strict=True):
+        part[: len(history)] = history
+    parts = parts[..., 0, :] + parts[..., 1, :].cumsum(axis=1)
+    bounds = parts.sum(axis=0) + constant
+    # These sums are rounded too.
+    size = np.abs(parts[:, -1]).max(axis=-1).sum(axis=0) + abs(constant)
+    bounds[..., 1] -= EPSILON * size * (additions + len(bounds))
+    return bounds
+
+
+def _run(job: _Job, stop: Ints) -> tuple[Floats, Ints, Floats | None]:
+    inputs, graph, results, spares = job.inputs, job.graph, job.results, job.spares
+    if isinstance(results, tuple):
+        inputs, graph = kernel_input(inputs), kernel_input(graph)
+        results, spares = np.empty(results), []
+    try:
+        space = spares.pop()
+    except IndexError:
+        space = work_space(graph, inputs[-3:], job.width)
+    bounds = np.zeros((job.target.rounds + 1, len(results), 2, 2))
+    most = np.zeros(len(results), dtype=np.int64)
+    span = job.first, job.last
+    solve_tiles(inputs, graph, span, job.target, *space, results, bounds, most, stop)
+    spares.append(space)
+    return bounds[: most.max() + 1].copy(), most, None if results is job.results else results
+
+
+def _inputs(
+    arrays: list[Floats], shares: Floats, shape: tuple[int, ...], members: tuple[Ints, ...]
+) -> Inputs:
+    """Flatten the cost, count, low, high, three starts and factors without repeating values."""
+    flats, strides = [], []
+    for array in arrays:
+        lengths = (1,) * (3 - array.ndim) + array.shape
+        steps = (lengths[1] * lengths[2], lengths[2], 1)
+        # Whole counts are converted tile by tile, which spares a copy of them all.
+        whole = array.dtype == np.int64
+        flats.append(np.ascontiguousarray(array, None if whole else float).ravel().view(float))
+        strides.append(
+            [step * (n > 1) for step, n in zip(steps, lengths, strict=True)] + [0, whole]
+        )
+    for k in range(8, len(arrays)):
+        strides[k][3] = strides[k - 1][3] + flats[k - 1].size
+    strides[4:7] = [[shape[1] * shape[2], shape[2], 1, 0, 0]]
+    factors = flats[7] if len(flats) == 8 else np.concatenate([np.zeros(0), *flats[7:]])
+    tables = [np.ascontiguousarray(rows, dtype=np.int64) for rows in members]
+    return kernel_input(Inputs._make([*flats[:7], shares, factors, np.array(strides), *tables]))
+
+
+def _spans(family: Family, steps: int) -> tuple[int, list[tuple[int, int]]]:
+    """Return the tiles' width and each job's blocks. Neither depends on the workers."""
+    blocks, cells = family.blocks, len(family.topology.places)
+    width = _WIDTH if blocks >= _FEWEST_FOR_LANES else 1
+    tiles = -(-blocks // width)
+    jobs = max(1, min(tiles, _MOST_JOBS, steps * blocks * cells // _CELLS_PER_JOB))
+    cuts = [min(blocks, width * (tiles * k // jobs)) for k in range(jobs + 1)]
+    return width, list(pairwise(cuts))
+
+
+def _for_shipping(job: _Job, arrays: list[Floats], family: Family) -> tuple[_Job, Any, Any]:
+    """Cut a job's own data out. Also return its cells in the whole and in the cut."""
+    counts = [len(rows) for rows in family.members]
+    chosen = np.unravel_index(np.arange(job.first, job.last), counts)
+    used = [rows[each] for rows, each in zip(family.members, chosen, strict=True)]
+    kept = [np.unique(rows) for rows in used]
+    members = tuple(map(np.searchsorted, kept, family.members))
+
+    def cut(array: Floats) -> Floats:
+        if not array.size:
+            return array
+        array = array.reshape((1,) * (3 - array.ndim) + array.shape)
+        return array[np.ix_(*(k if n > 1 else [0] for k, n in zip(kept, array.shape, strict=True)))]
+
+    def cells(rows: Any) -> tuple[Ints, ...]:
+        return rows[0][:, :, None, None], rows[1][:, None, :, None], rows[2][:, None, None, :]
+
+    shape = tuple(map(len, kept))
+    inputs = _inputs([cut(array) for array in arrays], job.inputs.shares, shape, members)
+    inside = cells(list(map(np.searchsorted, kept, used)))
+    return (
+        replace(job, inputs=inputs, results=(len(job.inputs.shares), prod(shape))),
+        cells(used),
+        (shape, inside),
+    )
