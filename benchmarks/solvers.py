@@ -120,6 +120,15 @@ def memory(field):
     )
 
 
+def reset_peak():
+    if (reset := Path("/proc/self/clear_refs")).exists():
+        gc.collect()
+        # Hand freed memory back first, or the work would reuse it unseen.
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+        reset.write_text("5")
+    return memory("VmRSS")
+
+
 def measure(instance, prepare, options):
     warnings.simplefilter("ignore")
     if prepare in (conic_peer, covariate_peer) or "solver" in options:
@@ -128,27 +137,24 @@ def measure(instance, prepare, options):
     small = lsp.Counts.from_arrays(np.ones((3, 4, 8)), 1, 1, edges=[(0, 1)], covariates=np.eye(4))
     regularized(small).solve()
     covariates(small).solve()
-    data = counts(instance)
-    work = prepare(data, **options)
-    if (reset := Path("/proc/self/clear_refs")).exists():
-        gc.collect()
-        # Hand freed memory back first, or the work would reuse it unseen.
-        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
-        reset.write_text("5")
-    # Rivals take turns, so that the machine's moods fall on all alike.
-    works = work if isinstance(work, list) else [work]
-    before, times, gaps, peak = memory("VmRSS"), [], {}, None
-    while sum(times) < SECONDS_PER_MEASUREMENT * len(works):
-        for each in works:
+    instances = instance if isinstance(instance, list) else [instance]
+    datasets = [counts(each) for each in instances]
+    works = [prepare(data, **options) for data in datasets]
+    works = works[0] if isinstance(works[0], list) else works
+    cells = np.resize([data.arrivals.size for data in datasets], len(works))
+    # Rivals take turns, so that the machine's moods fall on all alike. A smaller instance runs
+    # several times a turn, or it would always find the caches emptied by the larger.
+    repeats = np.round(cells.max() / cells).astype(int)
+    times, gaps, peaks = [[] for _ in works], {}, {}
+    while sum(map(sum, times)) < SECONDS_PER_MEASUREMENT * len(works) ** 2:
+        for k in np.repeat(range(len(works)), repeats):
+            before = None if k in peaks else reset_peak()
             began = time.perf_counter()
-            gaps[each] = each()
-            times.append(time.perf_counter() - began)
-            peak = peak or memory("VmHWM")
-    medians = np.median(np.reshape(times, (-1, len(works))), axis=0)
-    cells = data.arrivals.size
-    return [
-        Result(t, peak - before, peak, gaps[w], cells) for t, w in zip(medians, works, strict=True)
-    ]
+            gaps[k] = works[k]()
+            times[k].append(time.perf_counter() - began)
+            if before is not None:
+                peaks[k] = memory("VmHWM") - before, memory("VmHWM")
+    return [Result(np.median(times[k]), *peaks[k], gaps[k], cells[k]) for k in range(len(works))]
 
 
 def run(labels, instance, prepare, **options):
@@ -215,7 +221,7 @@ def hex7():
 
 
 def scale():
-    small, large = (run("simulated, built-in", side, ours) for side in (40, 126))
+    small, large = run(["simulated, built-in"] * 2, [40, 126], ours)
     # The counts were there before the work: add their 8 bytes a cell.
     yield "16 million cells ÷ 1.6 million", large.seconds / small.seconds, "≤", 12
     yield "16 million cells: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 120
