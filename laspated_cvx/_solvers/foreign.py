@@ -7,7 +7,8 @@ import numpy as np
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InfeasibleError, SolverError
 from laspated_cvx._primitives.problem import Foreign
-from laspated_cvx._solvers import conic
+from laspated_cvx._solvers.conic.calls import Request
+from laspated_cvx._solvers.conic.stated import run, scaled_form
 from laspated_cvx._solvers.general.start import near_point
 from laspated_cvx._solvers.outcome import Outcome, Settings
 from laspated_cvx._solvers.tracker import Tracker
@@ -28,7 +29,7 @@ def solve_foreign(tracker: Tracker, foreign: Foreign, solver: str, settings: Set
     feasible, flat, own = tracker.feasible, tracker.flat, foreign.variable.size
     sizes, best, upper, claims, iterations, status = feasible.sizes, None, np.inf, [], 0, ""
     for share in _ATTEMPTS:
-        form = conic.scaled_form(flat, sizes, False)
+        form = scaled_form(flat, sizes)
         scaled = {id(foreign.variable): form.z[:own]}
         problem = cp.Problem(
             cp.Minimize(
@@ -37,7 +38,7 @@ def solve_foreign(tracker: Tracker, foreign: Foreign, solver: str, settings: Set
             [*form.constraints, *(each.tree_copy(scaled) for each in foreign.constraints)],
         )
         accuracy = float(np.clip(share * settings.tol, 1e-12, 1e-6))
-        answer = conic.run(problem, form.z, conic.Request(solver, accuracy, settings.max_iter))
+        answer = run(problem, form.z, Request(solver, accuracy, settings.max_iter))
         status, iterations = answer.status, max(iterations, answer.iterations)
         if status == cp.INFEASIBLE and best is None:
             raise InfeasibleError(

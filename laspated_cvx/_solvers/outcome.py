@@ -39,6 +39,7 @@ class Outcome:
     ``history`` has the columns iteration, upper and lower; its last row is the certificate.
     ``multipliers`` belong to the rows of the flat form, and are positive on upper limits.
     They were found at the point, or at ``at`` if that is given.
+    ``reusable`` is work that later solves can share for as long as the outcome keeps it alive.
     """
 
     point: Floats
@@ -48,6 +49,7 @@ class Outcome:
     proved: bool = True
     note: str = ""
     at: Floats | None = None
+    reusable: object = None
 
     @property
     def upper(self) -> float:

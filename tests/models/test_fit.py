@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import laspated_cvx as lsp
-from laspated_cvx._solvers import conic
+from laspated_cvx._solvers.conic import calls
 
 SOLVERS = ["projected_gradient", "clarabel", "scs"]
 
@@ -40,7 +40,7 @@ def test_an_early_end_is_feasible_true_and_warned_of(data, solver):
 
 
 def test_a_solvers_failure_is_an_error(data, monkeypatch):
-    monkeypatch.setattr(conic, "run", lambda *_: conic.Answer(None, "numerical trouble"))
+    monkeypatch.setattr(calls, "solve_program", lambda *_: calls.Answer(None, "numerical trouble"))
     with pytest.raises(lsp.SolverError, match="numerical trouble"):
         lsp.regularized_model(data).solve("clarabel")
 

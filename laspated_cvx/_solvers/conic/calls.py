@@ -1,0 +1,102 @@
+"""Calling Clarabel and SCS on a standard form. No call shares any state with another."""
+
+import signal
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._solvers.conic.program import Program
+
+# The statuses that come with a point. It is judged by the package's own bounds afterwards.
+_CLARABEL_HAS_POINT = ("Solved", "AlmostSolved", "MaxIterations", "MaxTime")
+_SCS_HAS_POINT = (1, 2)
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which solver to run, and how hard."""
+
+    solver: str
+    accuracy: float
+    max_iter: int | None
+    expand_squares: bool = False
+
+    def options(self) -> dict[str, Any]:
+        """Return the solver's own options."""
+        usual = 20_000 if self.solver == "scs" else 200
+        limit = usual if self.max_iter is None else min(self.max_iter, 10**9)
+        if self.solver == "scs":
+            return {"eps_abs": self.accuracy, "eps_rel": self.accuracy, "max_iters": max(limit, 1)}
+        names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+        return dict.fromkeys(names, self.accuracy) | {"max_iter": limit, "max_threads": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """What a conic solver claims. ``point`` is None if it gave none."""
+
+    point: Floats | None
+    status: str
+    iterations: int = 0
+    duality_gap: float = np.inf
+
+
+def solve_program(program: Program, request: Request) -> Answer:
+    """Solve a standard form, turning every failure into an answer without a point."""
+    numbers = [program.cost, program.matrix.data, program.limits]
+    numbers += [] if program.hessian is None else [program.hessian.data]
+    if not all(np.isfinite(each).all() for each in numbers):
+        return Answer(None, "the problem's numbers overflowed")
+    call = _scs if request.solver == "scs" else _clarabel
+    try:
+        answer = call(program, request.options())
+    except ValueError as error:
+        return Answer(None, str(error))
+    if answer.point is None or np.isfinite(answer.point).all():
+        return answer
+    return Answer(None, answer.status, answer.iterations)
+
+
+def _clarabel(program: Program, options: dict[str, Any]) -> Answer:
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    for name, value in (options | {"verbose": False}).items():
+        setattr(settings, name, value)
+    cones = [clarabel.ZeroConeT(program.equations)] if program.equations else []
+    cones += [clarabel.NonnegativeConeT(program.inequalities)] if program.inequalities else []
+    cones += [clarabel.ExponentialConeT()] * program.exponentials
+    width = len(program.cost)
+    hessian = sparse.csc_array((width, width)) if program.hessian is None else program.hessian
+    result = clarabel.DefaultSolver(
+        hessian, program.cost, program.matrix, program.limits, cones, settings
+    ).solve()
+    status = str(result.status)
+    point = np.array(result.x) if status in _CLARABEL_HAS_POINT else None
+    return Answer(point, status, result.iterations)
+
+
+def _scs(program: Program, options: dict[str, Any]) -> Answer:
+    import scs
+
+    data = {"P": program.hessian, "c": program.cost, "A": program.matrix, "b": program.limits}
+    cones = {"z": program.equations, "l": program.inequalities, "ep": program.exponentials}
+    if not len(program.limits):
+        # SCS needs a constraint, so it gets 0 ≤ 1.
+        data |= {"A": sparse.csc_array((1, len(program.cost))), "b": np.ones(1)}
+        cones["l"] = 1
+    result = scs.solve(data, cones, verbose=False, **options)
+    info = result["info"]
+    point = result["x"] if info["status_val"] in _SCS_HAS_POINT else None
+    return Answer(point, info["status"], info["iter"])
+
+
+def restore_ctrl_c() -> None:
+    """Reinstall Python's handler: solves of older SCS in several threads leave their own."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)
