@@ -1,29 +1,27 @@
 """The built-in solver: choosing its method from the problem's structure."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._primitives.flat import Flat
-from laspated_cvx._solvers.general import armijo, blocks, interior, multipliers
-from laspated_cvx._solvers.general.projection import FeasibleSet
+from laspated_cvx._solvers.general import armijo, blocks, cluster, interior, multipliers
 from laspated_cvx._solvers.graph import solve as graph
 from laspated_cvx._solvers.graph.form import GraphForm
-from laspated_cvx._solvers.outcome import Outcome, Settings
+from laspated_cvx._solvers.outcome import Outcome
 from laspated_cvx._solvers.tracker import Tracker
-from laspated_cvx._solvers.workers import Workers, progress_bar
+from laspated_cvx._solvers.workers import progress_bar
 
 _MOST_STEPS = 100
 _STEPS_WITHOUT_GAIN = 8
-_REMOTE_BATCHES = 16
 
 
 def improve(tracker: Tracker, form: GraphForm | None) -> Outcome:
-    """Run from the tracker's point until the gap closes or no method can close it."""
+    """Run from the tracker's point until the gap closes or no method can close it.
+
+    Only steps that each block takes alone go to a cluster. Whatever couples the blocks (a shared
+    step length, a factorisation, the rule for stopping) stays here, so the result is the local one.
+    """
     settings, flat = tracker.settings, tracker.flat
-    if settings.workers.client is not None and form is None and tracker.feasible.parts.count > 1:
-        return _in_batches(tracker)
     with progress_bar(settings.workers.progress, settings.max_iter, "it") as tracker.report:
         if settings.variant != "scaled":
             if not tracker.offer(tracker.best.z, steps=0):
@@ -69,11 +67,13 @@ def _newton(tracker: Tracker, small: blocks.Blocks) -> None:
     flat, settings, feasible = tracker.flat, tracker.settings, tracker.feasible
     most = _MOST_STEPS if settings.max_iter is None else min(settings.max_iter, _MOST_STEPS)
     stride = 1 if settings.every_iterate or settings.bound == "cutting_plane" else most
+    remote = settings.workers.client is not None and feasible.parts.count > 1
+    run = partial(cluster.run_blocks, feasible) if remote else small.run
     point, done = tracker.best.z, 0
     while done < most and not _stalled(tracker):
         limits = feasible.inset(point, flat.low, flat.high)
         steps = done, min(done + stride, most)
-        found = small.run(point, feasible.sizes[: flat.size], *limits, steps)
+        found = run(point, feasible.sizes[: flat.size], *limits, steps)
         if found is None or found[2] == done:
             return
         point, prices, last = found
@@ -91,29 +91,3 @@ def _interior(tracker: Tracker) -> None:
         for point, prices in interior.interior_steps(tracker.flat, feasible.parts, sizes, start):
             if tracker.offer(point, prices):
                 return
-
-
-def _in_batches(tracker: Tracker) -> Outcome:
-    """Solve the independent parts on a cluster, then bound the whole at their solutions."""
-    flat, parts, settings = tracker.flat, tracker.feasible.parts, tracker.settings
-    batches = parts.batches(flat, np.arange(parts.count) * _REMOTE_BATCHES // parts.count)
-    # A batch cannot know the whole objective, so it aims at a tenth of the tolerance.
-    local = replace(settings, tol=settings.tol / 10, abs_tol=settings.abs_tol / 2 / len(batches))
-    local = replace(local, workers=Workers())
-    jobs = [(part, tracker.best.z[cells[: part.size]], local) for cells, part in batches]
-    outcomes = settings.workers.run(_solve_batch, jobs)
-    whole = np.empty(len(flat.cost))
-    for (cells, _), outcome in zip(batches, outcomes, strict=True):
-        whole[cells] = np.concatenate([outcome.point, outcome.multipliers])
-    lowers = np.array([outcome.lower for outcome in outcomes] + [tracker.constant])
-    tracker.lower = lowers.sum() - 1e-14 * np.abs(lowers).sum()
-    steps = int(max(outcome.history[-1, 0] for outcome in outcomes))
-    tracker.offer(whole[: flat.size], whole[flat.size :], steps=steps)
-    return tracker.outcome(outcomes[0].method)
-
-
-def _solve_batch(job: tuple[Flat, Floats, Settings], stop: Ints) -> Outcome:
-    flat, start, settings = job
-    return improve(
-        Tracker(FeasibleSet(flat, settings.workers), settings, start, 0.0, np.array), None
-    )

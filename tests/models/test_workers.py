@@ -6,6 +6,7 @@ import threading
 
 import numpy as np
 import pytest
+from random_models import general_case, solve
 
 import laspated_cvx as lsp
 from laspated_cvx._solvers import workers
@@ -44,6 +45,56 @@ def test_a_cluster_gives_the_local_result(lattice, client, kind):
     assert remote.converged
     np.testing.assert_array_equal(remote.intensity, local.intensity)
     assert remote.certificate.lower == pytest.approx(local.certificate.lower, rel=1e-10)
+
+
+def tied_rates(data):
+    """Blocks too large for Newton steps, with squares that are no graph: interior steps."""
+    part = lsp.Counts.from_arrays(data.arrivals[:, :40, :4], 20, 0.5)
+    rate = lsp.Intensity(part)
+    return lsp.Model(lsp.poisson(rate, part) + lsp.sum_squares(rate.sum("zone") - 1))
+
+
+def few_slots(data):
+    arrivals, covariates = data.arrivals[:, :, :12], data.covariates
+    return lsp.covariate_model(lsp.Counts.from_arrays(arrivals, 20, 0.5, covariates=covariates))
+
+
+@pytest.mark.filterwarnings("ignore::laspated_cvx.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (few_slots, {"variant": "feasible", "max_iter": 15}),
+        (few_slots, {"variant": "boundary", "max_iter": 15}),
+        (few_slots, {"variant": "feasible", "stop": "objective", "tol": 1e-4}),
+        (few_slots, {"bound": "cutting_plane", "tol": 1e-3}),
+        (few_slots, {"bound": "linear"}),
+        (few_slots, {"max_iter": 2}),
+        (few_slots, {"solver": "clarabel"}),
+        (few_slots, {}),
+        (tied_rates, {"tol": 1e-4}),
+        (tied_rates, {}),
+    ],
+)
+def test_a_cluster_changes_no_step_and_no_stop(lattice, client, build, options):
+    local, remote = (build(lattice).solve(client=each, **options) for each in (None, client))
+    np.testing.assert_array_equal(remote.intensity, local.intensity)
+    np.testing.assert_array_equal(remote.history, local.history)
+    assert remote.method == local.method
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_cluster_gives_the_local_result_on_random_models(client, seed):
+    local, remote = (solve(general_case(seed).model, client=each) for each in (None, client))
+    np.testing.assert_array_equal(remote.intensity, local.intensity)
+    np.testing.assert_array_equal(remote.history, local.history)
+
+
+def test_small_blocks_go_to_the_workers(lattice, client):
+    from dask.distributed import get_task_stream
+
+    with get_task_stream(client) as tasks:
+        few_slots(lattice).solve(client=client)
+    assert len(tasks.data) > 1
 
 
 def test_a_conic_solve_on_a_cluster(data, client):
