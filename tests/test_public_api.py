@@ -77,6 +77,8 @@ def test_heavy_libraries_wait_until_they_are_needed():
     script = "import sys, laspated_cvx; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"cvxpy", "numba", "matplotlib", "dask", "folium", "holidays"} & set(loaded)
+    of_scipy = {"sparse", "special", "spatial", "optimize", "stats", "linalg"}
+    assert not {"clarabel", "scs", "qdldl", *(f"scipy.{name}" for name in of_scipy)} & set(loaded)
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import sparse
 
 from laspated_cvx._algebra.covariates import as_covariates
 from laspated_cvx._algebra.expression import Expression, Variable
@@ -162,7 +162,7 @@ class Coefficients(Variable):
         matrix = self.rate._map.to_sparse()
         normal = (matrix.T @ matrix).tocsc()
         ridge = 1e-14 * normal.diagonal() + (normal.diagonal() == 0)
-        solve = splu((normal + sparse.diags_array(ridge)).tocsc()).solve
+        solve = splu((normal + scipy.sparse.diags_array(ridge)).tocsc()).solve
         point = np.zeros(matrix.shape[1])
         for _ in range(3):
             point += solve(matrix.T @ (wanted - matrix @ point))
@@ -204,6 +204,8 @@ def _products(values: Floats, sets: Ints, beta: Coefficients) -> Affine:
     columns = (sets * width).astype(index)[..., None] + np.arange(width, dtype=index)
     entries = np.array(np.broadcast_to(values, columns.shape), order="C").ravel()
     starts = np.arange(0, entries.size + 1, width, dtype=index)
-    matrix = sparse.csr_array((entries, columns.ravel(), starts), (sets.size, beta._map.inputs))
+    matrix = scipy.sparse.csr_array(
+        (entries, columns.ravel(), starts), (sets.size, beta._map.inputs)
+    )
     matrix.eliminate_zeros()
     return Affine(sets.shape, beta._map.inputs, matrix)

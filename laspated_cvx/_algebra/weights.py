@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import sparse
 
 from laspated_cvx._algebra.labels import in_order, numbers, positions
 from laspated_cvx._base.arrays import Floats, Ints
@@ -29,12 +29,12 @@ def weighted_pairs(weights: Any, labels: pd.Index, dim: str, usual: Ints) -> tup
             if axis in weights.indexes:
                 order = positions(weights.indexes[axis], labels, dim, what)
                 weights = weights if order is None else weights.isel({axis: order})
-    if sparse.issparse(weights) or np.ndim(weights) == 2:
+    if scipy.sparse.issparse(weights) or np.ndim(weights) == 2:
         if np.shape(weights) != (len(labels),) * 2:
             raise InputError(f"{what}: a matrix must be {len(labels)} × {len(labels)}.")
-        if not sparse.issparse(weights):
+        if not scipy.sparse.issparse(weights):
             weights = np.broadcast_to(numbers(weights, what, negative=False), np.shape(weights))
-        entries = sparse.csr_array(weights).tocoo()
+        entries = scipy.sparse.csr_array(weights).tocoo()
         kept = entries.data != 0
         return _unordered(entries.row[kept], entries.col[kept], entries.data[kept], labels, what)
     if isinstance(weights, pd.Series | xr.DataArray) and weights.ndim:

@@ -1,11 +1,13 @@
 """Affine maps of the model's one flat variable."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy  # which loads scipy.sparse on first use
 
 from laspated_cvx._base.arrays import Floats, Ints
 
@@ -26,7 +28,7 @@ class Affine:
 
     shape: tuple[int, ...]
     inputs: int
-    matrix: sparse.csr_array | None = None
+    matrix: scipy.sparse.csr_array | None = None
     scale: Floats = field(default_factory=lambda: np.ones(()))
     offset: Floats = field(default_factory=lambda: np.zeros(()))
 
@@ -47,9 +49,11 @@ class Affine:
             image = image * self.scale
         return image + self.offset if self.offset.any() else image
 
-    def to_sparse(self) -> sparse.csr_array:
+    def to_sparse(self) -> scipy.sparse.csr_array:
         """Return the linear part as one matrix with no stored zeros."""
-        matrix = sparse.eye_array(self.size, format="csr") if self.matrix is None else self.matrix
+        matrix = (
+            scipy.sparse.eye_array(self.size, format="csr") if self.matrix is None else self.matrix
+        )
         matrix = matrix.copy()
         matrix.data *= np.repeat(flattened(self.scale, self.shape), np.diff(matrix.indptr))
         matrix.eliminate_zeros()
@@ -60,37 +64,37 @@ class Affine:
         image = x if self.is_variable else self.to_sparse() @ x
         return image + flattened(self.offset, self.shape) if self.offset.any() else image
 
-    def folded(self) -> "Affine":
+    def folded(self) -> Affine:
         """Return the same map with its scale inside the matrix."""
         return Affine(self.shape, self.inputs, self.to_sparse(), offset=self.offset)
 
-    def times(self, factor: Floats) -> "Affine":
+    def times(self, factor: Floats) -> Affine:
         """Multiply entry by entry."""
         offset = self.offset * factor if self.offset.any() else self.offset
         return replace(self, scale=np.asarray(self.scale * factor), offset=np.asarray(offset))
 
-    def shifted(self, constant: Floats) -> "Affine":
+    def shifted(self, constant: Floats) -> Affine:
         """Add a constant."""
         return replace(self, offset=np.asarray(self.offset + constant))
 
-    def plus(self, other: "Affine") -> "Affine":
+    def plus(self, other: Affine) -> Affine:
         """Add a map of the same shape."""
         offset = np.asarray(self.offset + other.offset)
         if self.matrix is other.matrix:
             return replace(self, scale=np.asarray(self.scale + other.scale), offset=offset)
         return Affine(self.shape, self.inputs, self.to_sparse() + other.to_sparse(), offset=offset)
 
-    def take(self, positions: Ints) -> "Affine":
+    def take(self, positions: Ints) -> Affine:
         """Pick outputs by flat position. The result has the shape of ``positions``."""
         offset = np.asarray(flattened(self.offset, self.shape)[positions])
         matrix = self.to_sparse()[positions.ravel()]
         return Affine(positions.shape, self.inputs, matrix, offset=offset)
 
-    def sum(self, axes: tuple[int, ...]) -> "Affine":
+    def sum(self, axes: tuple[int, ...]) -> Affine:
         """Add up along axes."""
         offset = np.asarray(np.broadcast_to(self.offset, self.shape).sum(axes))
         targets = np.expand_dims(np.arange(offset.size).reshape(offset.shape), axes)
-        adder = sparse.csr_array(
+        adder = scipy.sparse.csr_array(
             (np.ones(self.size), (flattened(targets, self.shape), np.arange(self.size))),
             shape=(offset.size, self.size),
         )

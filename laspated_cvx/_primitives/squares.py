@@ -1,10 +1,12 @@
 """Weighted sums of squares: of any affine map, of pairs along an axis, and within groups."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._primitives.affine import Affine, flattened
@@ -21,10 +23,10 @@ class Residuals:
     hubs as free variables.
     """
 
-    matrix: sparse.csr_array
+    matrix: scipy.sparse.csr_array
     offset: Floats
     weights: Floats
-    means: sparse.csr_array
+    means: scipy.sparse.csr_array
     mean_offset: Floats
 
     def to_cvxpy(self, x: Any) -> Any:
@@ -39,12 +41,12 @@ class Residuals:
         return squares_cvxpy(self.matrix, self.offset, self.weights, x)
 
 
-def squares_cvxpy(matrix: sparse.csr_array, offset: Floats, weights: Floats, z: Any) -> Any:
+def squares_cvxpy(matrix: scipy.sparse.csr_array, offset: Floats, weights: Floats, z: Any) -> Any:
     """Return Σ weights * (matrix @ z + offset)² in CVXPY."""
     import cvxpy as cp
 
     root = np.sqrt(weights)
-    return cp.sum_squares((sparse.diags_array(root) @ matrix) @ z + root * offset)
+    return cp.sum_squares((scipy.sparse.diags_array(root) @ matrix) @ z + root * offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,11 +116,13 @@ class GroupSquares(Squares):
         hubs, hub = np.unique(group[kept], return_inverse=True)
         total = np.bincount(hub, factor)[hub]
         size = self.map.size
-        means = sparse.csr_array((factor / total, (hub, cells)), shape=(hubs.size, size))
+        means = scipy.sparse.csr_array((factor / total, (hub, cells)), shape=(hubs.size, size))
         rows = _differences(np.column_stack([cells, size + hub]), size + hubs.size)
         if not self.map.is_variable:
             linear = self.map.to_sparse()
-            rows = rows @ sparse.block_diag([linear, sparse.eye_array(hubs.size)], format="csr")
+            rows = rows @ scipy.sparse.block_diag(
+                [linear, scipy.sparse.eye_array(hubs.size)], format="csr"
+            )
         offset = flattened(self.map.offset, self.map.shape)
         mean_rows = means if self.map.is_variable else means @ linear
         return Residuals(rows, offset[cells], weights * total * factor, mean_rows, means @ offset)
@@ -131,12 +135,14 @@ def _along(shape: tuple[int, ...], axis: int, factor: Floats) -> tuple[Ints, Flo
     return cells.reshape(-1, shape[axis]), factors.reshape(-1, shape[axis])
 
 
-def _differences(ends: Ints, columns: int) -> sparse.csr_array:
+def _differences(ends: Ints, columns: int) -> scipy.sparse.csr_array:
     rows = len(ends)
     signs = np.tile([1.0, -1.0], rows)
-    return sparse.csr_array((signs, ends.ravel(), 2 * np.arange(rows + 1)), shape=(rows, columns))
+    return scipy.sparse.csr_array(
+        (signs, ends.ravel(), 2 * np.arange(rows + 1)), shape=(rows, columns)
+    )
 
 
 def _without_hubs(rows: Affine, weights: Floats) -> Residuals:
-    no_means = sparse.csr_array((0, rows.inputs))
+    no_means = scipy.sparse.csr_array((0, rows.inputs))
     return Residuals(rows.matrix, rows.offset, weights, no_means, np.zeros(0))
