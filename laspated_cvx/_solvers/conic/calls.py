@@ -83,11 +83,14 @@ def _clarabel(program: Program, options: dict[str, Any]) -> Answer:
 def _scs(program: Program, options: dict[str, Any]) -> Answer:
     import scs
 
-    data = {"P": program.hessian, "c": program.cost, "A": program.matrix, "b": program.limits}
+    # Older SCS warns of sparse arrays, and takes sparse matrices.
+    hessian = None if program.hessian is None else sparse.csc_matrix(program.hessian)
+    matrix = sparse.csc_matrix(program.matrix)
+    data = {"P": hessian, "c": program.cost, "A": matrix, "b": program.limits}
     cones = {"z": program.equations, "l": program.inequalities, "ep": program.exponentials}
     if not len(program.limits):
         # SCS needs a constraint, so it gets 0 ≤ 1.
-        data |= {"A": sparse.csc_array((1, len(program.cost))), "b": np.ones(1)}
+        data |= {"A": sparse.csc_matrix((1, len(program.cost))), "b": np.ones(1)}
         cones["l"] = 1
     result = scs.solve(data, cones, verbose=False, **options)
     info = result["info"]
