@@ -7,12 +7,15 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 _SECONDS_BEFORE_BAR = 2.0
 _SECONDS_BETWEEN_LOOKS = 0.05
+# They start only when none is idle.
+_MOST_THREADS = 1024
 
 
 def available_cores() -> int:
@@ -20,6 +23,17 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    """Return threads that outlast a solve, since starting one takes as long as a small solve."""
+    return ThreadPoolExecutor(_MOST_THREADS, "laspated")
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked process has none of its parent's threads.
+    os.register_at_fork(after_in_child=_helpers.cache_clear)
 
 
 def _someone_watches() -> bool:
@@ -76,7 +90,7 @@ class Workers:
                     report(len(results))
 
         remote, helpers = self.client is not None, min(self.threads, len(jobs)) - brief
-        pool = self.client.get_executor(pure=False) if remote else ThreadPoolExecutor(helpers + 1)
+        pool = self.client.get_executor(pure=False) if remote else _helpers()
         futures = []
         try:
             if remote:
@@ -98,7 +112,8 @@ class Workers:
                 future.cancel()
             raise
         finally:
-            pool.shutdown(wait=False)
+            if remote:
+                pool.shutdown(wait=False)
         return (
             [each.result() for each in futures] if remote else [*map(results.get, range(len(jobs)))]
         )

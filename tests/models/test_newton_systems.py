@@ -13,20 +13,20 @@ from laspated_cvx._solvers.graph.topology import build_topology
 
 
 @numba.njit
-def eliminated(plan, weights, free, curve, step, entries):
-    eliminate(plan, weights, free, curve, step, entries)
+def eliminated(plan, links, weights, free, curve, step, entries):
+    eliminate(plan, links, weights, free, curve, step, entries)
 
 
 def topology(nodes, pairs):
-    links = form.Links(1, np.array(pairs), np.ones((len(pairs), 1)), 0)
-    return build_topology((1, nodes, 1), [links], [1.0], 1)
+    links = form.Links(1, np.array(pairs), np.ones((len(pairs), 1)), 0, 1.0, (True,) * 3)
+    return build_topology((1, nodes, 1), [links], 1, (True,) * 3)
 
 
 def solved(graph, *arrays):
     rows = [empty_lanes(len(array), 8) for array in arrays]
     for row, array in zip(rows, arrays, strict=True):
         row.view(float)[:] = array.ravel()
-    eliminated(graph.plan, *rows, empty_lanes(len(graph.plan.others), 8))
+    eliminated(graph.plan, graph.links, *rows, empty_lanes(len(graph.plan.others), 8))
     return rows[-1].view(float).reshape(-1, 8)
 
 
@@ -40,7 +40,7 @@ def test_elimination_equals_a_dense_solve(seed):
     free, curve = rng.random((nodes, 8)) < 0.7, rng.gamma(1, 1, (nodes, 8))
     right = rng.normal(size=(nodes, 8)) * free
     found = solved(graph, weights, free, curve, right)
-    differences = np.eye(nodes)[graph.ends[:, 0]] - np.eye(nodes)[graph.ends[:, 1]]
+    differences = np.eye(nodes)[graph.links[:, 0]] - np.eye(nodes)[graph.links[:, 1]]
     for lane, kept in enumerate(free.T):
         matrix = np.diag(curve[:, lane]) + differences.T * weights[:, lane] @ differences
         expected = np.zeros(nodes)

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -188,6 +189,35 @@ import laspated_cvx as lsp
 data = lsp.Counts.from_arrays([[[1, 2, 3], [0, 5, 1]]], 2, 1, edges=[(0, 1)])
 assert lsp.regularized_model(data, zone_weight=1).solve().converged
 """
+
+
+FORK = """
+import multiprocessing
+import laspated_cvx as lsp
+data = lsp.Counts.from_arrays([[range(400)] * 100], 2, 1, edges=[(0, 1)])
+def solve():
+    assert lsp.regularized_model(data, zone_weight=1).solve(threads=2).converged
+solve()
+child = multiprocessing.get_context("fork").Process(target=solve, daemon=True)
+child.start()
+child.join(120)
+print(child.exitcode)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+def test_a_forked_process_starts_threads_of_its_own():
+    result = subprocess.run([sys.executable, "-c", FORK], capture_output=True, text=True)
+    assert result.stdout.strip() == "0", result.stderr
+
+
+def test_solves_from_several_threads_at_once_do_not_mix(lattice):
+    def rates(weight):
+        return lsp.regularized_model(lattice, zone_weight=weight).solve(threads=3).intensity
+
+    weights = [0.01, 0.1, 1, 10] * 3
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal([*pool.map(rates, weights)], [*map(rates, weights)])
 
 
 def test_a_second_process_compiles_nothing():

@@ -44,10 +44,11 @@ def price_rows(form: GraphForm, tracker: Tracker) -> None:
     prices, offered, free = np.zeros(len(low)), False, (low == high)[row]
 
     def solve_inner(per_cell: float) -> float:
-        nonlocal point
+        nonlocal form, point
         costs = (flat.cost[:n] + flat.rows.T @ prices)[:own]
         target, start = Target(0.0, per_cell, _INNER_ROUNDS), np.minimum(point, caps)
-        point, bounds = run_rounds(form.with_costs(costs, caps), start, target, settings.workers)
+        form = form.with_costs(costs, caps)
+        point, bounds = run_rounds(form, start, target, settings.workers)
         return bounds[-1, 0]
 
     def offer(steps: int) -> bool:

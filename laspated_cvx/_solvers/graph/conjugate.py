@@ -22,7 +22,7 @@ _ACCURACY = 0.05
 def _prepare(graph: Topology, work: Any, weights: Any) -> None:
     """Put the inverse curvature of every node and aggregate in SCALE."""
     free, curve, scale, cut = work[FREE], work[CURVE], work[SCALE], work[IMAGE]
-    starts, neighbours, links, parents = graph.starts, graph.neighbours, graph.links, graph.parents
+    starts, neighbours, slots, parents = graph.starts, graph.neighbours, graph.slots, graph.parents
     degree, nodes, root = work[DEGREE], len(starts) - 1, len(parents) - 1
     for aggregate in range(nodes, root + 1):
         store(scale, aggregate, 0.0)
@@ -31,11 +31,11 @@ def _prepare(graph: Topology, work: Any, weights: Any) -> None:
         own, is_free = load(curve, node), load(free, node)
         store(scale, node, inverse(own + load(degree, node)) * is_free)
         for entry in range(starts[node], starts[node + 1]):
-            own += load(weights, links[entry]) * (1.0 - load(free, neighbours[entry]))
+            own += load(weights, slots[entry]) * (1.0 - load(free, neighbours[entry]))
         store(scale, parents[node], load(scale, parents[node]) + own * is_free)
-    for link in range(len(graph.ends)):
-        i, j = graph.ends[link, 0], graph.ends[link, 1]
-        weight = load(weights, link) * load(free, i) * load(free, j)
+    for link in range(len(graph.links)):
+        i, j, slot = graph.links[link, 0], graph.links[link, 1], graph.links[link, 2]
+        weight = load(weights, slot) * load(free, i) * load(free, j)
         a, b = parents[i], parents[j]
         while a != b:
             store(cut, a, load(cut, a) + weight)
@@ -74,7 +74,7 @@ def iterate(graph: Topology, work: Any, weights: Any, stop: Ints) -> None:
     _prepare(graph, work, weights)
     step, rest, search, image = work[STEP], work[REST], work[SEARCH], work[IMAGE]
     free, curve = work[FREE], work[CURVE]
-    starts, neighbours, links = graph.starts, graph.neighbours, graph.links
+    starts, neighbours, slots = graph.starts, graph.neighbours, graph.slots
     nodes = np.uint64(len(starts) - 1)
     for node in range(nodes):
         store(rest, node, load(step, node))
@@ -95,7 +95,7 @@ def iterate(graph: Topology, work: Any, weights: Any, stop: Ints) -> None:
             own = load(search, node)
             value = own * load(curve, node)
             for entry in range(starts[node], starts[node + np.uint64(1)]):
-                value += load(weights, links[entry]) * (own - load(search, neighbours[entry]))
+                value += load(weights, slots[entry]) * (own - load(search, neighbours[entry]))
             store(image, node, value * load(free, node))
             bend += value * own
         length = product * inverse(bend)

@@ -86,7 +86,9 @@ def _join(number: Ints, degree: Ints, a: int, b: int, links: int) -> int:
 
 
 @borrowing
-def eliminate(plan: Plan, weights: Any, free: Any, curve: Any, step: Any, entries: Any) -> None:
+def eliminate(
+    plan: Plan, links: Ints, weights: Any, free: Any, curve: Any, step: Any, entries: Any
+) -> None:
     """Solve (diag(curve) + the links' Laplacian) x = step on the free nodes, in place.
 
     ``curve`` is used up. Each pivot is found as a sum of positive numbers, not as a difference,
@@ -98,7 +100,7 @@ def eliminate(plan: Plan, weights: Any, free: Any, curve: Any, step: Any, entrie
         store(entries, entry, 0.0)
     for link in range(len(plan.entry_of_link)):
         entry = plan.entry_of_link[link]
-        store(entries, entry, load(entries, entry) + load(weights, link))
+        store(entries, entry, load(entries, entry) + load(weights, links[link, 2]))
     for k in range(np.uint64(len(pivots))):
         pivot, first, last = pivots[k], np.uint64(firsts[k]), np.uint64(firsts[k + one])
         diagonal = own = load(curve, pivot)

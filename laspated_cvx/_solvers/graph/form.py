@@ -32,7 +32,9 @@ class Links:
     axis: int
     ends: Ints
     weights: Floats
-    factor: int
+    term: int  # its number among the penalties
+    size: float  # the usual square of its factors
+    uneven: tuple[bool, ...]  # the axes along which they vary
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +65,13 @@ class GraphForm:
     steps: int = 1
 
     @cached_property
+    def uneven(self) -> tuple[bool, ...]:
+        """The axes along which the costs or the limits vary."""
+        return _uneven(self.cost, self.low, self.high)
+
+    @cached_property
     def families(self) -> list[Family]:
         """The independent blocks, by shape."""
-        sizes = [float(np.mean(factor)) ** 2 for factor in self.factors]
         by_axis = [
             _shapes(length, [each for each in self.links if each.axis == axis], axis)
             for axis, length in enumerate(self.shape)
@@ -75,13 +81,16 @@ class GraphForm:
             members = tuple(rows for rows, _ in shapes)
             links = [each for _, local in shapes for each in local]
             lengths = tuple(rows.shape[1] for rows in members)
-            families.append(Family(members, build_topology(lengths, links, sizes, self.steps)))
+            families.append(
+                Family(members, build_topology(lengths, links, self.steps, self.uneven))
+            )
         return families
 
     def with_costs(self, cost: Floats, high: Floats) -> "GraphForm":
         """Return the same graph with other linear costs and upper bounds."""
         changed = replace(self, cost=cost.reshape(self.shape), high=high.reshape(self.shape))
-        changed.__dict__["families"] = self.families
+        if changed.uneven == self.uneven:
+            changed.__dict__["families"] = self.families
         return changed
 
     def differs_only_in_weights(self, other: "GraphForm") -> bool:
@@ -121,8 +130,9 @@ def graph_form(problem: Problem) -> GraphForm | None:
             costs.append(term.map.to_sparse().toarray().reshape(problem.shape))
             constant += float(term.map.offset.sum())
         elif isinstance(term, PairSquares | GroupSquares) and term.map.is_variable:
-            links.append(_links(term, len(factors)))
-            factors.append(compact(term.factor))
+            factors.append(factor := compact(term.factor))
+            size = float(np.mean(factor)) ** 2
+            links.append(Links(term.axis, *_links(term), len(links), size, _uneven(factor)))
         else:
             return None
     if not counts:
@@ -136,14 +146,19 @@ def graph_form(problem: Problem) -> GraphForm | None:
     )
 
 
-def _links(term: PairSquares | GroupSquares, factor: int) -> Links:
+def _uneven(*arrays: Floats) -> tuple[bool, ...]:
+    shape = np.broadcast_shapes((1, 1, 1), *(compact(each).shape for each in arrays))
+    return tuple(length > 1 for length in shape)
+
+
+def _links(term: PairSquares | GroupSquares) -> tuple[Ints, Floats]:
     if isinstance(term, PairSquares):
         kept = (term.weights > 0) & (term.pairs[:, 0] != term.pairs[:, 1])
-        return Links(term.axis, term.pairs[kept], term.weights[kept, None], factor)
+        return term.pairs[kept], term.weights[kept, None]
     weights = term.weights[term.groups]
     members = np.flatnonzero((weights > 0) & (np.bincount(term.groups)[term.groups] > 1))
     ends = np.column_stack([members, len(term.groups) + term.groups[members]])
-    return Links(term.axis, ends, weights[members, None], factor)
+    return ends, weights[members, None]
 
 
 def _shapes(length: int, links: list[Links], axis: int) -> list[tuple[Ints, list[Links]]]:

@@ -133,8 +133,9 @@ def _spans(family: Family, steps: int) -> tuple[int, list[tuple[int, int]]]:
     width = _WIDTH if blocks >= _FEWEST_FOR_LANES else 1
     tiles = -(-blocks // width)
     jobs = max(1, min(tiles, _MOST_JOBS, steps * blocks * cells // _CELLS_PER_JOB))
-    cuts = [min(blocks, width * (tiles * k // jobs)) for k in range(jobs + 1)]
-    return width, list(pairwise(cuts))
+    # Jobs shrink towards the end, so that the workers finish together.
+    left = {-(-tiles * k * k // jobs**2) for k in range(jobs + 1)}
+    return width, list(pairwise(sorted(min(blocks, width * (tiles - each)) for each in left)))
 
 
 def _for_shipping(job: _Job, arrays: list[Floats], family: Family) -> tuple[_Job, Any, Any]:

@@ -48,17 +48,18 @@ def _linearise(graph: Topology, work: Any, weights: Any, cap: Any) -> None:
     """Mark the free nodes. Set their own curvature, and put the direction of descent in STEP."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
     free, curve, step = work[FREE], work[CURVE], work[STEP]
-    starts, neighbours, links = graph.starts, graph.neighbours, graph.links
+    starts, neighbours, slots = graph.starts, graph.neighbours, graph.slots
     damping = _DAMPING / larger(cap, 1e-100)
     for node in range(np.uint64(len(starts) - 1)):
-        x, e = load(point, node), load(cost, node)
+        kind = graph.kinds[node]
+        x, e = load(point, node), load(cost, kind)
         reciprocal = 1.0 / larger(x, TINY)
         pull = load(count, node) * reciprocal
         slope = e - pull
         for entry in range(starts[node], starts[node + np.uint64(1)]):
-            slope += load(weights, links[entry]) * (x - load(point, neighbours[entry]))
-        can_fall = if_less(load(low, node), x, 1.0, 0.0)
-        is_free = if_less(0.0, slope, can_fall, if_less(x, load(high, node), 1.0, 0.0))
+            slope += load(weights, slots[entry]) * (x - load(point, neighbours[entry]))
+        can_fall = if_less(load(low, kind), x, 1.0, 0.0)
+        is_free = if_less(0.0, slope, can_fall, if_less(x, load(high, kind), 1.0, 0.0))
         store(free, node, is_free)
         store(curve, node, pull * reciprocal + absolute(e) * damping)
         store(step, node, slope * is_free * -1.0)
@@ -71,26 +72,26 @@ def _try(graph: Topology, work: Any, weights: Any, length: Any, cap: Any) -> Any
     step, trial = work[STEP], work[SEARCH]
     change = splat(point, 0.0)
     for node in range(len(graph.places)):
-        x, m = load(point, node), load(count, node)
-        least = larger(x * _LEAST_SHARE, load(low, node))
-        most = smaller(larger(x, cap), load(high, node))
+        x, m, kind = load(point, node), load(count, node), graph.kinds[node]
+        least = larger(x * _LEAST_SHARE, load(low, kind))
+        most = smaller(larger(x, cap), load(high, kind))
         z = if_less(0.0, length, smaller(larger(x + load(step, node) * length, least), most), x)
         store(trial, node, z)
         # Correcting for the rounding of 1 + t keeps the log of a tiny change accurate.
         t = if_less(0.0, m, (z - x) / larger(x, TINY), 0.0)
         rounded = t + 1.0
-        change += load(cost, node) * (z - x) - m * (log(rounded) + (t - (rounded - 1.0)) / rounded)
+        change += load(cost, kind) * (z - x) - m * (log(rounded) + (t - (rounded - 1.0)) / rounded)
     # Hubs follow their members: left to its own step, a hub would overshoot those that stopped.
     for hub in range(len(graph.places), len(graph.starts) - 1):
         pull = splat(point, 0.0)
         for entry in range(graph.starts[hub], graph.starts[hub + 1]):
             member = graph.neighbours[entry]
-            pull += load(weights, graph.links[entry]) * (load(trial, member) - load(point, hub))
+            pull += load(weights, graph.slots[entry]) * (load(trial, member) - load(point, hub))
         store(trial, hub, load(point, hub) + pull * inverse(load(work[DEGREE], hub)))
-    for link in range(len(graph.ends)):
-        i, j = graph.ends[link, 0], graph.ends[link, 1]
+    for link in range(len(graph.links)):
+        i, j, slot = graph.links[link, 0], graph.links[link, 1], graph.links[link, 2]
         before, after = load(point, i) - load(point, j), load(trial, i) - load(trial, j)
-        change += load(weights, link) * (after - before) * (after + before) * 0.5
+        change += load(weights, slot) * (after - before) * (after + before) * 0.5
     return change
 
 
@@ -101,7 +102,7 @@ def newton_step(
     """Take one step that lowers the objective in every lane where it can."""
     _linearise(graph, work, weights, cap)
     if len(graph.plan.pivots):
-        eliminate(graph.plan, weights, work[FREE], work[CURVE], work[STEP], entries)
+        eliminate(graph.plan, graph.links, weights, work[FREE], work[CURVE], work[STEP], entries)
     else:
         iterate(graph, work, weights, stop)
     point, trial = work[POINT], work[SEARCH]

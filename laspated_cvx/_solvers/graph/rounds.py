@@ -53,8 +53,8 @@ class Target(NamedTuple):
 
 
 def work_space(graph: Topology, members: Sequence[Ints], width: int) -> tuple[Any, Ints]:
-    """Return records for the rows, twice the links and the plan's entries; and a tile's index."""
-    records = ROWS * len(graph.parents) + 2 * len(graph.ends) + len(graph.plan.others)
+    """Return records for the rows, twice the slots and the plan's entries; and a tile's index."""
+    records = ROWS * len(graph.parents) + 2 * len(graph.slot_ends) + len(graph.plan.others)
     longest = max(rows.shape[1] for rows in members)
     return empty_lanes(records, width), np.empty((3, longest, width), dtype=np.int64)
 
@@ -76,11 +76,11 @@ def solve_tiles(
 
     A tile adds its bounds to ``bounds[round, step, 0]``, but its last ones to ``[round, step, 1]``.
     """
-    cells, width, length = len(graph.places), index.shape[2], len(graph.parents)
-    steps, links = graph.weights.shape
+    width, length = index.shape[2], len(graph.parents)
+    steps, slots = graph.weights.shape
     work, weights = records[: ROWS * length].reshape(ROWS, length), records[ROWS * length :]
     # A single step keeps its products in place, and touches less memory.
-    products, entries = weights[links if steps > 1 else 0 :], weights[2 * links :]
+    products, entries = weights[slots if steps > 1 else 0 :], weights[2 * slots :]
     given = (len(inputs.start) > 0) + (len(inputs.earlier) > 0) + (len(inputs.earliest) > 0)
     for first in range(span[0], span[1], width):
         run = locate(inputs, first, span[1], index)
@@ -95,7 +95,7 @@ def solve_tiles(
             if stop[0]:
                 return
             weigh(graph, step, work, products, weights)
-            begin(cells, work, inputs.shares[step], given + step, highest)
+            begin(graph, work, inputs.shares[step], given + step, highest)
             done = _close_gap(graph, tile, target, given + step > 0, bounds[:, step], stop)
             most[step] = max(most[step], done)
             scatter(inputs, graph.places, index, run, work[BEST], results[step])

@@ -27,18 +27,19 @@ from laspated_cvx._solvers.graph.topology import Topology
 def sweep(graph: Topology, work: Any, weights: Any, first: int, relaxation: float) -> None:
     """Minimise over each node from ``first`` on in turn, overshooting by ``relaxation``."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
-    degree, starts, neighbours, links = work[DEGREE], graph.starts, graph.neighbours, graph.links
+    degree, starts, neighbours, slots = work[DEGREE], graph.starts, graph.neighbours, graph.slots
     for node in range(np.uint64(first), np.uint64(len(starts) - 1)):
-        slope = load(cost, node)
+        kind = graph.kinds[node]
+        slope = load(cost, kind)
         for entry in range(starts[node], starts[node + np.uint64(1)]):
-            slope -= load(weights, links[entry]) * load(point, neighbours[entry])
+            slope -= load(weights, slots[entry]) * load(point, neighbours[entry])
         # The positive root of a x² + slope x = m, by the formula that does not cancel.
         a, m = load(degree, node), load(count, node)
         sum_ = sqrt(slope * slope + a * m * 4.0) + absolute(slope)
         best = if_less(slope, 0.0, sum_, m + m) / larger(if_less(slope, 0.0, a + a, sum_), TINY)
         moved = best + (best - load(point, node)) * (relaxation - 1.0)
         moved = smaller(larger(moved, best * 0.5), best * 2.0)
-        store(point, node, smaller(larger(moved, load(low, node)), load(high, node)))
+        store(point, node, smaller(larger(moved, load(low, kind)), load(high, kind)))
 
 
 @borrowing
@@ -58,7 +59,8 @@ def find_cap(graph: Topology, work: Any) -> Any:
     cost, count, low, high = work[COST], work[COUNT], work[LOW], work[HIGH]
     cap = splat(cost, 0.0)
     for cell in range(len(graph.places)):
-        own = _minimiser(load(cost, cell), load(count, cell), load(low, cell), load(high, cell))
+        kind = graph.kinds[cell]
+        own = _minimiser(load(cost, kind), load(count, cell), load(low, kind), load(high, kind))
         cap = larger(own, cap)
     return cap * (1.0 + 4.0 * EPSILON)
 
@@ -73,16 +75,16 @@ def _minimiser(slope: Any, count: Any, low: Any, high: Any) -> Any:
 def measure(graph: Topology, work: Any, weights: Any, cap: Any) -> tuple[Any, Any, Any]:
     """Return the objective, the gap to the tight bound, and an allowance for rounding."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
-    starts, neighbours, links, slopes = graph.starts, graph.neighbours, graph.links, work[REST]
+    starts, neighbours, slots, slopes = graph.starts, graph.neighbours, graph.slots, work[REST]
     zero, nodes = splat(point, 0.0), np.uint64(len(starts) - 1)
     value = lost = gap = size = zero
     for node in range(nodes):
-        x, e = load(point, node), load(cost, node)
+        x, e = load(point, node), load(cost, graph.kinds[node])
         flux = spread = penalty = zero
         first, last = starts[node], starts[node + np.uint64(1)]
         for entry in range(first, last):
             difference = x - load(point, neighbours[entry])
-            pull = load(weights, links[entry]) * difference
+            pull = load(weights, slots[entry]) * difference
             flux += pull
             spread += absolute(pull)
             penalty += pull * difference
@@ -100,7 +102,8 @@ def measure(graph: Topology, work: Any, weights: Any, cap: Any) -> tuple[Any, An
     gap += _pass_slopes_on(graph, work, weights, cap)
     for node in range(nodes):
         x, m, slope = load(point, node), load(count, node), load(slopes, node)
-        z = _minimiser(slope, m, load(low, node), smaller(load(high, node), cap))
+        kind = graph.kinds[node]
+        z = _minimiser(slope, m, load(low, kind), smaller(load(high, kind), cap))
         move, safe = z - x, larger(x, TINY)
         # Padé's t (6 + t) / (6 + 4 t) lies above log(1 + t), and equals it to third order.
         gain = (m / safe) * move * ((z + safe * 5.0) / (z * 4.0 + safe * 2.0))
@@ -120,8 +123,8 @@ def _pass_slopes_on(graph: Topology, work: Any, weights: Any, cap: Any) -> Any:
     route, loss = graph.route, splat(point, 0.0)
     for step in range(len(route)):
         node, to, weight = route[step, 0], route[step, 1], load(weights, route[step, 2])
-        x, slope = load(point, node), load(slopes, node)
-        room = if_less(0.0, slope, x - load(low, node), smaller(load(high, node), cap) - x)
+        x, slope, kind = load(point, node), load(slopes, node), graph.kinds[node]
+        room = if_less(0.0, slope, x - load(low, kind), smaller(load(high, kind), cap) - x)
         room = if_less(0.0, load(count, node), 0.0, room)
         passed = if_less(absolute(slope), weight * room, slope, 0.0)
         store(slopes, node, slope - passed)

@@ -103,58 +103,59 @@ def scatter(inputs: Inputs, places: Ints, index: Ints, run: bool, row: Any, resu
 
 @borrowing
 def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, products: Any) -> None:
-    """Load a tile and its starts. ``products`` get twice the product of each link's factors."""
-    places, strides, ends = graph.places, inputs.strides, graph.ends
-    cells, nodes = len(places), len(graph.starts) - 1
+    """Load a tile and its starts. ``products`` get twice the product of each slot's factors."""
+    places, strides, ends = graph.places, inputs.strides, graph.slot_ends
+    cells, nodes, kinds = len(places), len(graph.starts) - 1, graph.kind_places
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
     factor = work[REST]
-    _gather(inputs.cost, strides[_COST], places, index, run, cost)
+    _gather(inputs.cost, strides[_COST], kinds, index, run, cost)
     _gather(inputs.events, strides[_COUNT], places, index, run, count)
-    _gather(inputs.low, strides[_LOW], places, index, run, low)
-    _gather(inputs.high, strides[_HIGH], places, index, run, high)
+    _gather(inputs.low, strides[_LOW], kinds, index, run, low)
+    _gather(inputs.high, strides[_HIGH], kinds, index, run, high)
     for k, start in enumerate((inputs.start, inputs.earlier, inputs.earliest)):
         if len(start):
             _gather(start, strides[_POINTS], places, index, run, work[BEST + k])
     for hub in range(cells, nodes):
-        for row in (point, cost, count, low, factor):
+        for row in (point, count, factor):
             store(row, hub, 0.0)
-        store(high, hub, np.inf)
+    for row, of_hubs in ((cost, 0.0), (low, 0.0), (high, np.inf)):
+        store(row, len(kinds), of_hubs)
 
     first = 0
     for k, last in enumerate(graph.factor_ends):
         if first < last:
             _gather(inputs.factors, strides[_FACTORS + k], places, index, run, factor)
         # A group is a star round a hub whose factor is the sum of its members' factors.
-        for link in range(first, last if first < last and ends[first, 1] >= cells else first):
-            i, hub = ends[link, 0], ends[link, 1]
+        for slot in range(first, last if first < last and ends[first, 1] >= cells else first):
+            i, hub = ends[slot, 0], ends[slot, 1]
             store(factor, hub, load(factor, hub) + load(factor, i))
-        for link in range(first, last):
-            store(products, link, load(factor, ends[link, 0]) * load(factor, ends[link, 1]) * 2.0)
+        for slot in range(first, last):
+            store(products, slot, load(factor, ends[slot, 0]) * load(factor, ends[slot, 1]) * 2.0)
         first = last
 
 
 @borrowing
 def weigh(graph: Topology, step: int, work: Any, products: Any, weights: Any) -> None:
-    """Give ``weights`` the second derivative of each link's penalty at one step of the path."""
-    degree, starts, links, given = work[DEGREE], graph.starts, graph.links, graph.weights[step]
-    for link in range(len(given)):
-        store(weights, link, load(products, link) * given[link])
+    """Give ``weights`` the second derivative of each slot's penalty at one step of the path."""
+    degree, starts, slots, given = work[DEGREE], graph.starts, graph.slots, graph.weights[step]
+    for slot in range(len(given)):
+        store(weights, slot, load(products, slot) * given[slot])
     for node in range(np.uint64(len(starts) - 1)):
         sum_ = splat(degree, 0.0)
         for entry in range(starts[node], starts[node + np.uint64(1)]):
-            sum_ += load(weights, links[entry])
+            sum_ += load(weights, slots[entry])
         store(degree, node, sum_)
 
 
 @borrowing
-def begin(cells: int, work: Any, shares: Floats, known: int, cap: Any) -> None:
+def begin(graph: Topology, work: Any, shares: Floats, known: int, cap: Any) -> None:
     """Start at the mean rate or, as `Trend.point` does, from the ``known`` latest points."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
-    best, earlier, earliest = work[BEST], work[EARLIER], work[EARLIEST]
+    best, earlier, earliest, cells = work[BEST], work[EARLIER], work[EARLIEST], len(graph.places)
     events = exposure = splat(point, 0.0)
     for cell in range(0 if known else cells):
         events += load(count, cell)
-        exposure += larger(load(cost, cell), 0.0)
+        exposure += larger(load(cost, graph.kinds[cell]), 0.0)
     x = events / larger(exposure, TINY)
     for cell in range(cells):
         if known:
@@ -165,4 +166,5 @@ def begin(cells: int, work: Any, shares: Floats, known: int, cap: Any) -> None:
             x = larger(x, latest * LEAST_KEPT)
             store(earlier, cell, latest)
             store(earliest, cell, second)
-        store(point, cell, smaller(larger(x, load(low, cell)), smaller(load(high, cell), cap)))
+        kind = graph.kinds[cell]
+        store(point, cell, smaller(larger(x, load(low, kind)), smaller(load(high, kind), cap)))

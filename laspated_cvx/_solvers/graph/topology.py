@@ -18,47 +18,79 @@ _CELLS_IN_A_STRIPE = 512
 
 
 class Topology(NamedTuple):
-    """The arrays that kernels need. Cells come first among the nodes, then hubs."""
+    """The arrays that kernels need. Cells come first among the nodes, then hubs.
+
+    Nodes of one *kind* share their cost and limits, and links of one *slot* share their weight.
+    Mostly all cells are of one kind and all links of one slot, so far less passes the cache.
+    """
 
     places: Ints  # (cells, 3): each cell's position along each axis of the block
+    kinds: Ints  # of the nodes; that of the hubs is the last
+    kind_places: Ints  # the place of one cell of each kind
     starts: Ints  # where each node's entries begin in the next two arrays
     neighbours: Ints
-    links: Ints
-    ends: Ints  # (links, 2): nodes, with a hub second
-    weights: Floats  # (steps, links)
-    factor_ends: Ints  # the links of factor k end at factor_ends[k]
+    slots: Ints
+    links: Ints  # (links, 3): two nodes, with a hub second, and the slot
+    slot_ends: Ints  # (slots, 2): the nodes of one link of each slot
+    weights: Floats  # (steps, slots)
+    factor_ends: Ints  # the slots of factor k end at factor_ends[k]
     parents: Ints  # of nodes, then aggregates; the last entry is the root of finished parts
-    route: Ints  # (from, to, link): up a spanning tree to its root, then down its longest branch
+    route: Ints  # (from, to, slot): up a spanning tree to its root, then down its longest branch
     plan: Plan
 
 
 def build_topology(
-    lengths: tuple[int, ...], links: Sequence[Any], sizes: list[float], steps: int
+    lengths: tuple[int, ...], links: Sequence[Any], steps: int, uneven: Sequence[bool]
 ) -> Topology:
-    """Repeat each axis's links along the other axes. ``sizes`` are the factors' usual squares."""
+    """Repeat each axis's links along the others. Costs or limits vary along ``uneven`` axes."""
     cells = nodes = prod(lengths)
     grid = np.arange(cells, dtype=np.int32).reshape(lengths)
-    ends, weights = [np.zeros((0, 2), dtype=np.int32)], [np.zeros((steps, 0))]
-    counts = np.zeros(len(sizes), dtype=np.int64)
-    for each in sorted(links, key=lambda link: link.factor):
-        lines = np.moveaxis(grid, each.axis, -1).reshape(-1, lengths[each.axis])
-        local = each.ends
+    table, strengths = [np.zeros((0, 3), dtype=np.int32)], [np.zeros(0)]
+    examples: list[Ints] = [np.zeros(0, dtype=np.intp)]
+    weights = [np.zeros((0, steps))]
+    counts = np.zeros(max((each.term for each in links), default=-1) + 1, dtype=np.int64)
+    for each in sorted(links, key=lambda link: link.term):
+        lines = np.moveaxis(grid, each.axis, -1)
+        across, lines = lines.shape[:2], lines.reshape(-1, lengths[each.axis])
+        local, varies = each.ends, list(each.uneven)
+        differ = varies.pop(each.axis) or (each.weights != each.weights[0]).any()
         if local[0, 1] >= lines.shape[1]:
             names, hub = np.unique(local[:, 1], return_inverse=True)
-            local = np.column_stack([local[:, 0], lines.shape[1] + hub])
+            local, differ = np.column_stack([local[:, 0], lines.shape[1] + hub]), True
             hubs = nodes + np.arange(len(lines) * len(names), dtype=np.int32)
             lines, nodes = np.hstack([lines, hubs.reshape(len(lines), -1)]), nodes + hubs.size
-        ends.append(lines[:, local].reshape(-1, 2))
-        weights.append(np.tile(each.weights.T, len(lines)))
-        counts[each.factor] = len(ends[-1])
-    joined, weight = np.ascontiguousarray(np.concatenate(ends)), np.hstack(weights)
-    order, joined, *adjacency, parents, route, plan = _arrange(
-        cells, nodes, joined, weight[-1] * np.repeat(sizes, counts)
+        example, slot = _alike((*across, len(local)), [*varies, differ])
+        examples.append(example + sum(map(len, table)))
+        table.append(
+            np.column_stack([lines[:, local].reshape(-1, 2), slot + np.int32(counts.sum())])
+        )
+        strengths.append(np.tile(each.weights[:, -1] * each.size, len(lines)))
+        weights.append(each.weights[example % len(local)])
+        counts[each.term] = len(example)
+    joined = np.ascontiguousarray(np.concatenate(table))
+    order, *adjacency, parents, route, plan = _arrange(
+        cells, nodes, joined, np.concatenate(strengths)
     )
-    places = np.column_stack(np.unravel_index(order[:cells], lengths)).astype(np.int32)
+    example, kind = _alike(lengths, uneven)
+    kinds = np.full(nodes, len(example), dtype=np.uint32)
+    kinds[:cells] = kind[order[:cells]]
 
-    arrays = places, *adjacency, joined, weight, counts.cumsum(), parents, route, Plan(*plan)
+    def places(chosen: Ints) -> Ints:
+        return np.column_stack(np.unravel_index(chosen, lengths)).astype(np.int32)
+
+    of_nodes = places(order[:cells]), kinds, places(example), *adjacency
+    of_links = joined, joined[np.concatenate(examples), :2], np.concatenate(weights).T
+    arrays = *of_nodes, *of_links, counts.cumsum(), parents, route, Plan(*plan)
     return kernel_input(Topology._make(arrays))
+
+
+def _alike(shape: tuple[int, ...], varies: Sequence[bool]) -> tuple[Ints, Ints]:
+    """Class an array's entries by the axes that vary. Return one of each class, and all classes."""
+    entries = np.arange(prod(shape), dtype=np.int32).reshape(shape)
+    examples = entries[tuple(slice(None if each else 1) for each in varies)]
+    classes = np.empty_like(entries)
+    classes[...] = np.arange(examples.size).reshape(examples.shape)
+    return examples.ravel(), classes.ravel()
 
 
 @inner
@@ -174,10 +206,10 @@ def _aggregate(nodes: int, ends: Ints, strength: Floats) -> Ints:
 
 
 @inner
-def _route(starts: Ints, neighbours: Ints, links: Ints) -> Ints:
+def _route(starts: Ints, neighbours: Ints, slots: Ints) -> Ints:
     nodes = len(starts) - 1
     queue, above = np.zeros(nodes, dtype=np.int64), np.zeros(nodes, dtype=np.int64)
-    by_link = np.zeros(nodes, dtype=np.int64)
+    by_slot = np.zeros(nodes, dtype=np.int64)
     reached = np.zeros(nodes, dtype=np.uint32)
     route, steps = np.zeros((2 * nodes, 3), dtype=np.uint32), 0
     for root in range(nodes):
@@ -191,16 +223,16 @@ def _route(starts: Ints, neighbours: Ints, links: Ints) -> Ints:
                 other = neighbours[entry]
                 if not reached[other]:
                     reached[other], above[other] = reached[node] + 1, node
-                    queue[tail], by_link[other] = other, links[entry]
+                    queue[tail], by_slot[other] = other, slots[entry]
                     tail += 1
         for place in range(tail - 1, 0, -1):
             node = queue[place]
-            route[steps, 0], route[steps, 1], route[steps, 2] = node, above[node], by_link[node]
+            route[steps, 0], route[steps, 1], route[steps, 2] = node, above[node], by_slot[node]
             steps += 1
         node = queue[tail - 1]
         depth = int(reached[node]) - 1
         for step in range(steps + depth - 1, steps - 1, -1):
-            route[step, 0], route[step, 1], route[step, 2] = above[node], node, by_link[node]
+            route[step, 0], route[step, 1], route[step, 2] = above[node], node, by_slot[node]
             node = above[node]
         steps += depth
     return route[:steps]
@@ -208,6 +240,7 @@ def _route(starts: Ints, neighbours: Ints, links: Ints) -> Ints:
 
 @kernel
 def _arrange(cells: int, nodes: int, ends: Ints, strength: Floats) -> Any:
+    """Order the nodes, and renumber the links' ends in place."""
     order = _sweeping_order(cells, nodes, ends)
     coarse = _aggregate(nodes, ends.copy(), strength)
     parents = coarse.copy()
@@ -218,6 +251,8 @@ def _arrange(cells: int, nodes: int, ends: Ints, strength: Floats) -> Any:
     for link in range(len(ends)):
         for side in range(2):
             ends[link, side] = rank[ends[link, side]]
-    starts, neighbours, links = _adjacency(nodes, ends)
-    route, plan = _route(starts, neighbours, links), plan_elimination(nodes, ends)
-    return order, ends, starts, neighbours, links, parents, route, plan
+    starts, neighbours, slots = _adjacency(nodes, ends)
+    for entry in range(len(slots)):
+        slots[entry] = ends[slots[entry], 2]
+    route, plan = _route(starts, neighbours, slots), plan_elimination(nodes, ends)
+    return order, starts, neighbours, slots, parents, route, plan
