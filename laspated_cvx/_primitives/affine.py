@@ -32,6 +32,11 @@ class Affine:
     scale: Floats = field(default_factory=lambda: np.ones(()))
     offset: Floats = field(default_factory=lambda: np.zeros(()))
 
+    def __post_init__(self) -> None:
+        if self.matrix is not None:
+            # SciPy would sort it later, in place, under the feet of all that share its arrays.
+            self.matrix.sum_duplicates()
+
     @property
     def size(self) -> int:
         """The number of outputs."""

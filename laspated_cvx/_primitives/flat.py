@@ -39,6 +39,11 @@ class Flat:
     square_offset: Floats
     weights: Floats
 
+    def __post_init__(self) -> None:
+        # Sorted now, they stay as they are, so their absolute values can share their indices.
+        self.rows.sum_duplicates()
+        self.squares.sum_duplicates()
+
     @property
     def size(self) -> int:
         """The number of variables."""

@@ -1,11 +1,12 @@
 """Random models against literal loops over their formulas."""
 
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
 from random_models import general_case, paper_case, solve, values_of
 
+import laspated_cvx as lsp
 from laspated_cvx._primitives.flat import flatten
 
 SCALES = [1e-6, 1.0, 1e9]
@@ -87,6 +88,25 @@ def test_objective_gradient_and_cvxpy_match_the_literal_loop(seed):
         step = 1e-6 * np.eye(point.size)[k].reshape(point.shape)
         difference = float(case.literal(point + step) - case.literal(point - step)) / 2e-6
         assert gradient[k] == pytest.approx(difference, rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_second_solve_repeats_the_first(seed):
+    model = general_case(seed).model
+    first, second = solve(model), solve(model)
+    np.testing.assert_array_equal(first.history, second.history)
+    np.testing.assert_array_equal(first.intensity, second.intensity)
+
+
+def test_a_total_over_very_unequal_slots_converges_on_the_first_solve():
+    arrivals, edges = np.random.default_rng(2).poisson(5, (1, 8, 6)), list(pairwise(range(8)))
+    data = lsp.Counts.from_arrays(arrivals, 3, np.geomspace(1e-4, 1e4, 6), edges=edges)
+    rate = lsp.Intensity(data)
+    loss = lsp.poisson(rate, data) + 0.01 * lsp.smooth_zones(rate, data)
+    model = lsp.Model(loss, [(rate * data.exposure).sum(["zone", "time"]) <= 100])
+    first, second = model.solve(), model.solve()
+    assert first.converged
+    np.testing.assert_array_equal(first.history, second.history)
 
 
 def test_vector_log_matches_numpy():
