@@ -154,6 +154,38 @@ def test_ctrl_c_is_still_heard_after_scs_ran_in_threads(lattice, ctrl_c):
         signal.raise_signal(signal.SIGINT)
 
 
+@pytest.mark.parametrize("own_part", [False, True])
+def test_ctrl_c_that_scs_catches_ends_the_solve(data, monkeypatch, own_part):
+    import scs
+
+    def interrupted(*arguments, **options):
+        result = finish(*arguments, **options)
+        result["info"]["status_val"] = scs.SIGINT
+        return result
+
+    finish = scs.solve
+    monkeypatch.setattr(scs, "solve", interrupted)
+    model = lsp.regularized_model(data, zone_weight=0.1)
+    if own_part:
+        model = lsp.Model(model.loss, [model.variable.to_cvxpy() <= 9])
+    with pytest.raises(KeyboardInterrupt):
+        model.solve("scs")
+
+
+def test_clarabel_stops_when_told(data, monkeypatch):
+    from laspated_cvx._solvers.conic import calls
+
+    solve_program, told = calls.solve_program, []
+
+    def also_told_to_stop(program, request, stop):
+        told.append(solve_program(program, request, np.ones(1, dtype=int)))
+        return solve_program(program, request, stop)
+
+    monkeypatch.setattr(calls, "solve_program", also_told_to_stop)
+    assert lsp.regularized_model(data, zone_weight=0.1).solve("clarabel").history.index[-1] > 3
+    assert (told[0].status, told[0].iterations) == ("CallbackTerminated", 0)
+
+
 def test_ctrl_c_tells_running_jobs_to_stop_and_drops_the_rest(ctrl_c):
     started, told = [], threading.Event()
 

@@ -66,7 +66,7 @@ def _solve_batch(job: tuple[Batch, Program, calls.Request], stop: Ints) -> calls
         flat.weights / objective_unit(flat, sizes),
         request.expand_squares,
     )
-    answer = calls.solve_program(program, request)
+    answer = calls.solve_program(program, request, stop)
     if answer.point is None:
         return answer
     return replace(answer, point=scale * answer.point[: flat.size])

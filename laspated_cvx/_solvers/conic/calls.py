@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._solvers.conic.program import Program
 
 # The statuses that come with a point. It is judged by the package's own bounds afterwards.
@@ -45,15 +45,17 @@ class Answer:
     duality_gap: float = np.inf
 
 
-def solve_program(program: Program, request: Request) -> Answer:
+def solve_program(program: Program, request: Request, stop: Ints) -> Answer:
     """Solve a standard form, turning every failure into an answer without a point."""
     numbers = [program.cost, program.matrix.data, program.limits]
     numbers += [] if program.hessian is None else [program.hessian.data]
     if not all(np.isfinite(each).all() for each in numbers):
         return Answer(None, "the problem's numbers overflowed")
-    call = _scs if request.solver == "scs" else _clarabel
+    options = request.options()
     try:
-        answer = call(program, request.options())
+        answer = (
+            _scs(program, options) if request.solver == "scs" else _clarabel(program, options, stop)
+        )
     except ValueError as error:
         return Answer(None, str(error))
     if answer.point is None or np.isfinite(answer.point).all():
@@ -61,7 +63,7 @@ def solve_program(program: Program, request: Request) -> Answer:
     return Answer(None, answer.status, answer.iterations)
 
 
-def _clarabel(program: Program, options: dict[str, Any]) -> Answer:
+def _clarabel(program: Program, options: dict[str, Any], stop: Ints) -> Answer:
     import clarabel
 
     settings = clarabel.DefaultSettings()
@@ -72,9 +74,11 @@ def _clarabel(program: Program, options: dict[str, Any]) -> Answer:
     cones += [clarabel.ExponentialConeT()] * program.exponentials
     width = len(program.cost)
     hessian = sparse.csc_array((width, width)) if program.hessian is None else program.hessian
-    result = clarabel.DefaultSolver(
+    solver = clarabel.DefaultSolver(
         hessian, program.cost, program.matrix, program.limits, cones, settings
-    ).solve()
+    )
+    solver.set_termination_callback(lambda _: bool(stop[0]))
+    result = solver.solve()
     status = str(result.status)
     point = np.array(result.x) if status in _CLARABEL_HAS_POINT else None
     return Answer(point, status, result.iterations)
@@ -93,9 +97,17 @@ def _scs(program: Program, options: dict[str, Any]) -> Answer:
         data |= {"A": sparse.csc_matrix((1, len(program.cost))), "b": np.ones(1)}
         cones["l"] = 1
     result = scs.solve(data, cones, verbose=False, **options)
-    info = result["info"]
+    pass_on_ctrl_c(info := result["info"])
     point = result["x"] if info["status_val"] in _SCS_HAS_POINT else None
     return Answer(point, info["status"], info["iter"])
+
+
+def pass_on_ctrl_c(info: dict[str, Any]) -> None:
+    """Raise the interrupt that SCS caught: it takes the signal for itself, and only returns."""
+    import scs
+
+    if info["status_val"] == scs.SIGINT:
+        raise KeyboardInterrupt
 
 
 def restore_ctrl_c() -> None:

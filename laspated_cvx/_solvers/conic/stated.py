@@ -12,7 +12,7 @@ from laspated_cvx._base.arrays import Floats
 from laspated_cvx._primitives.flat import Flat
 from laspated_cvx._primitives.poisson import poisson_cvxpy
 from laspated_cvx._primitives.squares import squares_cvxpy
-from laspated_cvx._solvers.conic.calls import Answer, Request
+from laspated_cvx._solvers.conic.calls import Answer, Request, pass_on_ctrl_c
 
 # CVXPY numbers its objects with a global counter, so only one thread may build at a time.
 BUILDING = threading.Lock()
@@ -81,7 +81,7 @@ def run(problem: Any, z: Any, request: Request) -> Answer:
             )
         raw = chain.solve_via_data(problem, data, solver_opts=options)
         if request.solver == "scs":
-            info = raw["info"]
+            pass_on_ctrl_c(info := raw["info"])
             iterations, gap = info["iter"], info["pobj"] - info["dobj"]
         else:
             iterations, gap = raw.iterations, raw.obj_val - raw.obj_val_dual
