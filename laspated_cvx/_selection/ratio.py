@@ -1,6 +1,7 @@
 """Baselines, and the model of the ratio to a baseline."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
@@ -23,6 +24,8 @@ from laspated_cvx._selection.folds import usual_folds
 _LEAST_SIZE = 1e-3
 # The events that a type without any is given, since a baseline must be positive.
 _NO_EVENTS = 1e-9
+# Cross-validation asks for a fold's baseline at every weight, and counts never change.
+_ESTIMATED: WeakKeyDictionary[Counts, dict[tuple[str, int], Floats]] = WeakKeyDictionary()
 
 
 def baseline(data: Counts, source: Any = "levels", *, seed: Any = 0) -> xr.DataArray:
@@ -40,6 +43,15 @@ def baseline(data: Counts, source: Any = "levels", *, seed: Any = 0) -> xr.DataA
         For counts that have to be thinned to choose the strengths.
     """
     check_observed(data)
+    if isinstance(source, str) and isinstance(seed, int):
+        known = _ESTIMATED.setdefault(data, {})
+        if (source, seed) not in known:
+            known[source, seed] = _estimate(data, source, seed)
+        return data._layout.label(known[source, seed], "baseline")
+    return data._layout.label(_estimate(data, source, seed), "baseline")
+
+
+def _estimate(data: Counts, source: Any, seed: Any) -> Floats:
     given, varies_in_time = _given(data, source)
     if varies_in_time:
         rates = np.broadcast_to(given, data._arrivals.shape)
@@ -53,7 +65,7 @@ def baseline(data: Counts, source: Any = "levels", *, seed: Any = 0) -> xr.DataA
             ensemble.match_totals()
         factors.add_time_profiles()
         rates = ensemble.rates[-1]
-    return data._layout.label(rates * total_factor(data, rates), "baseline")
+    return rates * total_factor(data, rates)
 
 
 def ratio_model(

@@ -1,3 +1,5 @@
+import gc
+import weakref
 from itertools import combinations
 
 import numpy as np
@@ -117,3 +119,24 @@ def test_bad_sources(data, source, message):
 def test_bad_models(data, change, message):
     with pytest.raises(lsp.InputError, match=message):
         lsp.ratio_model(data, **{"baseline": labelled(data, 1.0)} | change)
+
+
+def test_a_named_baseline_is_estimated_once_and_goes_with_its_counts():
+    def counts(seed):
+        arrivals = np.random.default_rng(seed).poisson(3, (2, 4, 6))
+        return lsp.Counts.from_arrays(arrivals, 5, 1, covariates={"people": [1, 2, 3, 9]})
+
+    data = counts(0)
+    first = lsp.baseline(data)
+    assert np.shares_memory(first.values, lsp.baseline(data).values)
+    np.testing.assert_array_equal(first, lsp.baseline(counts(0)))
+    for other in (
+        lsp.baseline(data, "people"),
+        lsp.baseline(data, seed=1),
+        lsp.baseline(counts(1)),
+    ):
+        assert not np.shares_memory(first.values, other.values)
+    held = weakref.ref(data)
+    del data
+    gc.collect()
+    assert held() is None
