@@ -137,7 +137,7 @@ class Model(Summarised):
         settings = Settings(
             tol, abs_tol, max_iter, variant, bound, stop, sigma, step, False, workers
         )
-        fit = self._solve(solver, settings, None if start is None else self._point(start, False))
+        fit = self._solve(solver, settings, self._start(start))
         self._warn(fit, settings)
         return fit
 
@@ -216,13 +216,20 @@ class Model(Summarised):
             _outcome=outcome,
         )
 
-    def _warn(self, fit: Fit, settings: Settings) -> None:
+    def _start(self, start: Any) -> Floats | None:
+        try:
+            return None if start is None else self._point(start, False)
+        except InputError as error:
+            wanted = f"a Fit, or values over {dict(self._root._labels.sizes)}"
+            raise InputError(f"start must be {wanted}. {error}") from None
+
+    def _warn(self, fit: Fit, settings: Settings, when: str = "") -> None:
         if not fit.converged:
             proof = fit.certificate
             limited = settings.max_iter is not None
             advice = "Raise max_iter." if limited else "Try another solver or tol."
             warn(
-                f"{fit.solver} ended with a relative gap of {proof.relative_gap:.2g}, above "
+                f"{when}{fit.solver} ended with a relative gap of {proof.relative_gap:.2g}, above "
                 f"tol={settings.tol:g}. The fit is its best feasible point. {proof.note or advice}",
                 ConvergenceWarning,
             )

@@ -1,7 +1,8 @@
 """Solving a model along a path of weights."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import takewhile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from inspect import signature
+from itertools import chain, takewhile
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from laspated_cvx._models.model import Model
 from laspated_cvx._models.options import checked_workers
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.trend import MOST_POINTS, extrapolated, shares_of_latest
+from laspated_cvx._solvers.workers import progress_bar
 
-# Steps are solved together up to this many cells. Their rates share one array, of 64 MB at most.
+# Steps are solved together up to this many cells, which bounds the memory of a cross-validation.
 _CELLS_AT_ONCE = 2**23
 _STEPS_AT_ONCE = 32
 
@@ -34,23 +36,35 @@ def solve_path(
     **options
         As for `Model.solve`. ``start`` is for the first weight.
     """
+    if not callable(build):
+        raise InputError(f"build must be a function weight -> Model, not {type(build).__name__}.")
+    if isinstance(weights, Mapping | str) or not np.iterable(weights):
+        raise InputError(f"weights must be a list of weights, not {type(weights).__name__}.")
 
     def checked(weight: float) -> Model:
-        model = build(weight) if callable(build) else None
-        if not isinstance(model, Model):
-            raise InputError("build must be a function that takes a weight and returns a Model.")
+        if not isinstance(model := build(weight), Model):
+            raise InputError(f"build must return a Model, not {type(model).__name__}.")
         return model
 
-    weights = list(weights)
+    given = signature(Model.solve).bind(None, **options)
+    given.apply_defaults()
+    take, weights = given.arguments.pop, list(weights)
+    _, solver, start, progress = take("self"), take("solver"), take("start"), take("progress")
+    # One bar counts the weights, in place of one for each solve.
+    workers = checked_workers(take("threads"), take("client"), False)
+    settings = Settings(**given.arguments, workers=workers)
     if not weights:
         return []
-    fits = [checked(weights[0]).solve(**options)]
-    solver, _ = options.pop("solver", "auto"), options.pop("start", None)
-    where = options.pop("threads", None), options.pop("client", None), options.pop("progress", True)
-    settings = Settings(**options, workers=checked_workers(*where))
-    for fit in follow(fits[0], map(checked, weights[1:]), weights, solver, settings):
-        fit.model._warn(fit, settings)
-        fits.append(fit)
+    fits: list[Fit] = []
+    with progress_bar(progress, len(weights), "weight") as report:
+        models = map(checked, weights)
+        model = next(models)
+        first = model._solve(solver, settings, model._start(start))
+        path = chain([first], follow(first, models, weights, solver, settings))
+        for weight, fit in zip(weights, path, strict=True):
+            fit.model._warn(fit, settings, f"At the weight {weight}, ")
+            fits.append(fit)
+            report(len(fits))
     return fits
 
 

@@ -1,5 +1,6 @@
 """Paths of weights, against literal loops and solves that know of no path."""
 
+import sys
 from itertools import product
 
 import numpy as np
@@ -15,6 +16,7 @@ from random_models import (
 
 import laspated_cvx as lsp
 from laspated_cvx._models import path
+from laspated_cvx._solvers import workers
 from laspated_cvx._solvers.graph import solve as graph
 from laspated_cvx._solvers.trend import shares_of_latest
 
@@ -154,12 +156,51 @@ def test_weights_may_come_in_any_order(data, weights):
 def test_options_and_warnings_reach_every_step(lattice, data):
     with pytest.warns(lsp.ConvergenceWarning) as caught:
         fits = lsp.solve_path(lambda w: smoothed(lattice, w), [1, 10, 100], max_iter=1, tol=1e-13)
-    assert len(caught) == 3
+    assert [str(each.message).split(",")[0] for each in caught] == [
+        f"At the weight {weight}" for weight in (1, 10, 100)
+    ]
     assert [fit.history.index[-1] for fit in fits] == [1, 1, 1]
     fits = lsp.solve_path(lambda w: smoothed(data, w), [1, 2], solver="clarabel", start=1.0)
     assert [fit.solver for fit in fits] == ["clarabel"] * 2
     with pytest.raises(lsp.InfeasibleError):
         lsp.solve_path(lambda w: smoothed(data, w, cap=2 - w), [1, 3])
+
+
+def test_a_kept_fit_holds_only_its_own_rates(lattice):
+    rates = lsp.solve_path(lambda w: smoothed(lattice, w), WEIGHTS)[4].intensity.values
+    owner = rates
+    while owner.base is not None:
+        owner = owner.base
+    assert owner.nbytes < 1.01 * rates.nbytes
+
+
+def test_a_long_path_shows_one_bar(data, monkeypatch, capsys):
+    monkeypatch.setattr(workers, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    lsp.solve_path(lambda w: smoothed(data, w), WEIGHTS, progress=False)
+    assert not capsys.readouterr().err
+    lsp.solve_path(lambda w: smoothed(data, w), WEIGHTS)
+    shown = capsys.readouterr().err
+    assert "weight" in shown
+    assert "batch" not in shown
+
+
+def test_mistakes_are_named(data):
+    def build(weight):
+        return smoothed(data, weight)
+
+    for arguments, options, cause in [
+        (([1, 2], build), {}, "build must be a function .* not list"),
+        ((build, 0.1), {}, "weights must be a list of weights, not float"),
+        ((build, {"zone_weight": [1]}), {}, "weights must be a list of weights, not dict"),
+        ((lambda w: None, [1]), {}, "build must return a Model, not NoneType"),
+        ((build, [1]), {"start": np.ones(3)}, "start must be a Fit, or values over .*'zone': 5"),
+        ((build, [1]), {"tol": -1}, "tol must be"),
+    ]:
+        with pytest.raises(lsp.InputError, match=cause):
+            lsp.solve_path(*arguments, **options)
+    with pytest.raises(TypeError, match="tolerance"):
+        lsp.solve_path(build, [1], tolerance=1e-3)
 
 
 def test_shares_extend_a_parabola_in_the_log_of_the_weight():

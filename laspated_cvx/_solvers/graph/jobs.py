@@ -25,6 +25,21 @@ _MOST_JOBS = 32
 _CELLS_PER_JOB = 18_000
 # The calling thread shares the work if no job can keep it from Ctrl-C for long.
 _CELLS_IN_A_BRIEF_JOB = 250_000
+# Where these begin in the list of a form's arrays, after the cost, the count and the limits.
+_STARTS, _FACTORS = 4, 4 + MOST_POINTS
+
+
+@dataclass(frozen=True, eq=False)
+class _Points:
+    """An array for each step, so that a fit that is kept holds none of the others."""
+
+    arrays: list[Floats]
+    addresses: Ints
+
+    @classmethod
+    def empty(cls, steps: int, size: int) -> "_Points":
+        arrays = [empty_lanes(size, 1).view(float) for _ in range(steps)]
+        return cls(arrays, np.array([each.ctypes.data for each in arrays], dtype=np.uintp))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +50,8 @@ class _Job:
     last: int
     width: int
     target: Target
-    results: Floats | tuple[int, int]  # a job that travels has only their shape
-    # Work spaces that a family's finished jobs leave to its next: fresh memory is slow.
+    points: _Points | int  # a job that travels has only their size
+    # Work spaces that finished jobs leave to the next: fresh memory is slow.
     spares: list[Any] = field(default_factory=list)
 
 
@@ -50,14 +65,13 @@ def run_jobs(
     arrays = [compact(each) for each in (form.cost, form.count, form.low, form.high)]
     arrays += [each.reshape(form.shape) for each in starts]
     arrays += [np.zeros(0)] * (MOST_POINTS - len(starts)) + list(form.factors)
-    size = form.steps * prod(form.shape)
-    points = empty_lanes(size, 1).view(float).reshape(form.steps, -1)
+    points = _Points.empty(form.steps, prod(form.shape))
     target = Target(float(target.relative), float(target.per_cell), int(target.rounds), *target[3:])
     jobs, places = [], []
+    spares: list[Any] = []
     for family in form.families:
         inputs = _inputs(arrays, shares, form.shape, family.members)
         width, spans = _spans(family, form.steps)
-        spares: list[Any] = []
         for first, last in spans:
             job = _Job(inputs, family.topology, first, last, width, target, points, spares)
             if workers.client is not None:
@@ -68,11 +82,11 @@ def run_jobs(
     answers = workers.run(_run, jobs, brief=largest <= _CELLS_IN_A_BRIEF_JOB)
     histories, rounds, travelled = zip(*answers, strict=True)
     for (outside, (shape, inside)), parts in zip(places, travelled, strict=False):
-        for point, part in zip(points, parts, strict=True):
+        for point, part in zip(points.arrays, parts, strict=True):
             point.reshape(form.shape)[outside] = part.reshape(shape)[inside]
     additions = max((job.last - job.first) // job.width for job in jobs) + len(jobs) + _WIDTH
     bounds, most = _added_up(histories, form.constant, additions), np.max(rounds, axis=0)
-    return [(point, bounds[: most[step] + 1, step]) for step, point in enumerate(points)]
+    return [(point, bounds[: most[step] + 1, step]) for step, point in enumerate(points.arrays)]
 
 
 def _added_up(histories: Sequence[Floats], constant: float, additions: int) -> Floats:
@@ -88,21 +102,24 @@ def _added_up(histories: Sequence[Floats], constant: float, additions: int) -> F
     return bounds
 
 
-def _run(job: _Job, stop: Ints) -> tuple[Floats, Ints, Floats | None]:
-    inputs, graph, results, spares = job.inputs, job.graph, job.results, job.spares
-    if isinstance(results, tuple):
+def _run(job: _Job, stop: Ints) -> tuple[Floats, Ints, list[Floats] | None]:
+    inputs, graph, points, spares = job.inputs, job.graph, job.points, job.spares
+    steps = len(inputs.shares)
+    if isinstance(points, int):
         inputs, graph = kernel_input(inputs), kernel_input(graph)
-        results, spares = np.empty(results), []
+        points, spares = _Points.empty(steps, points), []
     try:
-        space = spares.pop()
+        made_for, space = spares.pop()
     except IndexError:
+        made_for = None
+    if made_for is not graph:
         space = work_space(graph, inputs[-3:], job.width)
-    bounds = np.zeros((job.target.rounds + 1, len(results), 2, 2))
-    most = np.zeros(len(results), dtype=np.int64)
-    span = job.first, job.last
+    bounds = np.zeros((job.target.rounds + 1, steps, 2, 2))
+    most = np.zeros(steps, dtype=np.int64)
+    span, results = (job.first, job.last), (points.addresses, len(points.arrays[0]))
     solve_tiles(inputs, graph, span, job.target, *space, results, bounds, most, stop)
-    spares.append(space)
-    return bounds[: most.max() + 1].copy(), most, None if results is job.results else results
+    spares.append((graph, space))
+    return bounds[: most.max() + 1].copy(), most, None if points is job.points else points.arrays
 
 
 def _inputs(
@@ -119,12 +136,14 @@ def _inputs(
         strides.append(
             [step * (n > 1) for step, n in zip(steps, lengths, strict=True)] + [0, whole]
         )
-    for k in range(8, len(arrays)):
+    for k in range(_FACTORS + 1, len(arrays)):
         strides[k][3] = strides[k - 1][3] + flats[k - 1].size
-    strides[4:7] = [[shape[1] * shape[2], shape[2], 1, 0, 0]]
-    factors = flats[7] if len(flats) == 8 else np.concatenate([np.zeros(0), *flats[7:]])
+    # The starts and the results share one row.
+    strides[_STARTS:_FACTORS] = [[shape[1] * shape[2], shape[2], 1, 0, 0]]
+    flats, rest = flats[:_FACTORS], flats[_FACTORS:]
+    factors = rest[0] if len(rest) == 1 else np.concatenate([np.zeros(0), *rest])
     tables = [np.ascontiguousarray(rows, dtype=np.int64) for rows in members]
-    return kernel_input(Inputs._make([*flats[:7], shares, factors, np.array(strides), *tables]))
+    return kernel_input(Inputs._make([*flats, shares, factors, np.array(strides), *tables]))
 
 
 def _spans(family: Family, steps: int) -> tuple[int, list[tuple[int, int]]]:
@@ -159,7 +178,7 @@ def _for_shipping(job: _Job, arrays: list[Floats], family: Family) -> tuple[_Job
     inputs = _inputs([cut(array) for array in arrays], job.inputs.shares, shape, members)
     inside = cells(list(map(np.searchsorted, kept, used)))
     return (
-        replace(job, inputs=inputs, results=(len(job.inputs.shares), prod(shape))),
+        replace(job, inputs=inputs, points=prod(shape)),
         cells(used),
         (shape, inside),
     )

@@ -119,6 +119,17 @@ def load_run(_: Any, floats: Any, start: Any, records: Any) -> Any:
 
 
 @intrinsic
+def floats_at(_: Any, address: Any) -> Any:
+    """Point at the floats of an array, whose owner must keep it alive."""
+    kind = types.CPointer(types.float64)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(kind))
+
+    return kind(address), generate
+
+
+@intrinsic
 def read_lane(_: Any, array: Any, index: Any, lane: Any) -> Any:
     """Read one float of a record."""
 

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import carray
 
 from laspated_cvx._base.arrays import EPSILON, Floats, Ints
 from laspated_cvx._solvers.compile import borrowing, kernel
 from laspated_cvx._solvers.graph.lanes import (
     absolute,
     empty_lanes,
+    floats_at,
     if_less,
     larger,
     load,
@@ -67,13 +69,14 @@ def solve_tiles(
     target: Target,
     records: Any,
     index: Ints,
-    results: Floats,
+    results: tuple[Ints, int],
     bounds: Floats,
     most: Ints,
     stop: Ints,
 ) -> None:
     """Solve the blocks in a span at each step of the path, and note the most rounds of each.
 
+    ``results`` are the address of each step's array, and their size: numba takes no plain list.
     A tile adds its bounds to ``bounds[round, step, 0]``, but its last ones to ``[round, step, 1]``.
     """
     width, length = index.shape[2], len(graph.parents)
@@ -98,7 +101,8 @@ def solve_tiles(
             begin(graph, work, inputs.shares[step], given + step, highest)
             done = _close_gap(graph, tile, target, given + step > 0, bounds[:, step], stop)
             most[step] = max(most[step], done)
-            scatter(inputs, graph.places, index, run, work[BEST], results[step])
+            result = carray(floats_at(results[0][step]), results[1])
+            scatter(inputs, graph.places, index, run, work[BEST], result)
 
 
 @borrowing
