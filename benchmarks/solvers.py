@@ -255,7 +255,16 @@ def start():
     yield "import ÷ that of xarray and geopandas", own / others, "≤", 1.5
 
 
+def ticks():
+    """Return the time that the cores worked, and that a virtual machine's host kept from them."""
+    stat = Path("/proc/stat")
+    fields = stat.read_text().split()[1:9] if stat.exists() else [np.nan] * 8
+    user, nice, system, _, _, _, _, stolen = map(float, fields)
+    return np.array([user + nice + system, stolen])
+
+
 def main(names):
+    began = ticks()
     sections = {"grid": grid, "covariates": covariate_model, "hex8": hex8, "hex7": hex7}
     if not RIO.is_dir():
         print("The Rio counts are absent (set LASPATED_DATA), so their sections are skipped.")
@@ -276,6 +285,11 @@ def main(names):
         met = value >= aim if sign == "≥" else value <= aim
         shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
         print(f"| {label} | {shown} | {sign} {aim:,} | {'met' if met else 'missed'} |")
+    worked, stolen = ticks() - began
+    if stolen > 0:
+        print(
+            f"\nThe host withheld {stolen / (worked + stolen):.1%} of the time that was asked for."
+        )
 
 
 if __name__ == "__main__":
