@@ -100,6 +100,8 @@ class Workers:
             with progress_bar(self.progress, len(jobs), "batch") as report:
                 if brief and not remote:
                     work(report)
+                    # On a busy machine, a helper may not even have woken yet.
+                    futures = [each for each in futures if not each.cancel()]
                 waiting = set(futures)
                 while waiting:
                     done, waiting = wait(waiting, _SECONDS_BETWEEN_LOOKS, FIRST_EXCEPTION)

@@ -204,6 +204,16 @@ def test_ctrl_c_tells_running_jobs_to_stop_and_drops_the_rest(ctrl_c):
     assert started == [0]
 
 
+def test_brief_jobs_do_not_wait_for_a_helper_that_has_not_begun(monkeypatch):
+    released = threading.Event()
+    with ThreadPoolExecutor(1) as busy:
+        blocker = busy.submit(released.wait, 10)
+        monkeypatch.setattr(workers, "_helpers", lambda: busy)
+        assert workers.Workers(2).run(lambda job, _: -job, range(3), brief=True) == [0, -1, -2]
+        released.set()
+    assert blocker.result()
+
+
 def test_a_long_solve_shows_a_bar_on_a_terminal(data, monkeypatch, capsys):
     model = lsp.regularized_model(data, zone_weight=0.1)
     monkeypatch.setattr(workers, "_SECONDS_BEFORE_BAR", 0)
