@@ -149,7 +149,7 @@ def weigh(graph: Topology, step: int, work: Any, products: Any, weights: Any) ->
 
 @borrowing
 def begin(graph: Topology, work: Any, shares: Floats, known: int, cap: Any) -> None:
-    """Start at the mean rate or, as `Trend.point` does, from the ``known`` latest points."""
+    """Start at the mean rate or, as `extrapolated` does, from the ``known`` latest points."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
     best, earlier, earliest, cells = work[BEST], work[EARLIER], work[EARLIEST], len(graph.places)
     events = exposure = splat(point, 0.0)
