@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from inspect import signature
-from itertools import chain, takewhile
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -41,11 +41,6 @@ def solve_path(
     if isinstance(weights, Mapping | str) or not np.iterable(weights):
         raise InputError(f"weights must be a list of weights, not {type(weights).__name__}.")
 
-    def checked(weight: float) -> Model:
-        if not isinstance(model := build(weight), Model):
-            raise InputError(f"build must return a Model, not {type(model).__name__}.")
-        return model
-
     given = signature(Model.solve).bind(None, **options)
     given.apply_defaults()
     take, weights = given.arguments.pop, list(weights)
@@ -53,14 +48,10 @@ def solve_path(
     # One bar counts the weights, in place of one for each solve.
     workers = checked_workers(take("threads"), take("client"), False)
     settings = Settings(**given.arguments, workers=workers)
-    if not weights:
-        return []
     fits: list[Fit] = []
     with progress_bar(progress, len(weights), "weight") as report:
-        models = map(checked, weights)
-        model = next(models)
-        first = model._solve(solver, settings, model._start(start))
-        path = chain([first], follow(first, models, weights, solver, settings))
+        models = (built_model(build(weight)) for weight in weights)
+        path = follow(models, weights, solver, settings, start)
         for weight, fit in zip(weights, path, strict=True):
             fit.model._warn(fit, settings, f"At the weight {weight}, ")
             fits.append(fit)
@@ -68,14 +59,28 @@ def solve_path(
     return fits
 
 
+def built_model(model: Any) -> Model:
+    """Check what a user's ``build`` returned."""
+    if not isinstance(model, Model):
+        raise InputError(f"build must return a Model, not {type(model).__name__}.")
+    return model
+
+
 def follow(
-    first: Fit, models: Iterable[Model], weights: Sequence[Any], solver: str, settings: Settings
+    models: Iterator[Model],
+    weights: Sequence[Any],
+    solver: str,
+    settings: Settings,
+    start: Any = None,
 ) -> Iterator[Fit]:
-    """Yield the fits of the models that follow a first fit. ``weights`` begin with its own."""
+    """Yield the fit of each weight's model. ``start`` is for the first."""
     from laspated_cvx._solvers.graph.solve import solve_steps
     from laspated_cvx._solvers.solve import BUILT_IN
 
-    latest, done = [first], 1
+    if (first := next(models, None)) is None:
+        return
+    latest, done = [first._solve(solver, settings, first._start(start))], 1
+    yield latest[0]
     for run, forms in _runs(models, solver, settings):
         starts = _starts(run[0], latest)
         shares = [
@@ -86,8 +91,8 @@ def follow(
             outcomes = solve_steps(forms, starts, np.array(shares), settings)
             fits = [m._fit(each, BUILT_IN, settings) for m, each in zip(run, outcomes, strict=True)]
         else:
-            start = extrapolated(starts, shares[0]) if starts else None
-            fits = [run[0]._solve(solver, settings, start)]
+            guess = extrapolated(starts, shares[0]) if starts else None
+            fits = [run[0]._solve(solver, settings, guess)]
         yield from fits
         latest, done = [*fits[::-1], *latest][:MOST_POINTS], done + len(run)
 

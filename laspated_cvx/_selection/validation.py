@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from inspect import signature
-from itertools import chain, product
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -24,7 +24,7 @@ from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.options import check_settings, checked_workers
-from laspated_cvx._models.path import follow
+from laspated_cvx._models.path import built_model, follow
 from laspated_cvx._selection.folds import checked_split, make_folds
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
@@ -201,9 +201,8 @@ class _Trial:
     all_events: float
 
     def model(self, data: Counts, weights: dict[str, float]) -> Model:
-        model = self.build(data, **weights) if self.named else self.build(data, *weights.values())
-        if not isinstance(model, Model):
-            raise InputError(f"build must return a Model, not {type(model).__name__}.")
+        built = self.build(data, **weights) if self.named else self.build(data, *weights.values())
+        model = built_model(built)
         stated, given = model.data._arrivals, data._arrivals
         if stated.shape != given.shape or stated.sum() == self.all_events != given.sum():
             raise InputError(
@@ -224,9 +223,8 @@ class _Trial:
         saturated = np.sum(events * np.log(events) - events)
         along = [[*weights.values()][-1] for weights in path]
         models = (self.model(train, weights) for weights in path)
-        first = next(models)._solve(self.solver, self.settings, None)
         rows = []
-        for fit in chain([first], follow(first, models, along, self.solver, self.settings)):
+        for fit in follow(models, along, self.solver, self.settings):
             expected = np.maximum(fit.intensity.values, self.least_rate) * test._exposure
             score = np.sum(events * np.log(expected[seen])) - expected.sum()
             rows.append((score - constant, 2 * (saturated - score) / cells, fit.converged))

@@ -32,7 +32,9 @@ def solve(problem: Problem, solver: str, settings: Settings, start: Floats | Non
             )
         if (form := kernel_form(problem, settings)) is not None:
             return solve_graph(form, None if start is None else _in_box(form, start), settings)
-        return improve(_tracker(problem, settings, start), graph_form(problem))
+        # If the kernels would suffice, the form was sought just now, and there is none.
+        form = None if _kernels_suffice(problem, settings) else graph_form(problem)
+        return improve(_tracker(problem, settings, start), form)
     tracker = _tracker(problem, settings, None)
     if problem.foreign is not None:
         return solve_foreign(tracker, problem.foreign, solver, settings)
