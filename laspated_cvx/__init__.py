@@ -15,7 +15,7 @@ from laspated_cvx._algebra import (
     smooth_zones,
     sum_squares,
 )
-from laspated_cvx._base import (
+from laspated_cvx._base.errors import (
     ConvergenceWarning,
     InfeasibleError,
     InputError,

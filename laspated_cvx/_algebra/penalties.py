@@ -57,12 +57,15 @@ def smooth_times(rate: Expression, data: Counts, *, weights: Any = 1.0, factor: 
         What stands in the place of N: the observations, 1, or numbers of your own.
     """
     _check(rate, data, "time")
+    return _pairs(rate, data, "time", time_edges(data), weights, factor)
+
+
+def time_edges(data: Counts) -> Ints:
+    """Return the pairs of slots that follow one another. Without a calendar they form a ring."""
     if data.calendar is not None:
-        return _pairs(rate, data, "time", data.calendar.edges, weights, factor)
-    slots = data._layout.cells.sizes["time"]
-    first = np.arange(slots if slots > 2 else slots - 1)
-    ring = np.column_stack([first, (first + 1) % slots])
-    return _pairs(rate, data, "time", ring, weights, factor)
+        return np.asarray(data.calendar.edges)
+    order = np.arange(data._arrivals.shape[2])
+    return np.column_stack([order, np.roll(order, -1)])[: None if len(order) > 2 else -1]
 
 
 def smooth_types(rate: Expression, data: Counts, *, weights: Any = 1.0, factor: Any = "N") -> Term:

@@ -238,11 +238,7 @@ class Counts(Summarised):
         """
         if not isinstance(share, Real) or not 0 < share < 1:
             raise InputError(f"share must lie strictly between 0 and 1, not {share!r}.")
-        try:
-            rng = generator(seed)
-        except (TypeError, ValueError):
-            raise InputError(f"seed must be an integer ≥ 0 or a Generator, not {seed!r}.") from None
-        kept, rest = self._split([share, 1 - share], rng)
+        kept, rest = self._split([share, 1 - share], generator(seed))
         return kept, rest
 
     def _folds(self, k: int, rng: np.random.Generator) -> list[Counts]:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from laspated_cvx._base.arrays import EPSILON
 from laspated_cvx._plot.canvas import (
     COLOURS,
     GREY,
@@ -21,7 +22,6 @@ from laspated_cvx._plot.canvas import (
     shortened,
 )
 
-_ROUNDING = np.finfo(float).eps
 _MOST_MARKED = 40
 
 
@@ -30,7 +30,7 @@ def draw_convergence(history: pd.DataFrame, *, title: str = "", ax: Any = None) 
     ax = axes(ax, (6.4, 3.8))
     proved = history[np.isfinite(history["gap"])]
     # A logarithmic axis has no place for a gap of zero.
-    gaps = np.maximum(proved["gap"] / np.maximum(1, proved["upper"].abs()), _ROUNDING)
+    gaps = np.maximum(proved["gap"] / np.maximum(1, proved["upper"].abs()), EPSILON)
     marker = "o" if len(gaps) <= _MOST_MARKED else ""
     ax.plot(gaps.index, gaps.to_numpy(), marker=marker, ms=4, color=COLOURS[0], label="proved gap")
     if len(gaps):

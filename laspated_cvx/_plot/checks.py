@@ -12,9 +12,8 @@ _MOST_TICKS = 12
 _MOST_POINTS = 2000
 
 
-def calibration(table: pd.DataFrame, *, ax: Any = None, units: str = "events per hour") -> Any:
+def calibration(table: pd.DataFrame, *, ax: Any, units: str = "events per hour") -> Any:
     """Draw the table of `Fit.calibration`: observed against fitted rates, with the diagonal."""
-    ax = _axes(ax)
     fitted, observed = table["fitted_rate"].to_numpy(), table["observed_rate"].to_numpy()
     values = np.r_[fitted, observed, table["upper"]]
     least, most = values[values > 0].min(), values.max()
@@ -32,12 +31,11 @@ def calibration(table: pd.DataFrame, *, ax: Any = None, units: str = "events per
     return ax
 
 
-def residuals(table: xr.Dataset, *, ax: Any = None) -> Any:
+def residuals(table: xr.Dataset, *, ax: Any) -> Any:
     """Draw the result of `Fit.residuals`: along its one dimension, or against normal scores."""
     values, what = table["residual"], f"{table.attrs['kind']} residual"
     if not np.isfinite(values).any():
         raise InputError(f"There is no finite residual over {listed(values.dims)} to draw.")
-    ax = _axes(ax)
     if values.ndim == 1:
         _along(ax, values)
     else:
@@ -70,11 +68,3 @@ def _against_normal(ax: Any, values: Any) -> None:
     ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
     ax.plot(scores[shown], values[shown], ".")
     ax.set_xlabel("standard normal quantile")
-
-
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(layout="constrained")[1]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from laspated_cvx._algebra.penalties import time_edges
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._counts import Counts
 
@@ -69,14 +70,6 @@ class Grouping:
     def coarsened(self, most: int) -> "Grouping":
         """Merge runs of groups, so that there are no more than `most`."""
         return Grouping(self.name, self.groups // -(-self.size // most), self.edges)
-
-
-def time_edges(data: Counts) -> Ints:
-    """Return the pairs of slots that follow one another. Without a calendar they form a ring."""
-    if data.calendar is not None:
-        return np.asarray(data.calendar.edges)
-    order = np.arange(data._arrivals.shape[2])
-    return np.column_stack([order, np.roll(order, -1)])[: None if len(order) > 2 else -1]
 
 
 def time_groupings(data: Counts) -> list[Grouping]:

@@ -4,12 +4,12 @@ from functools import cache
 
 import numpy as np
 
+from laspated_cvx._algebra.penalties import time_edges
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._models import Model
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.ratio import ratio_model
 from laspated_cvx._selection.shrinkage import LEAST_GAIN, LEAST_STRENGTH, climb
-from laspated_cvx._selection.smoothing import time_edges
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import Workers
 

@@ -5,7 +5,7 @@ import shapely
 from pyproj import Geod
 from shapely import MultiPolygon, Polygon, box
 
-from laspated_cvx._base import InputError, LaspatedWarning
+from laspated_cvx._base.errors import InputError, LaspatedWarning
 from laspated_cvx._space import Zones, bounding_box, convex_hull
 
 

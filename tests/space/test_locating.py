@@ -11,7 +11,7 @@ import shapely
 import xarray as xr
 from shapely import box
 
-from laspated_cvx._base import InputError
+from laspated_cvx._base.errors import InputError
 from laspated_cvx._space import Zones
 
 KINDS = ["grid", "sized", "hexagons", "polygons", "voronoi", "nodes", "quadtree"]

@@ -4,7 +4,7 @@ import pytest
 import shapely
 from shapely import box
 
-from laspated_cvx._base import InputError, LaspatedWarning
+from laspated_cvx._base.errors import InputError, LaspatedWarning
 from laspated_cvx._space import Zones
 
 HALVES = Zones.grid(box(0, 0, 4, 2), 2, 1)

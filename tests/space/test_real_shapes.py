@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import shapely
 
-from laspated_cvx._base import LaspatedWarning
+from laspated_cvx._base.errors import LaspatedWarning
 from laspated_cvx._space import Zones, bounding_box
 
 

@@ -9,7 +9,7 @@ import shapely
 from pyproj import Geod
 from shapely import LineString, Polygon, box
 
-from laspated_cvx._base import InputError, LimitError
+from laspated_cvx._base.errors import InputError, LimitError
 from laspated_cvx._space import Zones
 
 CITY = gpd.GeoSeries([box(-43.6, -23.0, -43.1, -22.8)], crs=4326)
