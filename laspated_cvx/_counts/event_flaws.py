@@ -84,8 +84,8 @@ class Flaws:
 
     def _warnings(self, name: str, columns: dict[str, str]) -> list[str]:
         messages = []
-        for role in ("time", "x", "y", "geometry"):
-            lacking = "time" if role == "time" else "location"
+        for role in ("time", "x", "y", "geometry", "count"):
+            lacking = role if role in ("time", "count") else "location"
             if self.unreadable[role]:
                 messages.append(
                     f"The {columns[role]} of {name} is unreadable in {self._rows(role)}. They are "

@@ -41,6 +41,9 @@ class EventChunk(NamedTuple):
     y: Floats
     crs: pyproj.CRS | None
     first_row: int
+    count: pd.Series | None = None  # type: ignore[assignment]  # it hides tuple.count
+    zone: pd.Series | None = None
+    file: pd.Series | None = None
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,17 @@ class Roles:
     tz: Any
     time_format: str | None
     decimal: str | None
+    count: Hashable | None = None
+    zone: Hashable | None = None
 
     @property
     def columns(self) -> list[Hashable]:
         """Every column to read, once."""
         place = [GEOMETRY] if self.x is None else [self.x, self.y]
-        return list(dict.fromkeys(c for c in (*self.time, *place, self.type) if c is not None))
+        if self.x is None and self.zone is not None:
+            place = []
+        named = (*self.time, *place, self.type, self.count, self.zone)
+        return list(dict.fromkeys(c for c in named if c is not None))
 
 
 class EventReader:
@@ -86,8 +94,11 @@ class EventReader:
         record("time", times.notna().to_numpy(), unreadable, roles.time)
         flaws.remarks |= remarks
 
-        if roles.x is None:
-            place: list[Hashable] = [GEOMETRY]
+        if roles.x is None and roles.zone is not None:
+            place: list[Hashable] = []
+            x, y = np.full((2, len(cells)), np.nan)
+        elif roles.x is None:
+            place = [GEOMETRY]
             x, y, unreadable = _point_coordinates(cells[GEOMETRY])
             record("geometry", ~np.isnan(x), unreadable, place)
         else:
@@ -110,15 +121,38 @@ class EventReader:
             types, missing = self._types(cells[roles.type])
             record("type", ~missing, missing, [roles.type])
             flaws.labels.update(types.cat.categories)
-        return EventChunk(times.rename("time"), types.rename("type"), x, y, self._crs, first_row)
+        counts = zones = None
+        if roles.count is not None:
+            values, unreadable = self._numbers(cells[roles.count])
+            whole = (values >= 0) & (values < 2**53) & (np.floor(values) == values)
+            record("count", whole, unreadable | (~whole & ~np.isnan(values)), [roles.count])
+            numbers = np.where(whole, values, 0).astype(np.int64)
+            counts = pd.Series(pd.arrays.IntegerArray(numbers, ~whole), name="n_events")
+        if roles.zone is not None:
+            zones = self._zones(cells[roles.zone]).rename("zone_label")
+        times, types = times.rename("time"), types.rename("type")
+        return EventChunk(times, types, x, y, self._crs, first_row, counts, zones)
+
+    def _zones(self, cells: pd.Series) -> pd.Series:
+        zones = as_categories(*text_labels(cells))
+        if MISSING_TYPE in zones.cat.categories:
+            zones = zones.cat.remove_categories(MISSING_TYPE)
+        return zones.cat.rename_categories(int) if self._has_numbered_zones else zones
+
+    @cached_property
+    def _has_numbered_zones(self) -> bool:
+        labels = (text_labels(chunk[self._roles.zone])[1] for chunk in self._scan())
+        return all(are_whole_numbers(set(some) - {MISSING_TYPE}) for some in labels)
 
     def finish(self, flaws: Flaws) -> None:
         """Raise or warn about what the whole table showed."""
         roles = self._roles
         columns = {"time": self._times.label}
-        if roles.x is None:
+        if roles.count is not None:
+            columns["count"] = f"count column {roles.count!r}"
+        if GEOMETRY in roles.columns:
             columns["geometry"] = "geometry"
-        else:
+        elif roles.x is not None:
             columns |= {"x": f"x column {roles.x!r}", "y": f"y column {roles.y!r}"}
         flaws.report(self.table.name, columns)
         self.table.finish()

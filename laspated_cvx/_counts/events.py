@@ -33,6 +33,8 @@ def read_events(
     x: Hashable | None = None,
     y: Hashable | None = None,
     type: Hashable | None = None,
+    count: Hashable | None = None,
+    zone: Hashable | None = None,
     crs: Any = 4326,
     tz: Any = None,
     time_format: str | None = None,
@@ -98,6 +100,8 @@ def read_events(
             x=x,
             y=y,
             type=type,
+            count=count,
+            zone=zone,
             crs=crs,
             tz=tz,
             time_format=time_format,
@@ -117,6 +121,10 @@ def read_events(
         "time": _joined_times([chunk.time for chunk in chunks]),
         "type": union_categoricals([chunk.type for chunk in chunks], sort_categories=True),
     }
+    if count is not None:
+        columns["n_events"] = pd.concat([chunk.count for chunk in chunks], ignore_index=True)
+    if zone is not None:
+        columns["zone_label"] = union_categoricals([c.zone for c in chunks], sort_categories=True)
     # The constructor, unlike from_shapely, does not inspect each point again.
     return gpd.GeoDataFrame(columns, geometry=gpd.array.GeometryArray(points, crs=chunks[0].crs))
 
@@ -207,6 +215,8 @@ def _open_events(
     x: Any = None,
     y: Any = None,
     type: Any = None,
+    count: Any = None,
+    zone: Any = None,
     crs: Any = 4326,
     tz: Any = None,
     time_format: str | None = None,
@@ -224,7 +234,7 @@ def _open_events(
         raise InputError(f"x and y both name the column {x!r}.")
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    roles = Roles(times, x, y, type, crs, tz, time_format, decimal)
+    roles = Roles(times, x, y, type, crs, tz, time_format, decimal, count, zone)
     with open_table(source, roles.columns, FileOptions(**file_options)) as table:
         yield EventReader(table, roles)
 
