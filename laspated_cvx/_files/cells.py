@@ -12,6 +12,7 @@ import pandas as pd
 import shapely
 
 from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.options import option
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -39,9 +40,11 @@ class Table:
     """
 
     name: str
+    header: Sequence[Hashable]  # the names of all columns, chosen or not, but for the geometry
     place: str | None = None
     crs: Any = None
     typed = True  # False where numbers may be stored as text
+    date1904 = False  # True for a workbook whose serial numbers count days from 1904
 
     def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
         """Yield at least one chunk, each of at most `rows` rows."""
@@ -61,9 +64,11 @@ class FrameTable(Table):
 
     name: str
     frame: pd.DataFrame
+    header: Sequence[Hashable]
     place: str | None = None
     crs: Any = None
     typed: bool = True
+    date1904: bool = False
 
     def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
         """Yield slices of the frame."""
@@ -102,13 +107,18 @@ def find_columns(header: Sequence[Any], wanted: Columns, name: str) -> dict[Hash
 def _no_geometry(name: str, header: Sequence[Any]) -> InputError:
     """Word the error for a plain table whose coordinates were not named."""
     return InputError(
-        f"{name} has no geometry. Name the coordinates with x= (longitude) and y= (latitude). "
-        f"Its columns are {_names(header)}."
+        f"{name} has no geometry. Name the coordinates with {option('x')} (longitude) and "
+        f"{option('y')} (latitude). Its columns are {_names(header)}."
     )
 
 
-def _names(header: Sequence[Any]) -> str:
-    return listed([str(cell)[:60] for cell in header if cell != GEOMETRY and str(cell)], 40)
+def column_names(header: Sequence[Hashable]) -> list[Hashable]:
+    """Return the cells of a header that name a column other than the geometry."""
+    return [cell for cell in header if cell != GEOMETRY and name_key(cell)]
+
+
+def _names(header: Sequence[Hashable]) -> str:
+    return listed([str(cell)[:60] for cell in column_names(header)], 40)
 
 
 def find_header(rows: Sequence[Sequence[Any]], wanted: Columns) -> tuple[int, tuple[int, int]]:

@@ -5,6 +5,7 @@ import re
 from itertools import islice
 
 from laspated_cvx._base.errors import InputError, warn
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._files.packing import Unpacked
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -42,7 +43,8 @@ def find_encoding(source: Unpacked, encoding: str | None) -> tuple[str, str]:
         try:
             "".encode(encoding)
         except (LookupError, TypeError):
-            raise InputError(f"Unknown encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+            what = advice(python="encoding", command=option("encoding"))
+            raise InputError(f"Unknown {what} {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     with source.open() as stream:
         head = stream.read(4096)
     marked = next((codec for mark, codec in _MARKS.items() if head.startswith(mark)), None)
@@ -102,6 +104,6 @@ def _legacy_codec(sample: bytes, name: str) -> str:
     example = sample.split()[0].decode(codec, "replace")
     warn(
         f"{name} is not UTF-8 and was read as {codec}, which gives words such as {example!r}. "
-        "If they look wrong, pass encoding=."
+        f"If they look wrong, pass {option('encoding')}."
     )
     return codec

@@ -9,10 +9,12 @@ from typing import Any
 import pandas as pd
 
 from laspated_cvx._base.errors import InputError, import_extra, listed
+from laspated_cvx._base.options import option
 from laspated_cvx._files.cells import (
     HEADER_SEARCH_ROWS,
     Columns,
     FrameTable,
+    column_names,
     find_columns,
     find_header,
     is_blank,
@@ -51,7 +53,8 @@ def excel_table(source: Unpacked, columns: Columns, sheet: str | int | None) -> 
                 if not is_filler(row, number)
             }
     frame = pd.DataFrame(list(rows.values()), list(rows), list(positions), dtype=object)
-    return FrameTable(source.name, frame, place="sheet row", typed=False)
+    header, date1904 = column_names(head[at]), book.epoch.year == 1904
+    return FrameTable(source.name, frame, header, "sheet row", typed=False, date1904=date1904)
 
 
 def _rows(page: Any) -> Iterator[list[Any]]:
@@ -75,6 +78,6 @@ def _choose_sheet(pages: list[Any], sheet: str | int | None, columns: Columns, n
     if len(found) > 1 and max(scores) >= (len(columns or ()), True):
         raise InputError(
             f"{name} has such a table in sheets {listed([page.title for page in found], 20)}. "
-            "Choose one with sheet=."
+            f"Choose one with {option('sheet')}."
         )
     return found[0]

@@ -17,6 +17,7 @@ import pyogrio.raw
 import shapely
 
 from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._files.cells import GEOMETRY, Columns, FrameTable, Table, find_columns, name_key
 from laspated_cvx._files.encodings import find_encoding
 from laspated_cvx._files.packing import SHAPEFILE_PARTS, Unpacked
@@ -41,7 +42,9 @@ def gis_table(
         if source.format in ("geojson", "kml"):
             # GDAL can only read these from the start, so chunks would cost a pass each.
             whole = pd.concat(table.chunks(2**31 - 1), ignore_index=True)
-            table = FrameTable(source.name, whole, crs=table.crs, typed=source.format != "kml")
+            table = FrameTable(
+                source.name, whole, table.header, crs=table.crs, typed=source.format != "kml"
+            )
         yield table
 
 
@@ -59,6 +62,7 @@ class _LayerTable(Table):
         facts = [pyogrio.read_info(path, layer=at, **self._options) for at in self._layers]
         self.crs = facts[0]["crs"]
         stored = list(dict.fromkeys(str(field) for fact in facts for field in fact["fields"]))
+        self.header = stored
         header: list[Any] = stored[:]
         if facts[0]["geometry_type"] is not None:
             header.append(GEOMETRY)
@@ -167,8 +171,12 @@ def _choose_layers(source: Unpacked, path: str, layer: str | None) -> list[int]:
     if not found:
         raise InputError(f"{source.name} holds no layer.")
     if len(found) > 1 and source.format != "kml":
+        how = advice(
+            python="layer= in read_events, or pass geopandas.read_file(path, layer=...)",
+            command=option("layer"),
+        )
         raise InputError(
             f"{source.name} has the layers {listed([names[at] for at in found], 20)}. Choose one "
-            "with layer= in read_events, or pass geopandas.read_file(path, layer=...)."
+            f"with {how}."
         )
     return found

@@ -14,6 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 
 from laspated_cvx._base.errors import InputError, check_limit, listed
+from laspated_cvx._base.options import option
 from laspated_cvx._files.paths import PathLike, existing_path, reading
 
 MAX_UNPACKED_BYTES = 64 * 2**30
@@ -97,7 +98,9 @@ def unpacked(path: PathLike, member: str | None = None) -> Iterator[Unpacked]:
         with reading(local, "a data file (it may be damaged or cut short)"):
             source = _folder(local) if local.is_dir() else _plain(local)
             if member is not None and source.format != "zip":
-                raise InputError(f"member= chooses a file in a zip, and {local} is not a zip.")
+                raise InputError(
+                    f"{option('member')} chooses a file in a zip, and {local} is not a zip."
+                )
             for _ in range(2):
                 if source.format == "zip" or source.format in _STREAMS:
                     source, member = _unwrap(source, member, scratch), None
@@ -256,7 +259,7 @@ def _choose_member(
     if len(found) != 1:
         raise InputError(
             f"{name} holds {listed(found or paths, 12) or 'no files'}. "
-            "Choose one with member=, or unpack it."
+            f"Choose one with {option('member')}, or unpack it."
         )
     if archive.getinfo(found[0]).flag_bits & 1:
         raise InputError(f"{name} has a password. Unpack it first.")

@@ -15,7 +15,7 @@ import pyproj
 import shapely
 
 from laspated_cvx._base.errors import InputError
-from laspated_cvx._files.cells import GEOMETRY, Columns, Table, find_columns
+from laspated_cvx._files.cells import GEOMETRY, Columns, Table, column_names, find_columns
 from laspated_cvx._files.packing import Unpacked, parquet_files
 from laspated_cvx._files.paths import reading
 
@@ -34,7 +34,11 @@ class ParquetTable(Table):
         self.name, self._root, self._columns = source.name, source.path.absolute(), columns
         self.files = parquet_files(self._root) if self._root.is_dir() else [self._root]
         with reading(self.name, "Parquet"):
-            self.crs = _crs_of(_geometry_column(pq.read_schema(self.files[0]))[1])
+            schema = pq.read_schema(self.files[0])
+            geometry, described = _geometry_column(schema)
+            self.crs = _crs_of(described)
+        names = dict.fromkeys([*schema.names, *self._partition_keys(self.files[0])])
+        self.header = column_names([name for name in names if name != geometry])
 
     def count_rows(self, path: Path) -> int:
         """Read one file's number of rows from its footer."""

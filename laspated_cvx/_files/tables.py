@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from laspated_cvx._base.errors import InputError, check_choice
+from laspated_cvx._base.options import option
 from laspated_cvx._files.cells import (
     GEOMETRY,
     LATITUDE_NAMES,
@@ -18,6 +19,7 @@ from laspated_cvx._files.cells import (
     Table,
     as_label,
     as_shapes,
+    column_names,
     find_columns,
     name_key,
 )
@@ -48,9 +50,13 @@ def open_table(
         return
     with unpacked(source, options.member) as file:
         if options.sheet is not None and file.format != "excel":
-            raise InputError(f"sheet= chooses a sheet of a workbook, and {file.name} is not one.")
+            raise InputError(
+                f"{option('sheet')} chooses a sheet of a workbook, and {file.name} is not one."
+            )
         if options.layer is not None and file.format in ("text", "excel", "parquet"):
-            raise InputError(f"layer= chooses a layer of a map file, and {file.name} is not one.")
+            raise InputError(
+                f"{option('layer')} chooses a layer of a map file, and {file.name} is not one."
+            )
         # Each reader is imported on demand, with the library behind it.
         if file.format == "text":
             from laspated_cvx._files.text import TextTable
@@ -141,4 +147,6 @@ def _frame_table(frame: pd.DataFrame, columns: Columns) -> FrameTable:
         for column, at in find_columns(header + levels, columns, "The frame").items()
     }
     crs = None if shapes is None else frame.crs
-    return FrameTable("the frame", pd.DataFrame(cells, copy=False), crs=crs)
+    return FrameTable(
+        "the frame", pd.DataFrame(cells, copy=False), column_names(header + levels), crs=crs
+    )

@@ -19,10 +19,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from laspated_cvx._base.errors import InputError, check_limit, listed, warn
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._files.cells import (
     HEADER_SEARCH_ROWS,
     Columns,
     Table,
+    column_names,
     find_columns,
     find_header,
     is_blank,
@@ -53,7 +55,8 @@ class TextTable(Table):
         self, source: Unpacked, columns: Columns, encoding: str | None, separator: str | None
     ) -> None:
         if separator is not None and not (isinstance(separator, str) and len(separator) == 1):
-            raise InputError(f"separator must be one character, such as ';', not {separator!r}.")
+            what = advice(python="separator", command=option("separator"))
+            raise InputError(f"{what} must be one character, such as ';', not {separator!r}.")
         self.name, self._source = source.name, source
         with reading(self.name, "text (it may be damaged or cut short)"):
             self._codec, self._errors = find_encoding(source, encoding)
@@ -65,6 +68,7 @@ class TextTable(Table):
         best = max(readings, key=lambda r: (r[0][0], r[1] != " " and r[0][1] > 0, r[0][1]))
         _, self._separator, self._header, self._header_end = best
         self._positions = find_columns(self._header, columns, self.name)
+        self.header = column_names(self._header)
         self._first = next(iter(self._positions.values()), 0)
         self._titles = {"", *(cell.strip(_RULER).lower() for cell in self._header)}
         self._long_count, self._first_long = 0, list[int]()
@@ -116,7 +120,7 @@ class TextTable(Table):
                 yield io.TextIOWrapper(raw, self._codec, self._errors)
             except UnicodeError as error:
                 raise InputError(
-                    f"{self.name} is not valid {self._codec} text. Pass its encoding=."
+                    f"{self.name} is not valid {self._codec} text. Pass its {option('encoding')}."
                 ) from error
 
     def _block(self, stream: TextIO, length: int) -> str:
