@@ -14,6 +14,7 @@ from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._files.cells import name_key
 from laspated_cvx._files.layers import layer_from_table, read_layer
+from laspated_cvx._space.labels import plain_labels
 from laspated_cvx._space.longitude import in_one_piece, without_jumps
 from laspated_cvx._space.projection import LONLAT, as_crs, is_lonlat
 from laspated_cvx._space.rings import POINT, Shapes, polygonal, repaired
@@ -60,8 +61,7 @@ def labels_of(layer: pd.DataFrame, name: Any, what: str) -> pd.Index:
     if column.isna().any():
         rows = listed(np.flatnonzero(column.isna()))
         raise InputError(f"The column {name!r} of the {what} is blank in rows {rows}.")
-    values = np.asarray(column.astype(object).infer_objects())
-    return pd.Index(values if values.dtype.kind in "iuf" else [str(value) for value in values])
+    return plain_labels(column.astype(object))
 
 
 def polygons_of(layer: gpd.GeoDataFrame, what: str) -> tuple[Shapes, CRS | None]:

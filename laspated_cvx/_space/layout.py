@@ -26,7 +26,10 @@ class Lattice:
 
 @dataclass(frozen=True)
 class Layout:
-    """Shapes that do not overlap. A point within ``slack`` of one, and in no other, is in it."""
+    """Shapes that do not overlap. A point within ``slack`` of one, and in no other, is in it.
+
+    ``shapes`` is empty for zones that are only labels.
+    """
 
     kind: str
     shapes: Shapes

@@ -54,7 +54,7 @@ def from_dataset(saved: xr.Dataset) -> Layout:
             np.repeat(np.arange(len(sizes)), sizes),
             saved["part_of_ring"].values,
             saved["zone_of_part"].values,
-            len(labels),
+            len(labels) if len(sizes) else 0,
         )
         lattice = None
         if "whole_cells" in saved:

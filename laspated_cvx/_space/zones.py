@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.options import advice
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._space import geodesy, overlay, storage
 from laspated_cvx._space.explain import explain_outside
 from laspated_cvx._space.grid import grid
 from laspated_cvx._space.inputs import Layer, as_layer, polygons_of
+from laspated_cvx._space.labels import Labels, Pairs, from_labels
 from laspated_cvx._space.layout import Layout
 from laspated_cvx._space.locate import Locator
 from laspated_cvx._space.longitude import cut_to_window
@@ -33,12 +35,13 @@ class Zones(Summarised):
     """A region divided into zones that do not overlap.
 
     Build one with `grid`, `hexagons`, `from_polygons`, `voronoi`, `nearest_node` or `quadtree`.
-    A border or layer is a map file, GeoDataFrame, GeoSeries or shapely geometry.
+    A border or layer is a map file, GeoDataFrame, GeoSeries or shapely geometry. `from_labels`
+    makes zones that have no shapes.
 
     A zone includes its outline, and a point that several zones share is in the last of them.
 
-    Every builder takes ``neighbours``: with ``"corner"``, zones that meet along an edge or at a
-    corner are neighbours; with ``"edge"``, only those that meet along an edge.
+    Builders of shapes take ``neighbours``: with ``"corner"``, zones that meet along an edge or at
+    a corner are neighbours; with ``"edge"``, only those that meet along an edge.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -111,6 +114,23 @@ class Zones(Summarised):
         neighbours : {"corner", "edge"}
         """
         return cls(from_polygons(layer, id, neighbours))
+
+    @classmethod
+    def from_labels(cls, labels: Labels, *, pairs: Pairs | None = None) -> Self:
+        """Make zones without shapes, for records that name their zone.
+
+        Everything works on them but areas, distances and maps.
+
+        Parameters
+        ----------
+        labels : list or column of text or numbers
+            Distinct labels keep their order. A column with repeats or blanks gives its distinct
+            labels, sorted.
+        pairs : pairs of labels, optional
+            The zones that are neighbours, in either order: a list of pairs, a table of two
+            columns, or a dict from a label to its neighbours. By default there are none.
+        """
+        return cls(from_labels(labels, pairs))
 
     @classmethod
     def voronoi(
@@ -188,17 +208,12 @@ class Zones(Summarised):
         return cls(quadtree(border, events, max_events, max_depth, crs, neighbours))
 
     def __len__(self) -> int:
-        return len(self._layout.shapes)
+        return len(self._layout.labels)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Zones):
             return NotImplemented
-        return self is other or (
-            self.labels.equals(other.labels)
-            and same_crs(self.crs, other.crs)
-            and np.array_equal(self.edges, other.edges)
-            and bool(shapely.equals_exact(self._layout.shapes, other._layout.shapes).all())
-        )
+        return self._difference(other) is None
 
     def __hash__(self) -> int:
         return hash((len(self), len(self.edges)))
@@ -214,13 +229,13 @@ class Zones(Summarised):
 
     @property
     def crs(self) -> CRS | None:
-        """The CRS of `frame`, or None for a plain plane."""
+        """The CRS of `frame`, or None for a plain plane and for zones without shapes."""
         return self._layout.crs
 
     @property
     def frame(self) -> gpd.GeoDataFrame:
         """One row per zone: its label in ``zone``, its source's columns, and its shape."""
-        shapes, columns = self._layout.shapes, self._layout.columns
+        shapes, columns = self._shaped("a map").shapes, self._layout.columns
         table = pd.concat([pd.DataFrame({"zone": self.labels}), columns], axis=1)
         shapes = cut_to_window(shapes) if is_lonlat(self.crs) else shapes
         return gpd.GeoDataFrame(table, geometry=shapes.copy(), crs=self.crs)
@@ -239,7 +254,7 @@ class Zones(Summarised):
     @property
     def distances(self) -> Floats:
         """The km between the centroids of each pair in `edges`, or the distance in the plane."""
-        centres = shapely.get_coordinates(shapely.centroid(self._layout.shapes))
+        centres = shapely.get_coordinates(shapely.centroid(self._shaped("distances").shapes))
         return geodesy.distances(centres[self.edges[:, 0]], centres[self.edges[:, 1]], self.crs)
 
     def overlap(self, other: "Zones | Layer") -> "csr_array":
@@ -254,9 +269,10 @@ class Zones(Summarised):
         scipy.sparse.csr_array
             A(i, j) in km²: one row per zone, one column per zone or row of ``other``.
         """
+        layout = self._shaped("areas")
         if isinstance(other, Zones):
-            return overlay.common_areas(self._layout, other._layout.shapes, other.crs)
-        return overlay.common_areas(self._layout, *polygons_of(as_layer(other, "layer"), "layer"))
+            return overlay.common_areas(layout, other._shaped("areas").shapes, other.crs)
+        return overlay.common_areas(layout, *polygons_of(as_layer(other, "layer"), "layer"))
 
     def area_by(self, layer: Layer, column: str) -> xr.DataArray:
         """Return the area of each class of polygon, such as each land use, in each zone.
@@ -272,7 +288,7 @@ class Zones(Summarised):
         DataArray
             km² over ``(zone, covariate)``, with the classes sorted.
         """
-        return overlay.area_by(self._layout, layer, column)
+        return overlay.area_by(self._shaped("areas"), layer, column)
 
     def allocate(self, layer: Layer, column: str) -> xr.DataArray:
         """Share amounts, such as population, among the zones: zone i gets Σ_j P_j A(i, j) / A(j).
@@ -289,15 +305,49 @@ class Zones(Summarised):
             Over ``zone``, named after the column. ``attrs["total"]`` is the column's sum and
             ``attrs["outside"]`` the part that lies in no zone; above 0.1% that gives a warning.
         """
-        return overlay.allocate(self._layout, layer, column)
+        return overlay.allocate(self._shaped("areas"), layer, column)
+
+    @property
+    def _has_shapes(self) -> bool:
+        return len(self._layout.shapes) > 0
+
+    def _shaped(self, needed: str) -> Layout:
+        """Return the layout, for work that zones without shapes cannot do."""
+        if not self._has_shapes:
+            shaped = advice(python="Zones.from_polygons(layer, id=...)", command="--polygons")
+            raise InputError(
+                f"These zones are only labels, with no shapes, so they cannot give {needed}. "
+                f"For that, make zones with the same labels from a map, with {shaped}."
+            )
+        return self._layout
+
+    def _difference(self, other: "Zones") -> str | None:
+        """Say in a clause how another zoning differs from this one, or None if it does not."""
+        if self is other:
+            return None
+        ours, theirs = self.labels, other.labels
+        if not ours.equals(theirs):
+            sides = {"first": ours[~ours.isin(theirs)], "second": theirs[~theirs.isin(ours)]}
+            only = [f"only the {side} has {listed(own)}" for side, own in sides.items() if len(own)]
+            return ", and ".join(only) or "the labels are in another order"
+        if self._has_shapes != other._has_shapes:
+            return f"only the {'first' if self._has_shapes else 'second'} has shapes"
+        if not same_crs(self.crs, other.crs):
+            return f"the first is in {crs_name(self.crs)}, and the second in {crs_name(other.crs)}"
+        if not (same := shapely.equals_exact(self._layout.shapes, other._layout.shapes)).all():
+            return f"the zones {listed(ours[~same])} have other shapes"
+        if not np.array_equal(self.edges, other.edges):
+            odd = {*map(tuple, self.edges.tolist())} ^ {*map(tuple, other.edges.tolist())}
+            return f"the zones {listed(ours[list(min(odd))])} are neighbours in only one of them"
+        return None
 
     @cached_property
     def _areas(self) -> Floats:
-        return geodesy.areas(self._layout.shapes, self.crs)
+        return geodesy.areas(self._shaped("areas").shapes, self.crs)
 
     @cached_property
     def _locator(self) -> Locator:
-        return Locator(self._layout)
+        return Locator(self._shaped("the zone of a point"))
 
     def _locate(self, x: ArrayLike, y: ArrayLike, crs: Any) -> Ints:
         """Return the position of each point's zone, or -1 for a point outside or NaN."""
@@ -323,7 +373,7 @@ class Zones(Summarised):
 
     def _drawable(self) -> gpd.GeoSeries:
         """Return the shapes in one piece, with longitudes past 180 where they cross it."""
-        return gpd.GeoSeries(self._layout.shapes.copy(), crs=self.crs)
+        return gpd.GeoSeries(self._shaped("a map").shapes.copy(), crs=self.crs)
 
     def _to_dataset(self) -> xr.Dataset:
         return storage.to_dataset(self._layout)
@@ -333,12 +383,17 @@ class Zones(Summarised):
         return cls(storage.from_dataset(saved))
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        area, alone = self._areas, len(self) - len(np.unique(self.edges))
+        alone = len(self) - len(np.unique(self.edges))
         first = ", ".join(str(label) for label in self.labels[:4])
+        area = "none: the zones have no shapes"
+        if self._has_shapes:
+            area = (
+                f"{self._areas.sum():,.6g} {overlay.area_units(self.crs)}; "
+                f"from {self._areas.min():,.3g} to {self._areas.max():,.3g} a zone"
+            )
         return f"Zones: {len(self):,} ({self._layout.kind})", {
             "labels": first + (", …" if len(self) > 4 else ""),
-            "area": f"{area.sum():,.6g} {overlay.area_units(self.crs)}; "
-            f"from {area.min():,.3g} to {area.max():,.3g} a zone",
+            "area": area,
             "neighbours": f"{len(self.edges):,} pairs; zones with none: {alone:,}",
-            "crs": crs_name(self.crs),
+            **({"crs": crs_name(self.crs)} if self._has_shapes else {}),
         }
