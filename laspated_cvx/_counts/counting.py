@@ -11,6 +11,7 @@ import shapely
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed, warn
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._counts.counts import Counts
 from laspated_cvx._counts.coverage import Coverage, Schedule
 from laspated_cvx._counts.event_labels import MISSING_TYPE, ONLY_TYPE
@@ -105,7 +106,9 @@ def finish(plan: Plan, tally: Tally) -> Counts:
     plan.schedule.check_types(types)
     inferred = plan.schedule.observed is None
     if inferred and not len(tally.extremes):
-        raise InputError("No event has a time, so the window cannot be inferred. Give observed=.")
+        raise InputError(
+            f"No event has a time, so the window cannot be inferred. Give {option('observed')}."
+        )
     coverage = plan.coverage(
         types, tally.extremes, tally.tz, tally.rows - tally.left_out["no_time"]
     )
@@ -170,13 +173,14 @@ def _notes(plan: Plan, tally: Tally, coverage: Coverage, timeline: Timeline) -> 
     if np.count_nonzero(busy) >= _DAYS_TO_TELL and _only_at_midnight(timeline, busy, tally.tz):
         notes.append(
             "Every event is in the slot that starts at midnight. If the time of day is in a "
-            "column of its own, read both: time=[date_column, clock_column]."
+            "column of its own, read both: "
+            + advice(python="time=[date_column, clock_column].", command="--time DATE CLOCK.")
         )
     if len(silences := find_silences(timeline, busy, coverage.everywhere(timeline))):
         notes.append(
             f"No event was counted from {describe_windows(silences, tally.tz)}. If records are "
-            "missing there, the rates will be too low: leave that time out of observed=, or give "
-            "it as outages=."
+            f"missing there, the rates will be too low: leave that time out of {option('observed')}"
+            f", or give it as {option('outages')}."
         )
     if plan.periods and not tally.by_cycle:
         notes.append(

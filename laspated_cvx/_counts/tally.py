@@ -12,6 +12,7 @@ import xarray as xr
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._counts.coverage import Coverage, Schedule
 from laspated_cvx._counts.event_labels import MISSING_TYPE
 from laspated_cvx._counts.history import Entries, sum_by
@@ -201,12 +202,19 @@ class Plan:
         if numeric and values.dtype.kind != "f":
             raise InputError(
                 "The events have dates, but the calendar is in plain numbers. "
-                "Give its lengths with units, as in Calendar.periodic('10D', '6h')."
+                + advice(
+                    python="Give its lengths with units, as in Calendar.periodic('10D', '6h').",
+                    command="Give its lengths with units, as in --period 10D --step 6h.",
+                )
             )
         if not numeric and values.dtype.kind == "f":
             raise InputError(
                 "The events' times are plain numbers, but the calendar is in dates. "
-                "Give its lengths as numbers, as in Calendar.periodic(168, 1)."
+                + advice(
+                    python="Give its lengths as numbers, as in Calendar.periodic(168, 1).",
+                    command="If they are dates, give --time-format. If not, give numbers, as in "
+                    "--period 168 --step 1.",
+                )
             )
         return values, valid, tz
 
@@ -225,7 +233,9 @@ class Plan:
         check_cells(len(types) if self.types is None else 1, len(self.zones), len(self.calendar))
         clocks = {tally.tz for tally in tallies if len(tally.extremes)} or {tallies[0].tz}
         if len(clocks) > 1:
-            raise InputError("The parts of the file are in different time zones. Give tz=.")
+            raise InputError(
+                f"The parts of the file are in different time zones. Give {option('tz')}."
+            )
         entries = Entries.joined([self.relabelled(tally, types) for tally in tallies])
         by_cycle = self.periods and all(tally.by_cycle for tally in tallies)
         if by_cycle:

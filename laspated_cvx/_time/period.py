@@ -7,6 +7,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Ints
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.options import option
 from laspated_cvx._time.clock import DAY, Axis
 from laspated_cvx._time.parsing import FIXED, MONTHS, NUMBERS
 
@@ -66,7 +67,7 @@ class Period:
         if self.unit == NUMBERS and (abs(wall - self.origin) > _MOST_CYCLES * self.length).any():
             raise InputError(
                 f"The time {abs(wall).max():g} is too far from the origin for a period of "
-                f"{self.length:g}. Check its unit, or leave it out with observed=."
+                f"{self.length:g}. Check its unit, or leave it out with {option('observed')}."
             )
         position = month_of(wall) if self.unit == MONTHS else wall
         cycles = ((position - self.origin) // self.length).astype(np.int64)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._time.clock import DAY, HOUR, SECOND, Axis
 from laspated_cvx._time.parsing import (
     FIXED,
@@ -37,7 +38,8 @@ def parse_period(period: Any, origin: Any) -> Period:
         return Period(length, unit, FIRST_MONDAY if unit == FIXED else 0)
     if unit == NUMBERS:
         if not is_number(origin) or not np.isfinite(origin):
-            raise InputError(f"The period is a plain number, so origin cannot be {origin!r}.")
+            name = advice(python="origin", command=option("origin"))
+            raise InputError(f"The period is a plain number, so {name} cannot be {origin!r}.")
         return Period(length, unit, float(origin))
     wall = parse_wall(origin, "origin")
     if unit == FIXED:
@@ -67,8 +69,9 @@ class Periodic(Rule):
         steps = [parse_length(value, "step") for value in given]
         units = {length.unit for length in steps}
         if len(units) != 1:
+            name = advice(python="step", command=option("step"))
             raise InputError(
-                f"step must be one length or several of one kind, not {step!r}. "
+                f"{name} must be one length or several of one kind, not {step!r}. "
                 "Months do not mix with days or hours."
             )
         unit, whole = units.pop(), describe_length(period.length, period.unit)

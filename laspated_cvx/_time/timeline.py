@@ -8,6 +8,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, check_limit
+from laspated_cvx._base.options import option
 from laspated_cvx._time.clock import DAY, HOUR, Axis, clock_changes, to_wall
 from laspated_cvx._time.period import ONE_DAY
 from laspated_cvx._time.rule import Rule, number_visits
@@ -38,7 +39,8 @@ class Timeline:
             f"occurrences of slots, from {describe_windows(np.array([[low, high]]), tz)}",
             (float(high) - float(low)) * rule.density,
             MAX_PIECES,
-            "Use longer slots, or a shorter window in observed=; one wrong date can stretch it.",
+            f"Use longer slots, or a shorter window in {option('observed')}; one wrong date can "
+            "stretch it.",
         )
         bounds = [windows.ravel(), windows[0] if also_at is None else also_at]
         if rule.numeric:

@@ -6,12 +6,14 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Bools
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._time.clock import Axis, first_reaching, to_wall
 from laspated_cvx._time.parsing import as_pairs, is_number, microseconds, parse_moment
 
 
 def parse_windows(observed: Any, tz: Any, numeric: bool, name: str = "observed") -> Axis:
     """Read local ``(start, end)`` pairs as a sorted ``(k, 2)`` array, merged where they meet."""
+    name = advice(python=name, command=option(name))
     pairs = as_pairs(observed, name)
     if not pairs:
         raise InputError(f"The window is empty: {name} holds no (start, end) pair.")
@@ -42,7 +44,7 @@ def _bound(value: Any, tz: Any, numeric: bool, name: str) -> Any:
     if tz is None:
         raise InputError(
             f"{name} holds {value!r}, which has a time zone, but the events have none. "
-            "Give tz= when reading them, or leave the zone out."
+            f"Give {option('tz')} when reading them, or leave the zone out."
         )
     return microseconds(moment)
 
