@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ from laspated_cvx._time.clock import HOUR, NOT_A_TIME, SECOND
 FIRST_YEAR, LAST_YEAR = 1678, 2261
 # Where the year, month and day stand among the three numbers of a date such as 03/04/21.
 ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
+
+# The offset in seconds of names such as ``est``. None passes over all offsets and names.
+ZoneNames = Mapping[str, int] | None
 
 _MONTHS = (
     "january janeiro enero janvier januar gennaio",
@@ -101,7 +105,7 @@ class Stamps:
         """Return microseconds since 1970 as written, or NOT_A_TIME."""
         year, month, day = self._ordered(order)
         short = self.open_order & (year < 100)
-        year = np.where(short, _full_year(year), year)
+        year = np.where(short, full_year(year), year)
         valid = self.valid & self.allows(order) & (year >= FIRST_YEAR) & (year <= LAST_YEAR)
         months = np.where(valid, (year - FIRST_YEAR) * 12 + month - 1, 0)
         starts = np.arange(f"{FIRST_YEAR}-01", f"{LAST_YEAR + 1}-02", dtype="M8[M]").astype("M8[D]")
@@ -120,8 +124,8 @@ class Stamps:
         return year, month, day
 
 
-def split_stamps(text: pa.Array, zone_names: Mapping[str, int]) -> Stamps:
-    """Take stamps apart. `zone_names` gives the offset in seconds of names such as ``est``."""
+def split_stamps(text: pa.Array, zone_names: ZoneNames) -> Stamps:
+    """Take stamps apart."""
     text = text.cast(pa.large_string()).fill_null("")
     _, offsets, data = text.buffers()
     starts = np.frombuffer(offsets, np.int64)[text.offset :][: len(text)]
@@ -167,7 +171,7 @@ def _assemble(number: dict[str, Any], length: dict[str, Any], fact: dict[str, An
     open_order, short_year = length["first"] > 0, length["year"] == 2
     return Stamps(
         valid=valid,
-        year=np.where(short_year & ~open_order, _full_year(number["year"]), number["year"]),
+        year=np.where(short_year & ~open_order, full_year(number["year"]), number["year"]),
         month=number["month"] + number["second"] + fact["named_month"],
         day=number["day"] + number["first"],
         clock=clock,
@@ -178,11 +182,13 @@ def _assemble(number: dict[str, Any], length: dict[str, Any], fact: dict[str, An
     )
 
 
-def _full_year(year: Ints) -> Ints:
-    return year + np.where(year < 69, 2000, 1900)  # as POSIX has it
+def full_year(year: Ints) -> Ints:
+    """Return the latest year with these last two digits that has begun anywhere on Earth."""
+    latest = (datetime.now(UTC) + timedelta(hours=14)).year
+    return latest - (latest - year) % 100
 
 
-def _layout(shape: str, zone_names: Mapping[str, int]) -> list[int]:
+def _layout(shape: str, zone_names: ZoneNames) -> list[int]:
     """Return the byte position and length of each number of a shape, then its `_FACTS`."""
     nothing = [0] * (2 * len(_DIGITS) + len(_FACTS))
     if "00" not in shape or len(shape) > _LONGEST_STAMP:
@@ -192,7 +198,11 @@ def _layout(shape: str, zone_names: Mapping[str, int]) -> list[int]:
         return nothing
     found = {key: value.lower() for key, value in match.groupdict().items() if value}
     month = _month_number(found["name"]) if "name" in found else 0
-    named_offset = zone_names.get(found["zone"]) if "zone" in found else 0
+    if zone_names is None:
+        if found.get("zone", "z") not in ("z", "utc", "gmt") and not match["zone"].isupper():
+            return nothing
+        found = {key: value for key, value in found.items() if not key.startswith(("zone", "sign"))}
+    named_offset = (zone_names or {}).get(found["zone"]) if "zone" in found else 0
     if month is None or named_offset is None:
         return nothing
     layout = []

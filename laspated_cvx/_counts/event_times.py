@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from datetime import datetime
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,18 +15,25 @@ import pyarrow.compute as pc
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
-from laspated_cvx._counts.event_patterns import Pattern
-from laspated_cvx._counts.event_stamps import FIRST_YEAR, LAST_YEAR, ORDERS, Stamps, split_stamps
+from laspated_cvx._base.options import option
+from laspated_cvx._counts.event_patterns import Pattern, named_format
+from laspated_cvx._counts.event_stamps import (
+    FIRST_YEAR,
+    LAST_YEAR,
+    ORDERS,
+    Stamps,
+    ZoneNames,
+    split_stamps,
+)
 from laspated_cvx._files.cells import as_text, name_key
 from laspated_cvx._files.numbers import looks_numeric
-from laspated_cvx._files.time_zones import zone_name
+from laspated_cvx._files.time_zones import TimeZone, zone_name
 from laspated_cvx._time.clock import (
     DAY,
     NOT_A_TIME,
     SECOND,
     from_axis,
     from_wall,
-    localize,
     to_axis,
     zone_of,
 )
@@ -47,24 +53,33 @@ class TimeReader:
     def __init__(
         self,
         columns: Sequence[Hashable],
-        tz: Any,
+        tz: TimeZone | None,
         time_format: str | None,
         scan: Callable[[], Iterator[pd.DataFrame]],
         numbers: Callable[[pd.Series], tuple[Floats, Bools]],
+        *,
+        clock_tz: TimeZone | None = None,
+        date1904: bool = False,
     ) -> None:
         named = [*ORDERS, *_NUMBER_FORMATS]
         if time_format is not None and time_format not in named and "%" not in str(time_format):
             raise InputError(
-                f"Unknown time_format {time_format!r}. Give a pattern such as '%d/%m/%Y %H:%M', "
+                f"Unknown {named_format(time_format)}. Give a pattern such as '%d/%m/%Y %H:%M', "
                 f"or one of {listed(named)}."
             )
         if time_format in _NUMBER_FORMATS and len(columns) > (2 if time_format == "excel" else 1):
-            raise InputError(f"time_format={time_format!r} cannot take {len(columns)} columns.")
+            raise InputError(
+                f"{option('time_format', time_format)} cannot take {len(columns)} columns."
+            )
         if all(name_key(column) in _PART_NAMES for column in columns):
             columns = sorted(columns, key=lambda column: _PART_NAMES.index(name_key(column)))
             _check_no_gap([name_key(column) for column in columns], time_format)
         self._columns, self._format, self._scan, self._numbers = columns, time_format, scan, numbers
         self._tz, self._zone_names = zone_name(tz), _zone_names(tz)
+        self._clock_tz, self._date1904 = zone_name(clock_tz), date1904
+        if clock_tz is not None:
+            zone_of(clock_tz, "clock_tz")
+            self._tz, self._zone_names = self._tz or self._clock_tz, None
         is_pattern = time_format is not None and time_format not in named
         self._pattern = Pattern.of(str(time_format), self._zone_names) if is_pattern else None
         self.label = "time column " + " + ".join(map(repr, columns))
@@ -85,25 +100,32 @@ class TimeReader:
         tz = self._tz
         if tz is not None:
             naive = valid & ~has_offset
-            values[naive] = from_wall(values[naive], tz)
+            values[naive] = from_wall(values[naive], self._clock_tz or tz)
         elif (has_offset[valid] != self._has_offsets).any():
             raise InputError(
                 f"The {self.label} mixes stamps with and without a UTC offset. "
-                "Name the local zone with tz=."
+                f"Name the local zone with {option('tz')}."
             )
         elif self._has_offsets:
             tz = "UTC"
         filled = text.is_valid().to_numpy(zero_copy_only=False)
         return pd.Series(from_axis(values, tz)), filled & ~valid, remarks
 
+    def _from_wall(self, wall: Ints) -> pd.Series:
+        valid = wall != NOT_A_TIME
+        wall[valid] = from_wall(wall[valid], self._clock_tz or self._tz)
+        return pd.Series(from_axis(wall, self._tz))
+
     def _from_typed(self, cells: pd.Series) -> tuple[pd.Series, Bools]:
         if isinstance(cells.dtype, pd.ArrowDtype):
             cells = pa.array(cells).to_pandas(date_as_object=False)
+        if self._clock_tz is not None:
+            cells = cells.dt.tz_localize(None)
         values, valid = to_axis(cells)
         usable = valid & (values >= _EARLIEST) & (values < _LATEST)
         values = np.where(usable, values, NOT_A_TIME)
         if cells.dt.tz is None:
-            return localize(pd.Series(from_axis(values, None)), self._tz), valid & ~usable
+            return self._from_wall(values), valid & ~usable
         return pd.Series(from_axis(values, self._tz or cells.dt.tz)), valid & ~usable
 
     def _from_epoch(self, chunk: pd.DataFrame) -> tuple[pd.Series, Bools]:
@@ -112,14 +134,14 @@ class TimeReader:
         if len(self._columns) == 2:
             days, bad_clock = self._share_of_day(chunk[self._columns[1]])
             numbers, unreadable = np.floor(numbers) + days, unreadable | bad_clock
-        elapsed = numbers - origin
+        elapsed = numbers - origin + 1462 * (self._date1904 and self._format == "excel")
         usable = (elapsed >= _EARLIEST / unit) & (elapsed < _LATEST / unit)
         # Spreadsheets round their days, and 07:59:59.99 would fall in the slot before 08:00.
         step = SECOND if self._format == "excel" else 1
         steps = np.round(np.where(usable, elapsed, 0) * (unit // step)).astype(np.int64)
         values = np.where(usable, steps * step, NOT_A_TIME)
-        if self._format == "excel":
-            times = localize(pd.Series(from_axis(values, None)), self._tz)
+        if self._format == "excel" or self._clock_tz is not None:
+            times = self._from_wall(values)
         else:
             times = pd.Series(from_axis(values, self._tz or "UTC"))
         return times, unreadable | (~usable & ~np.isnan(numbers))
@@ -211,8 +233,9 @@ class TimeReader:
         if numeric and self._tz is not None:
             raise InputError(
                 f"The {self.label} holds plain numbers, such as {self._sample[0].as_py()}, which "
-                "have no time zone. If they are dates, pass time_format='unix', 'unix ms', 'excel' "
-                "(a spreadsheet's serial numbers) or a pattern such as '%Y%m%d'. If not, drop tz=."
+                f"have no time zone. If they are dates, pass {option('time_format', 'unix')}, "
+                "'unix ms', 'excel' (a spreadsheet's serial numbers) or a pattern such as "
+                f"'%Y%m%d'. If not, drop {option('clock_tz' if self._clock_tz else 'tz')}."
             )
         return numeric
 
@@ -258,13 +281,13 @@ class TimeReader:
             raise InputError(
                 f"The {self.label} mixes dates with the day first ({against['month first']!r}) and "
                 f"the month first ({against['day first']!r}). Correct the file, or choose with "
-                "time_format='day first' or 'month first'."
+                f"{option('time_format', 'day first')} or 'month first'."
             )
         if len(left) > 1 and doubtful is not None:
             raise InputError(
                 f"The dates in the {self.label} are ambiguous: {doubtful!r} and all the others fit "
-                f"more than one format. Pass time_format={' or '.join(map(repr, left))}, or a "
-                "pattern such as '%d/%m/%Y %H:%M'."
+                f"more than one format. Pass {option('time_format', left[0])} or "
+                f"{' or '.join(map(repr, left[1:]))}, or a pattern such as '%d/%m/%Y %H:%M'."
             )
         return left[0]
 
@@ -273,7 +296,9 @@ def _check_no_gap(parts: list[str], time_format: str | None) -> None:
     """Refuse clock parts that would be read as larger ones: minutes as hours, say."""
     for larger, smaller in (("hour", "minute"), ("minute", "second")):
         if time_format is None and len(parts) > 1 and smaller in parts and larger not in parts:
-            raise InputError(f"time= names the {smaller} but not the {larger}. Add that column.")
+            raise InputError(
+                f"{option('time')} names the {smaller} but not the {larger}. Add that column."
+            )
 
 
 def _part_text(cells: pd.Series) -> pa.Array:
@@ -295,7 +320,7 @@ def _joined(parts: list[pa.Array], separator: str) -> pa.Array:
     return pc.binary_join_element_wise(*parts, pa.scalar(separator, pa.large_string()))
 
 
-def _zone_names(tz: Any) -> dict[str, int]:
+def _zone_names(tz: TimeZone | None) -> ZoneNames:
     """Offsets of UTC's names and of the zone's own. Elsewhere CST or IST could mean several."""
     seen: dict[str, set[int]] = {}
     if tz is not None:

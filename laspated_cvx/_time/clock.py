@@ -4,7 +4,6 @@ The axis is int64 microseconds since the epoch in UTC. Times without a zone are 
 plain numbers stay float64.
 """
 
-import re
 from datetime import datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import Any
@@ -12,11 +11,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from laspated_cvx._base.arrays import Bools, Ints
 from laspated_cvx._base.errors import InputError
-from laspated_cvx._files.time_zones import zone_name
+from laspated_cvx._base.options import option
+from laspated_cvx._files.time_zones import TimeZone, fixed_offset, zone_name
 
 Axis = NDArray[Any]
 
@@ -27,20 +27,17 @@ NOT_A_TIME = np.iinfo(np.int64).min
 
 # Clock changes are looked up in these years only, so that one absurd date costs no time.
 _FIRST_YEAR, _LAST_YEAR = 1840, 2260
-_FIXED_OFFSET = re.compile(r"(?:UTC)?([+-])([01]\d|2[0-3]):?([0-5]\d)")
 
 
-def zone_of(tz: str | tzinfo) -> tzinfo:
+def zone_of(tz: TimeZone, given_as: str = "tz") -> tzinfo:
     """Look up a time zone given by name, as an offset such as ``+03:00``, or as an object."""
     name = zone_name(tz) or ""
-    if fixed := _FIXED_OFFSET.fullmatch(name):
-        offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3]))
-        return timezone(offset if fixed[1] == "+" else -offset)
     try:
-        return ZoneInfo("UTC" if name.upper() == "UTC" else name)
+        return fixed_offset(name) or ZoneInfo(name)
     except (KeyError, ValueError, OSError) as error:
         raise InputError(
-            f"Unknown time zone {name!r}. Give tz= a name such as 'America/New_York' or 'UTC'."
+            f"Unknown time zone {name!r}. Give {option(given_as)} a name such as "
+            "'America/New_York' or 'UTC', or an offset such as '+05:30'."
         ) from error
 
 
@@ -77,7 +74,7 @@ def _changes_in(name: str, year: int) -> tuple[tuple[int, int], ...]:
     return tuple(changes)
 
 
-def clock_changes(low: int, high: int, tz: Any) -> tuple[Ints, Ints]:
+def clock_changes(low: int, high: int, tz: TimeZone | None) -> tuple[Ints, Ints]:
     """Return the k instants at which clocks change around a span, and the k + 1 UTC offsets."""
     name = zone_name(tz)
     if name is None:
@@ -89,7 +86,7 @@ def clock_changes(low: int, high: int, tz: Any) -> tuple[Ints, Ints]:
     return instants * SECOND, np.array(offsets, np.int64) * SECOND
 
 
-def to_wall(values: Axis, tz: Any) -> Axis:
+def to_wall(values: Axis, tz: TimeZone | None) -> Axis:
     """Return what local clocks show at points of the axis."""
     if tz is None or not values.size:
         return values
@@ -97,7 +94,7 @@ def to_wall(values: Axis, tz: Any) -> Axis:
     return values + offsets[np.searchsorted(instants, values, side="right")]
 
 
-def from_wall(wall: Axis, tz: Any) -> Axis:
+def from_wall(wall: Axis, tz: TimeZone | None) -> Axis:
     """Place wall-clock readings on the axis, by the rule of `localize`."""
     if tz is None or not wall.size:
         return wall
@@ -107,7 +104,7 @@ def from_wall(wall: Axis, tz: Any) -> Axis:
     return wall - offsets[np.searchsorted(switches, wall, side="right")]
 
 
-def first_reaching(wall: int, tz: Any) -> int:
+def first_reaching(wall: int, tz: TimeZone | None) -> int:
     """Return the first instant at which local clocks show a reading, or jump past it."""
     instant = from_wall(np.array([wall]), tz)
     if to_wall(instant, tz)[0] == wall:
@@ -131,18 +128,19 @@ def to_axis(series: pd.Series | pd.Index) -> tuple[Axis, Bools]:
     )
 
 
-def from_axis(values: Any, tz: Any, numeric: bool = False) -> pd.Index:
+def from_axis(values: ArrayLike, tz: TimeZone | None, numeric: bool = False) -> pd.Index:
     """Return values on the axis as pandas times in a zone, or as plain numbers."""
     if numeric:
         return pd.Index(np.asarray(values, np.float64))
     index = pd.DatetimeIndex(np.asarray(values, np.int64).view("M8[us]"))
     if tz is None:
         return index
-    zone_of(tz)
-    return index.tz_localize("UTC").tz_convert(zone_name(tz))
+    zone = zone_of(tz)
+    # By name, so that pandas takes the library that its other stamps use.
+    return index.tz_localize("UTC").tz_convert(zone.key if isinstance(zone, ZoneInfo) else zone)
 
 
-def localize(naive: pd.Series, tz: Any) -> pd.Series:
+def localize(naive: pd.Series, tz: TimeZone | None) -> pd.Series:
     """Read naive stamps as wall-clock times of a zone.
 
     A reading in a repeated hour is its first occurrence. A reading in a skipped hour comes from a
