@@ -62,9 +62,61 @@ def command_lines():
             yield f"laspated-cvx {command} {flag}"
 
 
-def test_the_public_interface_is_the_pinned_one():
-    pinned = (HERE / "public_api.txt").read_text("utf-8").splitlines()
-    assert [*public_lines(), *command_lines()] == pinned
+def parsed(line):
+    """Split a line into its name and its signature, if it has one."""
+    found = re.fullmatch(r"(.*?\w)(\(.*\))", line.replace("().", "."))
+    if found is None:
+        return line, None
+    scope = {}
+    exec(f"def function{found[2]}: pass", scope)
+    return found[1], inspect.signature(scope["function"])
+
+
+def breaks(released, today):
+    """Return the released lines for which some call no longer means what it did."""
+    now = dict(map(parsed, today))
+
+    def holds(name, old):
+        if name not in now or old is None or now[name] is None:
+            return name in now and old is now[name]
+        kept = [p for p in now[name].parameters.values() if p.name in old.parameters]
+        added = [p for p in now[name].parameters.values() if p not in kept]
+        by_position = [
+            [p for p in each if p.kind != p.KEYWORD_ONLY]
+            for each in (kept, old.parameters.values())
+        ]
+        return (
+            {p.name: p for p in kept} == dict(old.parameters)
+            and by_position[0] == by_position[1]
+            and all(p.kind == p.KEYWORD_ONLY and p.default is not p.empty for p in added)
+        )
+
+    return [line for line in released if not holds(*parsed(line))]
+
+
+def test_every_call_of_the_released_interface_still_binds():
+    released = (HERE / "public_api.txt").read_text("utf-8").splitlines()
+    assert breaks(released, [*public_lines(), *command_lines()]) == []
+
+
+@pytest.mark.parametrize(
+    ("today", "allowed"),
+    [
+        ("f(a, b=1, *, c=2, d=3)", True),
+        ("f(a, b=1, *, new=None, d=3, c=2)", True),
+        ("f(a, b=1, *, c=2, d=3, new)", False),
+        ("f(a, b=1, new=None, *, c=2, d=3)", False),
+        ("f(a, b=2, *, c=2, d=3)", False),
+        ("f(a, *, b=1, c=2, d=3)", False),
+        ("f(a, /, b=1, *, c=2, d=3)", False),
+        ("f(z, b=1, *, c=2, d=3)", False),
+        ("f(a, b=1, *, c=2)", False),
+        ("g(a, b=1, *, c=2, d=3)", False),
+        ("f", False),
+    ],
+)
+def test_only_new_optional_keywords_are_allowed(today, allowed):
+    assert (breaks(["f(a, b=1, *, c=2, d=3)"], [today]) == []) == allowed
 
 
 def test_every_public_name_is_in_the_reference():

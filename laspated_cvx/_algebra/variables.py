@@ -13,8 +13,8 @@ import xarray as xr
 from laspated_cvx._algebra.covariates import as_covariates
 from laspated_cvx._algebra.expression import Expression, Variable
 from laspated_cvx._algebra.labels import aligned, in_order, numbers, positions, spread
-from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._base.errors import InfeasibleError, InputError, check_limit, listed
+from laspated_cvx._base.arrays import Floats, Ints, compact
+from laspated_cvx._base.errors import InfeasibleError, InputError, check_limit, listed, warn
 from laspated_cvx._counts import Counts
 from laspated_cvx._primitives.affine import Affine
 
@@ -98,6 +98,30 @@ class Coefficients(Variable):
         labels = _coefficient_labels(cells, self._by, given.indexes["covariate"])
         self._cells = cells
         super().__init__(data, Affine(labels.shape, labels.size), labels, "β")
+        self._check_durations()
+
+    def _check_durations(self) -> None:
+        """Warn if one β serves slots of unequal length, and no covariate allows for that."""
+        hours = compact(self._data._layout.durations)
+        if hours.size == 1 or hours.min() == hours.max():
+            return
+        sets = compact(coefficient_sets(self._labels, self._cells))
+        x = spread(self._covariates, (*self._cells.dims, "covariate"))
+
+        def varies(values: Floats) -> bool:
+            """Tell whether values differ between the times of one zone that share a β."""
+            values, own = np.broadcast_arrays(values, sets)
+            times = pd.DataFrame(values.reshape(-1, values.shape[2]).T).groupby(own[0, 0])
+            return not np.allclose(times.min(), times.max(), rtol=1e-9, atol=0)
+
+        per_hour = (each / hours for each in np.moveaxis(x, -1, 0) if each.any())
+        if varies(hours) and all(map(varies, per_hour)):
+            warn(
+                f"One β serves slots that last from {hours.min():,g} to {hours.max():,g} hours. "
+                "βᵀx counts events per observation, so the coefficients will show these unequal "
+                "durations as changes of rate. Multiply the covariates by data.durations, or "
+                "add 'time' to by=."
+            )
 
     @cached_property
     def expected(self) -> Expression:

@@ -93,15 +93,17 @@ class Fit(InferenceMethods, Summarised):
         """Each constraint's multipliers, by its name.
 
         A multiplier is the fall in the optimum per unit by which an entry is loosened; for
-        ``a == b``, per unit added to b. They are NaN if the model has CVXPY parts.
+        ``a == b``, per unit added to b. Those of a fit that has not converged are
+        estimates. CVXPY constraints have none.
         """
-        return self._saved_duals if self._outcome is None else self.model._duals(self._outcome)
+        if self._outcome is None:
+            return self._saved_duals
+        return self.model._duals(self._outcome, self.converged)
 
     @property
     def history(self) -> pd.DataFrame:
         """The best upper and lower bound, and their gap, by iteration."""
         iteration, upper, lower = self._history.T
-        lower = np.minimum(lower, upper)
         index = pd.Index(iteration.astype(int), name="iteration")
         return pd.DataFrame({"upper": upper, "lower": lower, "gap": upper - lower}, index)
 

@@ -211,7 +211,7 @@ class Model(Summarised):
             _rates=np.maximum(rates, 0) if coefficients else rates,
             _coefficients=filled(root._labels, point, "coefficients") if coefficients else None,
             _covariates=getattr(root, "_covariates", None),
-            _history=outcome.history,
+            _history=outcome.bounds,
             _formula=self._summary()[1],
             _outcome=outcome,
         )
@@ -261,10 +261,10 @@ class Model(Summarised):
         if foreign is not None and (broken := foreign_value(foreign, point)[1]):
             raise InfeasibleError(f"These values are infeasible: they break {broken}.")
 
-    def _duals(self, outcome: Outcome) -> dict[str, xr.DataArray]:
-        from laspated_cvx._solvers.report import duals
+    def _duals(self, outcome: Outcome, converged: bool) -> dict[str, xr.DataArray]:
+        from laspated_cvx._solvers.duals import duals
 
-        found = zip(self._labelled, duals(self._problem, outcome), strict=False)
+        found = zip(self._labelled, duals(self._problem, outcome, converged), strict=False)
         return {each.name: filled(each._labels, values, "dual") for each, values in found}
 
     def _identified(self) -> np.ndarray:

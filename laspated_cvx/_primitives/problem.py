@@ -1,5 +1,6 @@
 """A whole convex problem, in primitives."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -23,6 +24,25 @@ class Foreign:
     variable: Any
     terms: tuple[Any, ...]
     constraints: tuple[Any, ...]
+
+    def nodes(self) -> Iterator[Any]:
+        """Yield the parts, and all that they are made of."""
+        waiting = [*self.terms, *self.constraints]
+        while waiting:
+            yield (node := waiting.pop())
+            waiting += getattr(node, "args", ())
+
+    @cached_property
+    def indicators(self) -> list[Any]:
+        """The constraints that are written as terms, through CVXPY's ``indicator``."""
+        from cvxpy.transforms import indicator
+
+        return [each for each in self.nodes() if isinstance(each, indicator)]
+
+    @property
+    def limits(self) -> list[Any]:
+        """The constraints, with those of the indicators."""
+        return [*self.constraints, *(each for term in self.indicators for each in term.args)]
 
     def other_variables(self) -> list[Any]:
         """Return the CVXPY variables that are not the model's own."""

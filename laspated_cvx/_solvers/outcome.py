@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import EPSILON, Floats
+from laspated_cvx._base.errors import SolverError
 from laspated_cvx._solvers.workers import Workers
 
 
@@ -36,9 +37,10 @@ class Settings:
 class Outcome:
     """A feasible point and the bounds that it led to.
 
-    ``history`` has the columns iteration, upper and lower; its last row is the certificate.
-    ``multipliers`` belong to the rows of the flat form, and are positive on upper limits.
-    They were found at the point, or at ``at`` if that is given.
+    ``history`` has the columns iteration, upper and lower, as they were computed; its last row is
+    the certificate. Rounding may take a point's value under the optimum by up to ``rounding``.
+    ``multipliers`` belong to the last cells of the flat form, which are at least its rows, and are
+    positive on upper limits. They were found at the point, or at ``at`` if that is given.
     ``reusable`` is work that later solves can share for as long as the outcome keeps it alive.
     """
 
@@ -50,6 +52,22 @@ class Outcome:
     note: str = ""
     at: Floats | None = None
     reusable: object = None
+    rounding: float = 0.0
+
+    def __post_init__(self) -> None:
+        _, uppers, lowers = self.history.T
+        upper, lower = np.fmin.reduce(uppers), np.fmax.reduce(lowers)
+        if lower - upper > self.rounding + 64 * EPSILON * abs(upper):
+            raise SolverError(
+                f"The lower bound {lower:.12g} is above the objective {upper:.12g} at a feasible "
+                f"point, so one of them is false (method: {self.method}). This is a fault of the "
+                "package or of the conic solver: please report it, and try another solver."
+            )
+
+    @property
+    def bounds(self) -> Floats:
+        """The history, with no lower bound that rounding has left above the last upper one."""
+        return np.minimum(self.history, [np.inf, np.inf, self.upper])
 
     @property
     def upper(self) -> float:
@@ -59,4 +77,4 @@ class Outcome:
     @property
     def lower(self) -> float:
         """The best lower bound."""
-        return float(min(self.history[-1, 2], self.upper))
+        return float(self.bounds[-1, 2])

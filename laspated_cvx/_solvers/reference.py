@@ -82,10 +82,11 @@ def solve_conic(
     upper = flat.value(progress.point) + tracker.constant
     return Outcome(
         progress.point,
-        np.array([[progress.iterations, upper, proof.lower]]),
+        np.array([[progress.iterations, upper, proof.history[-1, 2]]]),
         "through CVXPY",
         proof.multipliers,
         note=proof.note,
-        at=polished.z,
+        at=proof.point if proof.at is None else proof.at,
         reusable=form,
+        rounding=proof.rounding,
     )

@@ -1,4 +1,4 @@
-"""What users ask about a point: the constraints it breaks, their duals, and what data reaches."""
+"""What users ask about a point: the constraints it breaks, and what data reaches."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,13 +12,10 @@ from laspated_cvx._primitives.poisson import Poisson
 from laspated_cvx._primitives.problem import Problem
 from laspated_cvx._solvers.components import label_columns, label_rows
 from laspated_cvx._solvers.general.projection import FeasibleSet
-from laspated_cvx._solvers.outcome import Outcome
 from laspated_cvx._solvers.workers import Workers
 
 # Dividing rates by a baseline may move them off a limit by this share.
 _BOX_ROUNDING = 1e-15
-# A limit further away than this share of a cell's size does not bind.
-_BINDING = 1e-4
 
 
 def _without_squares(problem: Problem) -> Problem:
@@ -50,32 +47,6 @@ def breaches(problem: Problem, x: Floats) -> Iterator[tuple[int, str, int, int, 
                 e[0],
                 0.0,
             )
-
-
-def duals(problem: Problem, outcome: Outcome) -> Iterator[Floats]:
-    """Yield the multiplier of each constraint's entries, with CVXPY's signs."""
-    flattening = flatten(problem)
-    flat = flattening.flat
-    z = flattening.lift(outcome.point if outcome.at is None else outcome.at)
-    prices = np.concatenate(
-        [-flat.gradient(z) - flat.rows.T @ outcome.multipliers, outcome.multipliers]
-    )
-    cells = flat.cells(z)
-    near = _BINDING * np.maximum(flat.magnitudes(z), FeasibleSet(flat, Workers()).sizes)
-    for each in problem.constraints:
-        own, limits, shape = flattening.cells_of(each), each.limits, each.map.shape
-        price = prices[own]
-        limit = np.where(price > 0, flattened(limits.high, shape), flattened(limits.low, shape))
-        tightest = np.where(price > 0, flat.high[own], flat.low[own])
-        with np.errstate(invalid="ignore"):
-            binds = (limit == tightest) & (np.abs(cells[own] - limit) <= near[own])
-        # Of several entries with the same limit on a cell, the first takes its multiplier.
-        _, first = np.unique(own[binds], return_index=True)
-        chosen = np.flatnonzero(binds)[first]
-        values = np.zeros(len(own))
-        values[chosen] = price[chosen] / flattened(limits.scale, shape)[chosen]
-        prices[own[chosen]] = 0
-        yield (-values if each.sense == ">=" else values) + (0.0 if outcome.proved else np.nan)
 
 
 def informed(problem: Problem) -> Bools:

@@ -57,13 +57,13 @@ def certify(problem: Problem, settings: Settings, x: Floats, refine: bool) -> Ou
     if problem.foreign is not None:
         upper = objective(problem, x)
         outcome = solve(problem, "clarabel", settings, None)
-        return replace(outcome, point=x, history=np.array([[0, upper, outcome.lower]]))
+        return replace(outcome, point=x, history=np.array([[0, upper, outcome.history[-1, 2]]]))
     outcome = solve(problem, BUILT_IN, replace(settings, max_iter=0), x)
     if not refine:
         return outcome
     proof = _prove(problem, settings, x)
-    history = np.array([[0, outcome.upper, max(outcome.lower, proof.lower)]])
-    return replace(outcome, history=history, note=proof.note)
+    history = np.array([[0, outcome.upper, max(outcome.history[-1, 2], proof.history[-1, 2])]])
+    return replace(outcome, history=history, note=proof.note, rounding=proof.rounding)
 
 
 def objective(problem: Problem, x: Floats) -> float:

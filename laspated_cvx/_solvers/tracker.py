@@ -39,6 +39,8 @@ class Tracker:
         self._box: Enclosure | None = None
         self._box_value = np.inf
         self._cuts: Cuts | None = None
+        # The point and the multipliers of the best bound.
+        self._proof = self.best.z, self.multipliers
 
     @property
     def upper(self) -> float:
@@ -84,7 +86,8 @@ class Tracker:
         at = at if anchor is None else self._evaluate(anchor)
         if at is not None:
             bound = self._bound(at, multipliers) + self.constant - 32 * EPSILON * abs(self.constant)
-            self.lower = bound if bound > self.lower else self.lower
+            if bound > self.lower:
+                self.lower, self._proof = bound, (at.z, multipliers)
         self.iteration += steps
         self.history[len(self.history) - (steps == 0) :] = [
             (self.iteration, self.upper, self.lower)
@@ -102,7 +105,20 @@ class Tracker:
     def outcome(self, method: str) -> Outcome:
         """Return the best point with its history."""
         note = _NO_BOUND if self.lower == -np.inf else ""
-        return Outcome(self.best.z, np.array(self.history), method, self.multipliers, note=note)
+        (at, prices), history = self._proof, np.array(self.history)
+        rounding = self.rounding(self.best, prices)
+        return Outcome(self.best.z, history, method, prices, note=note, at=at, rounding=rounding)
+
+    def rounding(self, at: Evaluation, multipliers: Floats) -> float:
+        """Return how far under the optimum rounding can take the value of a feasible point.
+
+        A row may miss its limit by its tolerance, which is worth its price.
+        """
+        rounding = 64 * EPSILON * (at.size + abs(self.constant))
+        if not len(multipliers):
+            return rounding
+        prices = np.fmax(np.abs(multipliers), np.abs(self.multipliers))
+        return rounding + 4 * float(prices @ self.feasible.row_tolerances(at.z))
 
     def _evaluate(self, z: Floats) -> Evaluation | None:
         with np.errstate(over="ignore", invalid="ignore"):

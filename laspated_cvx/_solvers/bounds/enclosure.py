@@ -1,11 +1,12 @@
 """A box that provably holds an optimum, from the level set of a feasible point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
-from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.arrays import EPSILON, Bools, Floats, Ints
 from laspated_cvx._primitives.flat import Flat
 from laspated_cvx._primitives.poisson import poisson_minimisers, poisson_values
 from laspated_cvx._solvers.compile import kernel
@@ -13,6 +14,7 @@ from laspated_cvx._solvers.components import Components, grouped, label_columns
 
 _PADDING = 1e-9
 _MOST_PASSES = 500
+_MOST_NEWTON_STEPS = 40
 _LARGEST_INVERSE = 3000
 _WORST_CONDITION = 1e11
 
@@ -32,6 +34,9 @@ def enclose(flat: Flat, parts: Components, values: Floats) -> Enclosure:
     least = _least_values(flat, low, high)
     if np.isinf(least).any():
         _tighten(flat.rows, flat.shift, low[n:], high[n:], low[:n], high[:n])
+        least = _least_values(flat, low, high)
+    if np.isinf(least[:n]).any() and len(flat.shift):
+        flat = _with_costs_on_rows(flat, parts, np.isinf(least[:n]))
         least = _least_values(flat, low, high)
     # No cell and no square can exceed its least value by more than all of them do there.
     padding = _PADDING * (parts.sum(np.abs(least)) + np.abs(values) + 1)
@@ -68,6 +73,42 @@ def enclose(flat: Flat, parts: Components, values: Floats) -> Enclosure:
             weights = 1 / np.maximum(reach, 1e-30)
             _invert(matrix, weights, False, low[:n], high[:n])
     return Enclosure(low, high, part_least - 1e-4 * padding * (part_least != 0))
+
+
+def _with_costs_on_rows(flat: Flat, parts: Components, falling: Bools) -> Flat:
+    """Return a form that lies under this one, with no cost on the variables whose value can fall.
+
+    Their costs move to rows that are never negative. The rows' new costs s are their old ones times
+    exp(R t), which keeps them positive, and Newton's method finds t. Every variable is at most
+    a known multiple of Σ s·row, so a small cut in s pays for what rounding leaves behind.
+    """
+    n, troubled = flat.size, parts.sum(falling) > 0
+    usable = troubled[parts.of_cell[n:]] & (flat.low[n:] >= 0) & (flat.shift == 0)
+    chosen = np.flatnonzero(usable & (np.diff(flat.rows.indptr) > 0))
+    rows, old, part = flat.rows[chosen], flat.cost[n:][chosen], parts.of_cell[n:][chosen]
+    moved = np.where(falling, flat.cost[:n], 0.0)
+    wanted, new = moved + rows.T @ old, np.where(old > 0, old, 1e-3 * np.abs(moved).max())
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_NEWTON_STEPS):
+            normal = rows.T @ sparse.diags_array(new) @ rows
+            ridge = 1e-13 * normal.diagonal() + (normal.diagonal() == 0)
+            change = rows @ spsolve(
+                (normal + sparse.diags_array(ridge)).tocsc(), wanted - rows.T @ new
+            )
+            longest = np.zeros(parts.count)
+            np.maximum.at(longest, part, np.abs(change))
+            new = new * np.exp(change / np.maximum(longest[part], 1.0))
+            if not longest.max() > 1e-14:
+                break
+        size = np.abs(moved) + abs(rows).T @ (np.abs(old) + new)
+        left = np.abs(wanted - rows.T @ new) + EPSILON * (len(chosen) + 4) * size
+        radius = np.full((2, n), [[-np.inf], [np.inf]])
+        _invert(rows, new, True, *radius)
+        cut = parts.sum(np.where(left > 0, left * radius[1], 0.0))
+    cost, mended = flat.cost.copy(), troubled & (cut < 0.5)
+    cost[:n][falling & mended[parts.of_variable]] = 0
+    cost[n + chosen] = np.where(mended[part], new * (1 - cut[part]), old)
+    return replace(flat, cost=cost)
 
 
 def _open(low: Floats, high: Floats) -> np.ndarray:

@@ -146,8 +146,9 @@ class Structure:
             rest, multipliers = self.released(at, multipliers, unbounded)
             others, more = self._gaps(rest, multipliers, box)
             gaps, rounding = np.fmin(gaps, others + (at.by_part - rest.by_part)), rounding + more
-        gaps = np.maximum(np.fmin(gaps, at.by_part - box.least), 0)
-        return at.value - float(gaps.sum()) * (1 + EPSILON * len(at.cells)) - rounding
+        gaps = np.fmin(gaps, at.by_part - box.least)
+        rounding += EPSILON * len(at.cells) * float(np.abs(gaps).sum())
+        return at.value - float(gaps.sum()) - rounding
 
     def _gaps(self, at: Evaluation, multipliers: Floats, box: Enclosure) -> tuple[Floats, float]:
         count, n = self.flat.count, self.flat.size

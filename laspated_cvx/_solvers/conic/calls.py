@@ -42,7 +42,6 @@ class Answer:
     point: Floats | None
     status: str
     iterations: int = 0
-    duality_gap: float = np.inf
 
 
 def solve_program(program: Program, request: Request, stop: Ints) -> Answer:

@@ -3,16 +3,18 @@
 import threading
 import warnings
 from dataclasses import dataclass
+from operator import eq, ge, le
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._primitives.flat import Flat
 from laspated_cvx._primitives.poisson import poisson_cvxpy
 from laspated_cvx._primitives.squares import squares_cvxpy
 from laspated_cvx._solvers.conic.calls import Answer, Request, pass_on_ctrl_c
+from laspated_cvx._solvers.conic.dual import Cones, Standard
 
 # CVXPY numbers its objects with a global counter, so only one thread may build at a time.
 BUILDING = threading.Lock()
@@ -23,7 +25,8 @@ _FAR = 1e9
 class Scaled:
     """A flat form in CVXPY, with every cell divided by its size, and the objective by ``unit``.
 
-    ``z`` is ``variable`` in the flat form's own units.
+    ``z`` is ``variable`` in the flat form's own units. The flat form's objective is
+    ``unit * objective + constant``. ``prices`` turn the constraints' duals into the cells'.
     """
 
     variable: Any
@@ -31,6 +34,17 @@ class Scaled:
     objective: Any
     constraints: list[Any]
     unit: float
+    constant: float
+    prices: list[tuple[Bools, Floats]]
+    cells: int
+    cost_sizes: Floats  # of the terms that add up to each variable's linear cost
+
+    def cell_prices(self) -> Floats:
+        """Return each cell's multiplier after a solve. It is positive on an upper limit."""
+        found = np.zeros(self.cells)
+        for each, (at, factor) in zip(self.constraints, self.prices, strict=True):
+            found[at] += factor * each.dual_value
+        return found
 
 
 def objective_unit(flat: Flat, sizes: Floats) -> float:
@@ -39,7 +53,7 @@ def objective_unit(flat: Flat, sizes: Floats) -> float:
 
 
 def scaled_form(flat: Flat, sizes: Floats) -> Scaled:
-    """State a flat form in CVXPY, up to a constant."""
+    """State a flat form in CVXPY."""
     import cvxpy as cp
 
     n = flat.size
@@ -63,34 +77,65 @@ def scaled_form(flat: Flat, sizes: Floats) -> Scaled:
     equal = low == high
     # A limit far beyond the likely sizes would spoil the scaling; the point is checked anyway.
     above, below = (low > -_FAR) & ~equal & ~(seen & (low <= 0)), (high < _FAR) & ~equal
-    constraints = [cells(equal) == low[equal]] if equal.any() else []
-    constraints += [cells(above) >= low[above]] if above.any() else []
-    constraints += [cells(below) <= high[below]] if below.any() else []
-    return Scaled(variable, cp.multiply(sizes[:n], variable), objective, constraints, unit)
+    sides = [side for side in ((equal, 1, eq), (above, -1, ge), (below, 1, le)) if side[0].any()]
+    constraints = [
+        compare(cells(at), (high if compare is le else low)[at]) for at, _, compare in sides
+    ]
+    prices = [(at, sign * unit / sizes[at]) for at, sign, _ in sides]
+    constant = float(np.sum(np.where(seen, -flat.count * np.log(sizes), cost * shift)))
+    z = cp.multiply(sizes[:n], variable)
+    cost_sizes = abs(to_cells).T @ np.abs(cost) / unit
+    return Scaled(
+        variable, z, objective, constraints, unit, constant, prices, len(sizes), cost_sizes
+    )
 
 
-def run(problem: Any, z: Any, request: Request) -> Answer:
-    """Solve a CVXPY problem, turning every failure into an answer without a point."""
+def run(problem: Any, form: Scaled, request: Request) -> tuple[Answer, float]:
+    """Solve a CVXPY problem, and bound its optimum from below.
+
+    Every failure becomes an answer without a point.
+    """
     import cvxpy as cp
 
     options = request.options()
     try:
-        with BUILDING:
+        with BUILDING, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*is being approximated")
             data, chain, inverse = problem.get_problem_data(
                 request.solver.upper(), solver_opts=options
             )
         raw = chain.solve_via_data(problem, data, solver_opts=options)
         if request.solver == "scs":
-            pass_on_ctrl_c(info := raw["info"])
-            iterations, gap = info["iter"], info["pobj"] - info["dobj"]
+            pass_on_ctrl_c(raw["info"])
+            iterations, primal, dual = raw["info"]["iter"], raw["x"], raw["y"]
         else:
-            iterations, gap = raw.iterations, raw.obj_val - raw.obj_val_dual
+            iterations, primal, dual = raw.iterations, np.array(raw.x), np.array(raw.z)
         with BUILDING, warnings.catch_warnings(), np.errstate(all="ignore"):
             # The point is judged by the package's own bounds, not by the solver's word.
             warnings.simplefilter("ignore")
             problem.unpack_results(raw, chain, inverse)
-            point = z.value
+            point = form.z.value
     except (cp.SolverError, ValueError) as error:
-        return Answer(None, str(error))
-    found = point is not None and bool(np.isfinite(point).all())
-    return Answer(np.array(point, dtype=float) if found else None, problem.status, iterations, gap)
+        return Answer(None, str(error)), -np.inf
+    if point is None or not np.isfinite(point).all():
+        return Answer(None, problem.status, iterations), -np.inf
+    with np.errstate(all="ignore"):
+        lower = _standard(data, inverse[-1][cp.settings.OFFSET], form).lower_bound(primal, dual)
+    return Answer(np.array(point, dtype=float), problem.status, iterations), lower
+
+
+def _standard(data: dict[str, Any], offset: float, form: Scaled) -> Standard:
+    dims, width = data["dims"], len(data["c"])
+    matrices = [side * (side + 1) // 2 for side in dims.psd]
+    powers = [3] * len(dims.p3d) + [len(each) + 1 for each in getattr(dims, "pnd", ())]
+    first, cost_sizes = data["param_prob"].var_id_to_col[form.variable.id], np.abs(data["c"])
+    cost_sizes[first : first + form.variable.size] += 2 * form.cost_sizes
+    return Standard(
+        sparse.csr_array(data.get("P", (width, width)), dtype=float),
+        data["c"],
+        cost_sizes,
+        float(offset),
+        sparse.csr_array(data["A"]),
+        data["b"],
+        Cones(dims.zero, dims.nonneg, dims.soc, matrices, dims.exp, powers),
+    )

@@ -1,0 +1,110 @@
+"""The constraints' multipliers, checked against the conditions of an optimum.
+
+A closed gap does not vouch for them. The bound may have closed on a box that the constraints
+imply, without pricing them; and under heavy penalties a point is good long before its slopes are.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from laspated_cvx._base.arrays import EPSILON, Floats
+from laspated_cvx._primitives.affine import flattened
+from laspated_cvx._primitives.flat import Flattening, flatten
+from laspated_cvx._primitives.poisson import log_slopes
+from laspated_cvx._primitives.problem import Problem
+from laspated_cvx._solvers.general.interior import interior_steps
+from laspated_cvx._solvers.general.projection import FeasibleSet
+from laspated_cvx._solvers.graph.form import graph_form
+from laspated_cvx._solvers.graph.solve import solve_graph
+from laspated_cvx._solvers.outcome import Outcome, Settings
+from laspated_cvx._solvers.workers import Workers, available_cores
+
+# A limit further away than this share of a cell's size does not bind.
+_BINDING = 1e-3
+# Up to this many cells more digits cost little, and multipliers get the finer accuracy.
+_FEW_CELLS, _FINE = 20_000, 1e-7
+
+
+def duals(problem: Problem, outcome: Outcome, converged: bool) -> Iterator[Floats]:
+    """Yield the multiplier of each constraint's entries, with CVXPY's signs."""
+    if not problem.constraints:
+        return
+    flattening = flatten(problem)
+    flat = flattening.flat
+    feasible = FeasibleSet(flat, Workers(available_cores()))
+    z = flattening.lift(outcome.point if outcome.at is None else outcome.at)
+    if problem.foreign is not None:
+        prices = outcome.multipliers.copy()
+    else:
+        prices = _prices(feasible, z, outcome.multipliers)
+        if converged:
+            z, prices = _refined(problem, flattening, feasible, z, prices)
+    cells, near = flat.cells(z), _BINDING * np.maximum(flat.magnitudes(z), feasible.sizes)
+    for each in problem.constraints:
+        own, limits, shape = flattening.cells_of(each), each.limits, each.map.shape
+        price = prices[own]
+        limit = np.where(price > 0, flattened(limits.high, shape), flattened(limits.low, shape))
+        tightest = np.where(price > 0, flat.high[own], flat.low[own])
+        with np.errstate(invalid="ignore"):
+            binds = (limit == tightest) & (np.abs(cells[own] - limit) <= near[own])
+        # Of several entries with the same limit on a cell, the first takes its multiplier.
+        _, first = np.unique(own[binds], return_index=True)
+        chosen = np.flatnonzero(binds)[first]
+        values = np.zeros(len(own))
+        values[chosen] = price[chosen] / flattened(limits.scale, shape)[chosen]
+        prices[own[chosen]] = 0
+        yield (-values if each.sense == ">=" else values) + 0.0
+
+
+def _prices(feasible: FeasibleSet, z: Floats, multipliers: Floats) -> Floats:
+    """Give each variable the price that makes the Lagrangian flat at z, before the rows' own."""
+    flat = feasible.flat
+    return np.concatenate([-flat.gradient(z) - flat.rows.T @ multipliers, multipliers])
+
+
+def _refined(
+    problem: Problem, flattening: Flattening, feasible: FeasibleSet, z: Floats, prices: Floats
+) -> tuple[Floats, Floats]:
+    """Go on from a point until only limits that bind have a price, or nothing helps."""
+    wanted = _FINE if len(prices) <= _FEW_CELLS else _BINDING
+    best, least = (z, prices), _error(feasible, z, prices)
+    for point, multipliers in _closer(problem, flattening, feasible, z) if least > wanted else ():
+        found = _prices(feasible, point, multipliers)
+        if (error := _error(feasible, point, found)) < least:
+            best, least = (point, found), error
+        if least <= wanted:
+            break
+    return best
+
+
+def _closer(
+    problem: Problem, flattening: Flattening, feasible: FeasibleSet, z: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    if not problem.has_rows and (form := graph_form(problem)) is not None:
+        settings = Settings(tol=0.0, max_iter=20, workers=feasible.workers)
+        yield flattening.lift(solve_graph(form, z[: problem.size], settings).point), np.zeros(0)
+    for sizes in (feasible.sizes_at(z), feasible.sizes):
+        yield from interior_steps(feasible.flat, feasible.parts, sizes, z)
+
+
+def _error(feasible: FeasibleSet, z: Floats, prices: Floats) -> float:
+    """Return the worst relative breach of a limit, or price of a limit that is not reached."""
+    flat, n = feasible.flat, feasible.flat.size
+    cells, sizes = flat.cells(z), np.maximum(flat.magnitudes(z), feasible.sizes)
+    with np.errstate(all="ignore"):
+        forces = np.abs(flat.cost) + log_slopes(cells, flat.count)
+        forces = forces[:n] + flat.absolute_rows.T @ forces[n:]
+        # Where the data exerts none, a force is measured against those in the rest of the model.
+        forces += 1e-3 * max(np.mean(forces * sizes[:n]), 1e-3) / sizes[:n]
+        spans = flat.absolute_squares @ np.abs(z) + np.abs(flat.square_offset)
+        noise = 16 * EPSILON * (flat.absolute_squares.T @ (2 * flat.weights * spans))
+        forces += 1e-3 * (flat.absolute_rows.T @ np.abs(prices[n:]))
+        shares = np.maximum(np.abs(prices[:n]) - noise, 0) / forces
+        of_rows = np.abs(prices[n:]) * (flat.absolute_rows @ (1 / forces))
+        of_rows /= np.maximum(np.diff(flat.rows.indptr), 1)
+        apart = np.abs(cells - np.where(prices > 0, flat.high, flat.low))
+        unearned = np.minimum(np.concatenate([shares, of_rows]), apart / sizes)
+        breach = np.maximum(flat.low - cells, cells - flat.high) / sizes
+        error = float(np.max(np.maximum(unearned, breach)))
+    return np.inf if np.isnan(error) else error
