@@ -2,12 +2,17 @@
 
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 from types import FrameType, ModuleType
 
+from laspated_cvx._base.options import named
+
 _PACKAGE_FOLDER = str(Path(__file__).parents[1])
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class LaspatedError(Exception):
@@ -44,11 +49,24 @@ class ConvergenceWarning(LaspatedWarning):
 
 def warn(message: str, category: type[LaspatedWarning] = LaspatedWarning) -> None:
     """Warn, pointing at the caller's line outside the package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def holding_warnings(held: list[str]) -> Iterator[None]:
+    """Collect this thread's warnings in a list, and give none."""
+    token = _held.set(held)
+    try:
+        yield
+    finally:
+        _held.reset(token)
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:
@@ -61,7 +79,7 @@ def listed(items: Iterable[object], most: int = 6) -> str:
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse an option that is not one of its choices."""
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"Unknown {name} {value!r}. Choose from {listed(choices, 20)}.")
+        raise InputError(f"Unknown {named(name)} {value!r}. Choose from {listed(choices, 20)}.")
 
 
 def check_limit(what: str, size: float, limit: float, advice: str) -> None:

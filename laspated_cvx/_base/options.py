@@ -16,6 +16,11 @@ def option(name: str, *value: object) -> str:
     return f"{name}={value[0]!r}" if value else f"{name}="
 
 
+def named(name: str) -> str:
+    """Name an option as the subject of a sentence: ``tz``, with no equals sign."""
+    return option(name).removesuffix("=")
+
+
 def advice(python: str, command: str) -> str:
     """Choose between two wordings that differ by more than an option's name."""
     return command if _spellers else python

@@ -1,35 +1,43 @@
 """Turning the cells of a table into events, one chunk at a time."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyproj
-import shapely
 
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, warn
+from laspated_cvx._base.options import option
 from laspated_cvx._counts.event_flaws import Flaws
 from laspated_cvx._counts.event_labels import (
     MISSING_TYPE,
     ONLY_TYPE,
     are_whole_numbers,
     as_categories,
+    joined_labels,
     text_labels,
+    zone_numbers,
 )
-from laspated_cvx._files.cells import (
-    GEOMETRY,
-    LATITUDE_NAMES,
-    LONGITUDE_NAMES,
-    Table,
-    as_shapes,
-    name_key,
+from laspated_cvx._counts.event_places import (
+    CrsLike,
+    choose_crs,
+    off_earth,
+    place_points,
+    shape_points,
 )
+from laspated_cvx._counts.event_totals import find_count_mark, may_be_totals, read_counts
+from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES, Table, name_key
+from laspated_cvx._files.time_zones import TimeZone
 
 SCAN_ROWS = 250_000
+
+_T = TypeVar("_T")
+_Record = Callable[[str, Bools, Bools, list[Hashable]], None]
 
 
 class EventChunk(NamedTuple):
@@ -46,127 +54,50 @@ class EventChunk(NamedTuple):
     file: pd.Series | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Roles:
     """Which columns hold what, and how their cells are spelled."""
 
     time: list[Hashable]
-    x: Hashable | None
-    y: Hashable | None
-    type: Hashable | None
-    crs: Any
-    tz: Any
+    place: list[Hashable]  # x and y, or one column, or GEOMETRY, or nothing
+    type: list[Hashable]
+    count: Hashable | None
+    zone: Hashable | None
+    crs: CrsLike
+    tz: TimeZone | None
+    clock_tz: TimeZone | None
     time_format: str | None
     decimal: str | None
-    count: Hashable | None = None
-    zone: Hashable | None = None
 
     @property
     def columns(self) -> list[Hashable]:
         """Every column to read, once."""
-        place = [GEOMETRY] if self.x is None else [self.x, self.y]
-        if self.x is None and self.zone is not None:
-            place = []
-        named = (*self.time, *place, self.type, self.count, self.zone)
-        return list(dict.fromkeys(c for c in named if c is not None))
+        named = (*self.time, *self.place, *self.type, self.count, self.zone)
+        return list(dict.fromkeys(column for column in named if column is not None))
 
 
-class EventReader:
-    """Reads chunks of one table, all by the same conventions."""
+class Conventions:
+    """What a cell leaves open. Each is settled once, when first needed, by all rows of `scan`."""
 
-    def __init__(self, table: Table, roles: Roles) -> None:
+    def __init__(
+        self, roles: Roles, scan: Callable[[], Iterator[pd.DataFrame]], date1904: bool = False
+    ) -> None:
         from laspated_cvx._counts.event_times import TimeReader
 
-        self.table, self._roles = table, roles
-        self._crs = _choose_crs(roles.crs, table.crs if roles.x is None else None, table.name)
-        self._in_degrees = self._crs is not None and self._crs.is_geographic
-        self._times = TimeReader(roles.time, roles.tz, roles.time_format, self._scan, self._numbers)
+        self._roles, self._scan = roles, scan
+        self._coordinates = roles.place if len(roles.place) == 2 else []
+        self.times = TimeReader(
+            roles.time,
+            roles.tz,
+            roles.time_format,
+            scan,
+            self.numbers,
+            clock_tz=roles.clock_tz,
+            date1904=date1904,
+        )
 
-    def read(self, cells: pd.DataFrame, first_row: int, flaws: Flaws) -> EventChunk:
-        """Convert one chunk, and record its flaws."""
-
-        def record(role: str, good: Bools, bad: Bools, columns: list[Hashable]) -> None:
-            flaws.record(role, good, bad, cells[columns], first_row, self.table.place)
-
-        roles = self._roles
-        flaws.rows += len(cells)
-        times, unreadable, remarks = self._times.read(cells)
-        record("time", times.notna().to_numpy(), unreadable, roles.time)
-        flaws.remarks |= remarks
-
-        if roles.x is None and roles.zone is not None:
-            place: list[Hashable] = []
-            x, y = np.full((2, len(cells)), np.nan)
-        elif roles.x is None:
-            place = [GEOMETRY]
-            x, y, unreadable = _point_coordinates(cells[GEOMETRY])
-            record("geometry", ~np.isnan(x), unreadable, place)
-        else:
-            place = [roles.x, roles.y]
-            (x, bad_x), (y, bad_y) = (self._numbers(cells[c], self._in_degrees) for c in place)
-            record("x", ~np.isnan(x), bad_x, place[:1])
-            record("y", ~np.isnan(y), bad_y, place[1:])
-        located = np.isfinite(x) & np.isfinite(y)
-        if self._in_degrees:
-            off_earth = located & ((np.abs(x) > 360) | (np.abs(y) > 90))
-            located &= ~off_earth
-            record("range", located, off_earth, place)
-            swapped = (np.abs(x[off_earth]) <= 90) & (np.abs(y[off_earth]) <= 360)
-            flaws.unreadable["swapped"] += int(swapped.sum())
-        x, y = np.where(located, x, np.nan), np.where(located, y, np.nan)
-
-        if roles.type is None:
-            types = as_categories(np.zeros(len(cells), np.int8), [ONLY_TYPE])
-        else:
-            types, missing = self._types(cells[roles.type])
-            record("type", ~missing, missing, [roles.type])
-            flaws.labels.update(types.cat.categories)
-        counts = zones = None
-        if roles.count is not None:
-            values, unreadable = self._numbers(cells[roles.count])
-            whole = (values >= 0) & (values < 2**53) & (np.floor(values) == values)
-            record("count", whole, unreadable | (~whole & ~np.isnan(values)), [roles.count])
-            numbers = np.where(whole, values, 0).astype(np.int64)
-            counts = pd.Series(pd.arrays.IntegerArray(numbers, ~whole), name="n_events")
-        if roles.zone is not None:
-            zones = self._zones(cells[roles.zone]).rename("zone_label")
-        times, types = times.rename("time"), types.rename("type")
-        return EventChunk(times, types, x, y, self._crs, first_row, counts, zones)
-
-    def _zones(self, cells: pd.Series) -> pd.Series:
-        zones = as_categories(*text_labels(cells))
-        if MISSING_TYPE in zones.cat.categories:
-            zones = zones.cat.remove_categories(MISSING_TYPE)
-        return zones.cat.rename_categories(int) if self._has_numbered_zones else zones
-
-    @cached_property
-    def _has_numbered_zones(self) -> bool:
-        labels = (text_labels(chunk[self._roles.zone])[1] for chunk in self._scan())
-        return all(are_whole_numbers(set(some) - {MISSING_TYPE}) for some in labels)
-
-    def finish(self, flaws: Flaws) -> None:
-        """Raise or warn about what the whole table showed."""
-        roles = self._roles
-        columns = {"time": self._times.label}
-        if roles.count is not None:
-            columns["count"] = f"count column {roles.count!r}"
-        if GEOMETRY in roles.columns:
-            columns["geometry"] = "geometry"
-        elif roles.x is not None:
-            columns |= {"x": f"x column {roles.x!r}", "y": f"y column {roles.y!r}"}
-        flaws.report(self.table.name, columns)
-        self.table.finish()
-        crossed = name_key(roles.x) in LATITUDE_NAMES and name_key(roles.y) in LONGITUDE_NAMES
-        if crossed and self._in_degrees:
-            warn(
-                f"x={roles.x!r} and y={roles.y!r} look swapped: x is the longitude and y the "
-                "latitude."
-            )
-
-    def _scan(self) -> Iterator[pd.DataFrame]:
-        return self.table.chunks(SCAN_ROWS)
-
-    def _numbers(self, cells: pd.Series, angles: bool = False) -> tuple[Floats, Bools]:
+    def numbers(self, cells: pd.Series, angles: bool = False) -> tuple[Floats, Bools]:
+        """Return the values, and which cells were unreadable."""
         from laspated_cvx._files.numbers import has_doubtful_mark, split_cells, to_numbers
 
         stored, text = split_cells(cells)
@@ -175,55 +106,171 @@ class EventReader:
         mark = self._roles.decimal or (self._decimal_mark if has_doubtful_mark(text) else ".")
         return to_numbers(stored, text, mark)
 
+    def counts(self, cells: pd.Series) -> tuple[pd.Series, Bools, Bools]:
+        """Return the counts, which cells are numbers, and which filled cells are no counts."""
+        return read_counts(cells, lambda: self._roles.decimal or self._count_mark)
+
+    def types(self, cells: pd.DataFrame) -> tuple[pd.Series, Bools]:
+        """Return the types, and which were blank."""
+        codes, labels = joined_labels(cells)
+        missing = np.array([label == MISSING_TYPE for label in labels], bool)[codes]
+        # Rows that already carry the label were reported when they got it.
+        if missing.any():
+            written = cells.iloc[:, 0].astype(object).to_numpy(na_value="")
+            missing &= (written != MISSING_TYPE).astype(bool)
+        if labels and are_whole_numbers(labels) and self._has_numbered_types:
+            return as_categories(codes, [int(label) for label in labels], int), missing
+        return as_categories(codes, labels), missing
+
+    def zones(self, cells: pd.Series) -> pd.Series:
+        """Return the labels of zones, missing where blank."""
+        codes, labels = text_labels(cells)
+        if (numbers := zone_numbers(labels)) is not None and self._has_numbered_zones:
+            return as_categories(codes, numbers, int)
+        return as_categories(codes, [None if label == MISSING_TYPE else label for label in labels])
+
     @cached_property
     def _decimal_mark(self) -> str:
         from laspated_cvx._files.numbers import find_decimal_mark
 
-        roles = self._roles
-        columns = [roles.time[0], *([] if roles.x is None else [roles.x, roles.y])]
-        return find_decimal_mark(chunk[column] for chunk in self._scan() for column in columns)
+        columns = [self._roles.time[0], *self._coordinates]
+        return find_decimal_mark(chunk[c] for chunk in self._scan() for c in columns if c in chunk)
 
-    def _types(self, cells: pd.Series) -> tuple[pd.Series, Bools]:
-        codes, labels = text_labels(cells)
-        missing = np.array([label == MISSING_TYPE for label in labels], bool)[codes]
-        # Rows that already carry the label were reported when they got it.
-        if missing.any():
-            missing &= (cells.astype(object).to_numpy(na_value="") != MISSING_TYPE).astype(bool)
-        if labels and are_whole_numbers(labels) and self._has_numbered_types:
-            return as_categories(codes, [int(label) for label in labels]), missing
-        return as_categories(codes, labels), missing
+    @cached_property
+    def _count_mark(self) -> str:
+        return find_count_mark(self._scan(), self._roles.count, self._coordinates)
 
     @cached_property
     def _has_numbered_types(self) -> bool:
-        column = self._roles.type
+        column = self._roles.type[0]
         return all(are_whole_numbers(text_labels(chunk[column])[1]) for chunk in self._scan())
 
-
-def _choose_crs(given: Any, own: Any, name: str) -> pyproj.CRS | None:
-    try:
-        crs = None if given is None else pyproj.CRS.from_user_input(given)
-    except pyproj.exceptions.CRSError as error:
-        raise InputError(
-            f"Unknown crs {given!r}. Give an EPSG code such as 4326, or None for a plain plane."
-        ) from error
-    if own is None:
-        return crs
-    own = pyproj.CRS.from_user_input(own)
-    if crs is not None and crs != 4326 and not crs.equals(own, ignore_axis_order=True):
-        raise InputError(
-            f"crs={given!r} contradicts {name}, whose own CRS is {own.name}. Leave crs= out."
-        )
-    # GeoJSON and KML with heights declare a 3D system, and heights are dropped.
-    return own.to_2d() if len(own.axis_info) > 2 else own
+    @cached_property
+    def _has_numbered_zones(self) -> bool:
+        labels = (text_labels(chunk[self._roles.zone])[1] for chunk in self._scan())
+        return all(zone_numbers(some) is not None for some in labels)
 
 
-def _point_coordinates(cells: pd.Series) -> tuple[Floats, Floats, Bools]:
-    """Return x and y, and which shapes are not one point."""
-    shapes = as_shapes(cells)
-    unreadable = shapely.is_missing(shapes)
-    rest = cells[unreadable]
-    unreadable[unreadable] = (rest.notna() & (rest.astype(object) != "")).to_numpy(bool)
-    size = shapely.get_num_coordinates(shapes)
-    x, y = np.full((2, len(shapes)), np.nan)
-    x[size == 1], y[size == 1] = shapely.get_coordinates(shapes[size == 1]).T
-    return x, y, unreadable | (size > 1)
+class EventReader:
+    """Reads chunks of one table, all by the same conventions.
+
+    `shared` are those of all files in a list. They settle labels, and what this table leaves open.
+    """
+
+    def __init__(self, table: Table, roles: Roles, shared: Conventions | None = None) -> None:
+        self.table, self.roles = table, roles
+        self._own = Conventions(roles, self._scan, table.date1904)
+        self._shared = shared or self._own
+        self._left_open: dict[str, InputError] = {}
+        self._own_crs = table.crs if roles.place == [GEOMETRY] else None
+        name = table.name if shared is None else None
+        self._crs = choose_crs(roles.crs, self._own_crs, name, self._first_points)
+        self._in_degrees = self._crs is not None and self._crs.is_geographic
+
+    def read(self, cells: pd.DataFrame, first_row: int, flaws: Flaws) -> EventChunk:
+        """Convert one chunk, and record its flaws."""
+
+        def record(role: str, good: Bools, bad: Bools, columns: list[Hashable]) -> None:
+            flaws.record(role, good, bad, cells[columns], first_row, self.table.place)
+
+        roles = self.roles
+        flaws.rows += len(cells)
+        times, unreadable, remarks = self._settled("time", lambda by: by.times.read(cells))
+        record("time", times.notna().to_numpy(), unreadable, roles.time)
+        flaws.remarks |= remarks
+
+        x, y = self._points(cells, record)
+        located = np.isfinite(x) & np.isfinite(y)
+        if self._in_degrees:
+            off = located & off_earth(x, y)
+            located &= ~off
+            record("range", located, off, roles.place)
+            flaws.unreadable["swapped"] += int((~off_earth(y[off], x[off])).sum())
+        x, y = np.where(located, x, np.nan), np.where(located, y, np.nan)
+
+        if roles.type:
+            types, missing = self._shared.types(cells[roles.type])
+            record("type", ~missing, missing, roles.type)
+            flaws.labels.update(types.cat.categories)
+        else:
+            types = as_categories(np.zeros(len(cells), np.int8), [ONLY_TYPE])
+        counts = zones = None
+        if roles.count is not None:
+            counts, numeric, bad = self._settled("count", lambda by: by.counts(cells[roles.count]))
+            record("count", numeric, bad, [roles.count])
+        if roles.zone is not None:
+            zones = self._shared.zones(cells[roles.zone]).rename("zone_label")
+            flaws.readable["zone"] += zones.count()
+        times, types = times.rename("time"), types.rename("type")
+        return EventChunk(times, types, x, y, self._crs, first_row, counts, zones)
+
+    def finish(self, flaws: Flaws) -> None:
+        """Raise or warn about what the whole table showed."""
+        roles = self.roles
+        places = ("x", "y") if len(roles.place) == 2 else ("place",)
+        named = {"count": roles.count, "zone": roles.zone}
+        named |= zip(places, roles.place, strict=False)
+        columns = {"time": self._own.times.label} | {
+            role: f"{role} column {column!r}"
+            for role, column in named.items()
+            if column not in (None, GEOMETRY)
+        }
+        if roles.place == [GEOMETRY] and roles.zone is None:
+            columns["geometry"] = "geometry"
+        flaws.report(self.table.name, columns)
+        self.table.finish()
+        if len(roles.place) == 2 and self._in_degrees:
+            x, y = roles.place
+            if name_key(x) in LATITUDE_NAMES and name_key(y) in LONGITUDE_NAMES:
+                warn(
+                    f"{option('x', x)} and {option('y', y)} look swapped: x is the longitude and "
+                    "y the latitude."
+                )
+        if roles.count is None:
+            used = set(map(name_key, roles.columns))
+            unread = [column for column in self.table.header if name_key(column) not in used]
+            flaws.suspects = list(filter(may_be_totals, unread))
+
+    def _scan(self) -> Iterator[pd.DataFrame]:
+        return self.table.chunks(SCAN_ROWS)
+
+    def _settled(self, what: str, read: Callable[[Conventions], _T]) -> _T:
+        """Read by the table's own conventions or, if it leaves them open, by those of all files."""
+        if what not in self._left_open:
+            try:
+                return read(self._own)
+            except InputError as error:
+                if self._shared is self._own:
+                    raise
+                self._left_open[what] = error
+        with suppress(InputError):
+            return read(self._shared)
+        raise self._left_open[what]
+
+    def _first_points(self) -> tuple[Floats, Floats]:
+        for chunk in self._scan():
+            x, y, _ = shape_points(chunk[GEOMETRY])
+            if np.isfinite(x).any():
+                break
+        return x, y
+
+    def _points(self, cells: pd.DataFrame, record: _Record) -> tuple[Floats, Floats]:
+        place = self.roles.place
+        if len(place) == 2:
+            x, y = (self._coordinate(cells, at, record) for at in (0, 1))
+        elif place == [GEOMETRY]:
+            x, y, bad = shape_points(cells[GEOMETRY], None if self._own_crs else self._crs)
+            if self.roles.zone is None:  # else the shapes may well be those of the zones
+                record("geometry", ~np.isnan(x), bad, place)
+        elif place:
+            x, y, bad = place_points(cells[place[0]], self._crs)
+            record("place", ~np.isnan(x) & ~bad, bad, place)
+        else:
+            x, y = np.full((2, len(cells)), np.nan)
+        return x, y
+
+    def _coordinate(self, cells: pd.DataFrame, at: int, record: _Record) -> Floats:
+        role, column = "xy"[at], self.roles.place[at]
+        values, bad = self._settled(role, lambda by: by.numbers(cells[column], self._in_degrees))
+        record(role, ~np.isnan(values), bad, [column])
+        return values
