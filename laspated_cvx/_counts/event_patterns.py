@@ -63,7 +63,9 @@ class Pattern:
         valid = values != NOT_A_TIME
         if short_year:
             wall = values if bare[1] == self.text or not self.has_offset else _parse(*bare)
-            values = values + _century_shift(np.where(wall == NOT_A_TIME, 0, wall))
+            wall = np.where(wall == NOT_A_TIME, 0, wall)
+            if _century_shift(np.array([wall.min(initial=0), wall.max(initial=0)])).any():
+                values = values + _century_shift(wall)
         return np.where(valid, values - self.offset, NOT_A_TIME)
 
 

@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -42,41 +42,59 @@ _MONTHS = (
 _NAME = r"(?P<name>(?:[^\W\d_][\u0300-\u036f]?){3,10})\.?"
 _GAP = r"(?:[-/., ]*| de )"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+# The year before the first of each era: Taiwan's, then Japan's with their initials.
+_ERAS = {"民國": 1911, "民国": 1911, "令和": 2018, "r": 2018, "平成": 1988, "h": 1988, "昭和": 1925}
+_MONTH_AND_DAY = (
+    r"(?:[-/.]| ?[年년]) ?(?P<month>00?)(?:[-/.]| ?[月월]) ?(?P<day>00?)(?:\.| ?[日일])?"
+)
 _DATES = (
-    r"(?P<year>0000)(?:[-/.] ?|年|년 ?)(?P<month>00?)(?:[-/.] ?|月|월 ?)(?P<day>00?)[.日일]?",
+    rf"(?P<year>0000){_MONTH_AND_DAY}",
     r"(?P<first>00?)[-/.] ?(?P<second>00?)[-/.] ?(?P<year>0000|00)",
     rf"(?P<day>00?)(?:st|nd|rd|th)?{_GAP}{_NAME}{_GAP}(?P<year>0000|00)",
     rf"{_NAME}[-/ ]*(?P<day>00?)(?:st|nd|rd|th)?[-/, ]+(?P<year>0000|00)",
     rf"(?P<year>0000)[-/ ]{_NAME}[-/ ](?P<day>00?)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)",
+    rf"(?:中華)?(?P<era>{'|'.join(_ERAS)}) ?(?:(?P<year>0{{1,3}})|元){_MONTH_AND_DAY}",
 )
+_WHOLE_MONTHS = (
+    r"(?P<year>0000)(?:[-/]|\.(?=00)| ?m|-m| ?[年년] ?)(?P<month>00?)(?: ?[月월])?",
+    r"(?P<month>00?)[-/.](?P<year>0000)",
+    rf"{_NAME}{_GAP}(?P<year>0000)",
+    rf"(?P<year>0000)[-/ ]?{_NAME}",
+)
+_LATE_WEEKDAY = r"(?: ?\([^\W\d]{1,3}\)| ?(?:星期|週|周)[^\W\d]| ?[^\W\d](?:曜日?|요일))?"
+_HALVES = {"a": 1, "上午": 1, "午前": 1, "오전": 1, "p": 2, "下午": 2, "午後": 2, "오후": 2}
+_HALF_WORDS = "|".join(word for word in _HALVES if len(word) > 1)
+_BEFORE_CLOCK = rf"(?:t|_|:|,? +(?:at |- )?|(?<=[日일)]))(?:(?P<early_half>{_HALF_WORDS}) ?)?"
 _FRACTION = r"(?:[.,:](?P<fraction>0{1,6})0*)?"
-_HALF = r"(?: ?(?P<half>[ap])\.? ?m\.?)?"
+_HALF = rf"(?: ?(?P<half>[ap]|{_HALF_WORDS})\.?(?: ?m\.?)?| ?hrs?\.?|h)?"
 _CLOCKS = (
-    rf"(?P<hour>00?)(?:[:h](?P<minute>00?)(?::(?P<sec>00?){_FRACTION})?)?h?{_HALF}",
+    rf"(?P<hour>00?)(?:[:h](?P<minute>00?)(?::(?P<sec>00?){_FRACTION})?)?{_HALF}",
     rf"(?P<hour>00?)\.(?P<minute>00)\.(?P<sec>00){_FRACTION}{_HALF}",
-    rf"(?<=t)(?P<hour>00)(?P<minute>00)(?:(?P<sec>00){_FRACTION})?",
+    rf"(?P<hour>00)(?P<minute>00)(?:(?P<sec>00){_FRACTION})?{_HALF}",
+    r"(?P<hour>00?) ?[時时點点시](?: ?(?P<minute>00?) ?[分분]?(?: ?(?P<sec>00?) ?[秒초])?)?[頃경]?",
 )
 _ZONE = (
     r"(?: ?(?:utc|gmt)?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
     r"(?: ?[(\[].*[)\]]| [a-z]{3,4})?| ?(?P<zone>z|[a-z]{3,5}))?"
 )
-_PATTERNS = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (
-        *(
-            rf"'?{_WEEKDAY}{date}(?:(?:t|_|:|,? +(?:at |- )?){clock}{_ZONE})?"
-            for clock in _CLOCKS
-            for date in _DATES
-        ),
-        rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCKS[0]}{_ZONE} (?P<year>0000)",
-    )
-]
+_PATTERNS = (
+    *(
+        rf"'?{_WEEKDAY}{date}{_LATE_WEEKDAY}(?:{_BEFORE_CLOCK}{clock}{_ZONE})?"
+        for clock in _CLOCKS
+        for date in _DATES
+    ),
+    rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCKS[0]}{_ZONE} (?P<year>0000)",
+    *(f"'?{month}" for month in _WHOLE_MONTHS),
+)
 _DIGITS = (
     *("year", "month", "day", "first", "second"),
     *("hour", "minute", "sec", "fraction", "zone_hour", "zone_minute"),
 )
-_FACTS = ("matched", "named_month", "half", "sign", "has_offset", "named_offset")
+_FACTS = (
+    *("matched", "era", "named_month", "whole_month"),
+    *("half", "sign", "has_offset", "named_offset"),
+)
 _LONGEST_STAMP = 80
 _ZEROED = np.frombuffer(bytes(range(256)).translate(bytes.maketrans(b"123456789", b"0" * 9)), "u1")
 
@@ -94,6 +112,7 @@ class Stamps:
     has_offset: Bools
     open_order: Bools  # `day`, `month` and `year` hold the three numbers as written
     may_start_with_year: Bools
+    whole_month: Bools  # no day is written, and `day` is 1
 
     def allows(self, order: str) -> Bools:
         """Say which dates could be in this order, by the ranges of day and month alone."""
@@ -104,8 +123,8 @@ class Stamps:
     def wall_clock(self, order: str) -> Ints:
         """Return microseconds since 1970 as written, or NOT_A_TIME."""
         year, month, day = self._ordered(order)
-        short = self.open_order & (year < 100)
-        year = np.where(short, full_year(year), year)
+        if (short := self.open_order & (year < 100)).any():
+            year = np.where(short, full_year(year), year)
         valid = self.valid & self.allows(order) & (year >= FIRST_YEAR) & (year <= LAST_YEAR)
         months = np.where(valid, (year - FIRST_YEAR) * 12 + month - 1, 0)
         starts = np.arange(f"{FIRST_YEAR}-01", f"{LAST_YEAR + 1}-02", dtype="M8[M]").astype("M8[D]")
@@ -138,25 +157,26 @@ def split_stamps(text: pa.Array, zone_names: ZoneNames) -> Stamps:
     ).reshape(-1, 2 * len(_DIGITS) + len(_FACTS))
     shapes = zeroed.indices.to_numpy().astype(np.intp)
 
-    def per_row(column: int) -> Any:
+    def per_row(column: int) -> Ints:
         values = layouts[:, column].astype(np.int64)
         same = len(values) and (values == values[0]).all()
         return np.broadcast_to(values[0], len(shapes)) if same else values[shapes]
 
-    number, length = {}, {}
+    number: dict[str, Ints] = {}
+    length: dict[str, Ints] = {}
     for at, field in enumerate(_DIGITS):
-        length[field], value = per_row(2 * at + 1), np.zeros(len(shapes), np.int64)
+        length[field], value = per_row(2 * at + 1), np.broadcast_to(np.int32(0), len(shapes))
         if longest := layouts[:, 2 * at + 1].max(initial=0):
-            position = starts + per_row(2 * at)
+            position, shortest = starts + per_row(2 * at), layouts[:, 2 * at + 1].min()
             for k in range(longest):
-                digit = characters.take(position + k, mode="clip") & 15
-                value = np.where(k < length[field], value * 10 + digit, value)
-        number[field] = value
+                longer = value * 10 + (characters[k:].take(position, mode="clip") & 15)
+                value = longer if k < shortest else np.where(k < length[field], longer, value)
+        number[field] = value.astype(np.int64) if longest else np.broadcast_to(0, len(shapes))
     fact = {name: per_row(2 * len(_DIGITS) + at) for at, name in enumerate(_FACTS)}
     return _assemble(number, length, fact)
 
 
-def _assemble(number: dict[str, Any], length: dict[str, Any], fact: dict[str, Any]) -> Stamps:
+def _assemble(number: dict[str, Ints], length: dict[str, Ints], fact: dict[str, Ints]) -> Stamps:
     hour, half = number["hour"], fact["half"]
     valid = (fact["matched"] == 1) & (number["minute"] < 60) & (number["sec"] <= 60)
     valid &= (hour <= 24) & (number["zone_hour"] <= 14) & (number["zone_minute"] < 60)
@@ -169,16 +189,22 @@ def _assemble(number: dict[str, Any], length: dict[str, Any], fact: dict[str, An
         clock += number["fraction"] * 10 ** (6 - length["fraction"])
     offset = fact["sign"] * (number["zone_hour"] * 3600 + number["zone_minute"] * 60)
     open_order, short_year = length["first"] > 0, length["year"] == 2
+    year = number["year"]
+    if (to_widen := short_year & ~open_order).any():
+        year = np.where(to_widen, full_year(year), year)
+    if fact["era"].any():
+        year = np.where(fact["era"], fact["era"] + number["year"], year)
     return Stamps(
         valid=valid,
-        year=np.where(short_year & ~open_order, full_year(number["year"]), number["year"]),
+        year=year,
         month=number["month"] + number["second"] + fact["named_month"],
-        day=number["day"] + number["first"],
+        day=number["day"] + number["first"] + fact["whole_month"],
         clock=clock,
         offset=(offset + fact["named_offset"]) * SECOND,
         has_offset=fact["has_offset"] == 1,
         open_order=open_order & (short_year | (number["year"] >= FIRST_YEAR)),
         may_start_with_year=short_year & (length["first"] == 2),
+        whole_month=fact["whole_month"] == 1,
     )
 
 
@@ -191,9 +217,9 @@ def full_year(year: Ints) -> Ints:
 def _layout(shape: str, zone_names: ZoneNames) -> list[int]:
     """Return the byte position and length of each number of a shape, then its `_FACTS`."""
     nothing = [0] * (2 * len(_DIGITS) + len(_FACTS))
-    if "00" not in shape or len(shape) > _LONGEST_STAMP:
+    if shape.count("0") < 2 or len(shape) > _LONGEST_STAMP:
         return nothing
-    match = next(filter(None, (pattern.fullmatch(shape) for pattern in _PATTERNS)), None)
+    match = next(filter(None, (_compiled(pattern).fullmatch(shape) for pattern in _PATTERNS)), None)
     if match is None:
         return nothing
     found = {key: value.lower() for key, value in match.groupdict().items() if value}
@@ -209,9 +235,19 @@ def _layout(shape: str, zone_names: ZoneNames) -> list[int]:
     for field in _DIGITS:
         start = len(shape[: match.start(field)].encode()) if field in found else 0
         layout += [start, len(found.get(field, ""))]
-    half = {"a": 1, "p": 2}.get(found.get("half", ""), 0)
+    # The first year of an era is written with a word.
+    era = _ERAS[found["era"]] + ("year" not in found) if "era" in found else 0
+    whole_month = "day" not in found and "first" not in found
+    half = _HALVES.get(found.get("half") or found.get("early_half", ""), 0)
     sign = -1 if found.get("sign") == "-" else 1
-    return [*layout, 1, month, half, sign, "sign" in found or "zone" in found, named_offset]
+    has_offset = "sign" in found or "zone" in found
+    return [*layout, 1, era, month, whole_month, half, sign, has_offset, named_offset]
+
+
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    """Compile a pattern when a shape first gets as far, since most files need only one."""
+    return re.compile(pattern, re.IGNORECASE)
 
 
 def _month_number(name: str) -> int | None:

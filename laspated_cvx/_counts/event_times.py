@@ -3,19 +3,24 @@
 What a single row leaves open is settled once, on the whole table, when a chunk first needs it.
 """
 
-import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.options import option
+from laspated_cvx._counts.event_columns import (
+    SAMPLE_ROWS,
+    TimeColumns,
+    matches,
+    numpy_stamps,
+    part_text,
+)
 from laspated_cvx._counts.event_patterns import Pattern, named_format
 from laspated_cvx._counts.event_stamps import (
     FIRST_YEAR,
@@ -25,7 +30,6 @@ from laspated_cvx._counts.event_stamps import (
     ZoneNames,
     split_stamps,
 )
-from laspated_cvx._files.cells import as_text, name_key
 from laspated_cvx._files.numbers import looks_numeric
 from laspated_cvx._files.time_zones import TimeZone, zone_name
 from laspated_cvx._time.clock import (
@@ -40,15 +44,26 @@ from laspated_cvx._time.clock import (
 
 # Microseconds in one unit, and the units from the origin to 1970.
 _NUMBER_FORMATS = {"unix": (SECOND, 0), "unix ms": (1000, 0), "excel": (DAY, 25569)}
-_PART_NAMES = ("year", "month", "day", "hour", "minute", "second")
-_EARLIEST, _LATEST = (
-    np.datetime64(str(year), "us").astype(np.int64) for year in (FIRST_YEAR, LAST_YEAR + 1)
+_DAYS_FROM_1904 = 24107
+_EARLIEST, _LATEST, _YEAR_1900, _YEAR_2100 = (
+    np.datetime64(str(year), "us").astype(np.int64)
+    for year in (FIRST_YEAR, LAST_YEAR + 1, 1900, 2100)
 )
-_SAMPLE_ROWS = 1000
+# Years of Taiwan and Japan, of Thailand, and of the Hijri calendars.
+_ERA_YEAR = r"(?:1\d\d|0[1-9]\d|25\d\d|1[34]\d\d)"
+_ERA = (
+    rf"^\d{{1,3}} ?[年년]|^{_ERA_YEAR}[-/. 年]\d|^{_ERA_YEAR}(?:0[1-9]|1[0-2])[0-3]\d(?: |$)"
+    rf"|^\d\d?[-/. ][^-/ ]+[-/. ]{_ERA_YEAR}(?: |$)"
+)
+_MONTH_AND_NUMBER = r"^\pL{3,4}\.?[-/ ]\d\d$"
 
 
 class TimeReader:
-    """Turns the time columns of each chunk into a Series of one dtype."""
+    """Turns the time columns of each chunk into a Series of one dtype.
+
+    `clock_tz` is the zone that the clocks are really in, whatever offset they carry. `date1904`
+    says that a spreadsheet's serial numbers count from 1904.
+    """
 
     def __init__(
         self,
@@ -67,34 +82,38 @@ class TimeReader:
                 f"Unknown {named_format(time_format)}. Give a pattern such as '%d/%m/%Y %H:%M', "
                 f"or one of {listed(named)}."
             )
-        if time_format in _NUMBER_FORMATS and len(columns) > (2 if time_format == "excel" else 1):
+        if time_format in _NUMBER_FORMATS and len(columns) > 2:
             raise InputError(
                 f"{option('time_format', time_format)} cannot take {len(columns)} columns."
             )
-        if all(name_key(column) in _PART_NAMES for column in columns):
-            columns = sorted(columns, key=lambda column: _PART_NAMES.index(name_key(column)))
-            _check_no_gap([name_key(column) for column in columns], time_format)
-        self._columns, self._format, self._scan, self._numbers = columns, time_format, scan, numbers
+        self._format, self._scan, self._numbers = time_format, scan, numbers
         self._tz, self._zone_names = zone_name(tz), _zone_names(tz)
         self._clock_tz, self._date1904 = zone_name(clock_tz), date1904
         if clock_tz is not None:
             zone_of(clock_tz, "clock_tz")
             self._tz, self._zone_names = self._tz or self._clock_tz, None
+        self._columns = TimeColumns(columns, time_format, self._clock_tz or self._tz, scan)
         is_pattern = time_format is not None and time_format not in named
         self._pattern = Pattern.of(str(time_format), self._zone_names) if is_pattern else None
-        self.label = "time column " + " + ".join(map(repr, columns))
+        self._explained: set[str] = set()
+        self.label = "time column " + " + ".join(map(repr, self._columns.names))
 
     def read(self, chunk: pd.DataFrame) -> tuple[pd.Series, Bools, set[str]]:
         """Return the times, which cells were unreadable, and remarks for the user."""
-        cells = chunk[self._columns[0]].reset_index(drop=True)
-        if len(self._columns) == 1 and cells.dtype.kind == "M":
+        cells, *others = (chunk[name].reset_index(drop=True) for name in self._columns.names)
+        if not others and cells.dtype.kind == "M":
             return *self._from_typed(cells), set()
         if self._format in _NUMBER_FORMATS:
-            return *self._from_epoch(chunk), set()
-        if self._is_numeric:
+            values, filled = (
+                self._from_date_and_clock(cells, others[0]) if others else self._from_epoch(cells)
+            )
+            unreadable = filled & (values == NOT_A_TIME)
+            own_zone = None if others or self._format == "excel" else "UTC"
+            return self._placed(values, own_zone), unreadable, set()
+        if not others and self._is_numeric:
             numbers, unreadable = self._numbers(cells)
             return pd.Series(numbers), unreadable, set()
-        text = self._text(chunk)
+        text = self._columns.text(chunk)
         values, has_offset, remarks = self._from_text(text)
         valid = values != NOT_A_TIME
         tz = self._tz
@@ -108,53 +127,63 @@ class TimeReader:
             )
         elif self._has_offsets:
             tz = "UTC"
-        filled = text.is_valid().to_numpy(zero_copy_only=False)
-        return pd.Series(from_axis(values, tz)), filled & ~valid, remarks
+        unreadable = text.is_valid().to_numpy(zero_copy_only=False) & ~valid
+        if unreadable.any():
+            self._explain(text.filter(unreadable))
+        return pd.Series(from_axis(values, tz)), unreadable, remarks
 
-    def _from_wall(self, wall: Ints) -> pd.Series:
-        valid = wall != NOT_A_TIME
-        wall[valid] = from_wall(wall[valid], self._clock_tz or self._tz)
-        return pd.Series(from_axis(wall, self._tz))
+    def _placed(self, values: Ints, own_zone: TimeZone | None) -> pd.Series:
+        """Make times of instants that have a zone of their own, or else of wall-clock readings."""
+        if own_zone is not None and self._clock_tz is None:
+            return pd.Series(from_axis(values, self._tz or own_zone))
+        valid = values != NOT_A_TIME
+        values[valid] = from_wall(values[valid], self._clock_tz or self._tz)
+        return pd.Series(from_axis(values, self._tz))
 
     def _from_typed(self, cells: pd.Series) -> tuple[pd.Series, Bools]:
-        if isinstance(cells.dtype, pd.ArrowDtype):
-            cells = pa.array(cells).to_pandas(date_as_object=False)
-        if self._clock_tz is not None:
-            cells = cells.dt.tz_localize(None)
-        values, valid = to_axis(cells)
+        cells = numpy_stamps(cells)
+        values, valid = to_axis(cells if self._clock_tz is None else cells.dt.tz_localize(None))
         usable = valid & (values >= _EARLIEST) & (values < _LATEST)
-        values = np.where(usable, values, NOT_A_TIME)
-        if cells.dt.tz is None:
-            return self._from_wall(values), valid & ~usable
-        return pd.Series(from_axis(values, self._tz or cells.dt.tz)), valid & ~usable
+        return self._placed(np.where(usable, values, NOT_A_TIME), cells.dt.tz), valid & ~usable
 
-    def _from_epoch(self, chunk: pd.DataFrame) -> tuple[pd.Series, Bools]:
+    def _from_epoch(self, cells: pd.Series) -> tuple[Ints, Bools]:
+        """Return the microseconds since 1970 that numbers stand for, and which cells are filled."""
         unit, origin = _NUMBER_FORMATS[str(self._format)]
-        numbers, unreadable = self._numbers(chunk[self._columns[0]])
-        if len(self._columns) == 2:
-            days, bad_clock = self._share_of_day(chunk[self._columns[1]])
-            numbers, unreadable = np.floor(numbers) + days, unreadable | bad_clock
-        elapsed = numbers - origin + 1462 * (self._date1904 and self._format == "excel")
+        is_excel = self._format == "excel"
+        numbers, not_numbers = self._numbers(cells)
+        elapsed = numbers - (_DAYS_FROM_1904 if is_excel and self._date1904 else origin)
         usable = (elapsed >= _EARLIEST / unit) & (elapsed < _LATEST / unit)
         # Spreadsheets round their days, and 07:59:59.99 would fall in the slot before 08:00.
-        step = SECOND if self._format == "excel" else 1
+        step = SECOND if is_excel else 1
         steps = np.round(np.where(usable, elapsed, 0) * (unit // step)).astype(np.int64)
         values = np.where(usable, steps * step, NOT_A_TIME)
-        if self._format == "excel" or self._clock_tz is not None:
-            times = self._from_wall(values)
-        else:
-            times = pd.Series(from_axis(values, self._tz or "UTC"))
-        return times, unreadable | (~usable & ~np.isnan(numbers))
+        if is_excel and not_numbers.any():
+            # Date cells. Text such as 25/03/2021 is a sign that the others have day and month
+            # swapped, so it stays unreadable and the user hears of it.
+            stamps = split_stamps(part_text(cells[not_numbers]), self._zone_names)
+            plain = ~(stamps.open_order | stamps.has_offset | stamps.whole_month)
+            values[not_numbers] = np.where(plain, stamps.wall_clock("day first"), NOT_A_TIME)
+        return values, not_numbers | ~np.isnan(numbers)
 
-    def _share_of_day(self, cells: pd.Series) -> tuple[Floats, Bools]:
-        """Read a spreadsheet's clock, which is written out or is a fraction of a day."""
-        text = _part_text(cells)
-        fraction, _ = self._numbers(cells)
-        epoch = pa.scalar("1970-01-01", text.type)
-        clock = split_stamps(_joined([epoch, text], " "), {}).wall_clock("day first")
-        written = np.where((clock != NOT_A_TIME) & np.isnan(fraction), clock / DAY, np.nan)
-        days = np.where((fraction >= 0) & (fraction < 1), fraction, written)
-        return days, np.isnan(days) & text.is_valid().to_numpy(zero_copy_only=False)
+    def _from_date_and_clock(self, dates: pd.Series, clocks: pd.Series) -> tuple[Ints, Bools]:
+        """Add clocks to dates that are numbers. Also say which rows have both filled."""
+        is_excel = self._format == "excel"
+        if dates.dtype.kind == "M":
+            days, filled = self._columns.typed_dates(dates)
+        else:
+            days, filled = self._from_epoch(dates)
+            days = days if is_excel else self._columns.dates_of(days)
+        # A spreadsheet's clock may be a share of a day.
+        share = self._numbers(clocks)[0] if is_excel else np.full(len(clocks), np.nan)
+        written = ~((share >= 0) & (share < 1))
+        clock = np.round(np.where(written, 0, share) * (DAY // SECOND)).astype(np.int64) * SECOND
+        text = part_text(clocks[written])
+        epoch = pa.repeat(pa.scalar("1970-01-01", text.type), len(text))
+        stamps = split_stamps(self._columns.with_clock(epoch, [text]), self._zone_names)
+        clock[written] = np.where(stamps.has_offset, NOT_A_TIME, stamps.wall_clock("day first"))
+        filled[written] &= text.is_valid().to_numpy(zero_copy_only=False)
+        usable = (days >= _EARLIEST) & (days < _LATEST) & (clock >= 0) & (clock <= DAY)
+        return np.where(usable, days - days % DAY + clock, NOT_A_TIME), filled
 
     def _from_text(self, text: pa.Array) -> tuple[Ints, Bools, set[str]]:
         """Return microseconds (in UTC where a stamp has an offset), and which stamps have one."""
@@ -162,7 +191,7 @@ class TimeReader:
             return self._from_any_spelling(text, self._format)
         has_offset = np.full(len(text), self._pattern.has_offset)
         values = self._pattern.read(text)
-        values = np.where((values >= _EARLIEST) & (values < _LATEST), values, NOT_A_TIME)
+        values[(values < _EARLIEST) | (values >= _LATEST)] = NOT_A_TIME
         remarks: set[str] = set()
         # Rows in another spelling keep the pattern's order of day and month.
         order, rest = self._pattern.order, np.flatnonzero(values == NOT_A_TIME)
@@ -177,6 +206,8 @@ class TimeReader:
         if order is None:
             order = self._order if (stamps.open_order & stamps.valid).any() else "day first"
         wall = stamps.wall_clock(order)
+        if stamps.whole_month.any() and not self._is_monthly:
+            wall[stamps.whole_month] = NOT_A_TIME
         remarks = set()
         hour_24 = stamps.valid & (stamps.clock >= DAY)
         if hour_24.any() and self._runs_past_24:
@@ -186,65 +217,72 @@ class TimeReader:
             remarks.add("offsets")
         return np.where(wall == NOT_A_TIME, wall, wall - stamps.offset), stamps.has_offset, remarks
 
-    def _text(self, chunk: pd.DataFrame) -> pa.Array:
-        """Join the time columns into stamps, which are null where a part is blank."""
-        parts = [_part_text(chunk[column]) for column in self._columns]
-        if len(parts) == 1:
-            return parts[0]
-        # Spreadsheets give a date a clock of midnight, and a clock a dummy date.
-        parts[0] = pc.replace_substring_regex(
-            parts[0], r"[ T]0?0:00(:00(\.0+)?)?$| 12:00:00 AM$", ""
-        )
-        parts[1] = pc.replace_substring_regex(parts[1], r"^\d{4}-\d\d-\d\d[ T]", "")
-        if self._format is not None and "%" in self._format:
-            if packed := re.search(r" %H%M(%S)?$", self._format):
-                parts[-1] = pc.utf8_lpad(parts[-1], 6 if packed[1] else 4, "0")
-            return _joined(parts, " ")
-        if len(parts) >= 3 and self._starts_with_year:
-            parts[:3] = [_joined(parts[:3], "-")]
-        return parts[0] if len(parts) == 1 else _joined([parts[0], _joined(parts[1:], ":")], " ")
+    def _explain(self, unreadable: pa.Array) -> None:
+        """Name the likely cause of unreadable stamps, in an error if it affects most rows."""
+        causes = {
+            _ERA: "Its year seems to count from an era, as in Taiwan (add 1911), Japan (add 1988 "
+            "for Heisei or 2018 for Reiwa) or Thailand (subtract 543). Convert such years to the "
+            "common era.",
+            _MONTH_AND_NUMBER: "If that is a month and a year, pass a pattern, as in "
+            f"{option('time_format', '%b-%y')}. If it is a month and a day, add the year.",
+        }
+        for spelling, cause in causes.items():
+            if spelling in self._explained or not (found := matches(unreadable, spelling)).any():
+                continue
+            example = unreadable[int(found.argmax())].as_py()
+            message = f"The {self.label} holds dates such as {example!r}. {cause}"
+            if self._most_stamps(partial(matches, pattern=spelling)):
+                raise InputError(message)
+            self._explained.add(spelling)
+            warn(message)
+
+    def _most_stamps(self, pass_test: Callable[[pa.Array], Bools]) -> bool:
+        """Say whether more than half of the table's stamps pass a test."""
+        texts = (self._columns.text(chunk).drop_null() for chunk in self._scan())
+        return sum(2 * int(pass_test(text).sum()) - len(text) for text in texts) > 0
 
     @cached_property
-    def _sample(self) -> pa.Array:
-        """The first filled cells of the first time column."""
-        sample = pa.array([], pa.large_string())
-        for chunk in self._scan():
-            filled = chunk[self._columns[0]].dropna()
-            for first in range(0, len(filled), 4 * _SAMPLE_ROWS):
-                text = _part_text(filled.iloc[first : first + 4 * _SAMPLE_ROWS])
-                sample = pa.concat_arrays([sample, text.drop_null()])
-                if len(sample) >= _SAMPLE_ROWS:
-                    return sample[:_SAMPLE_ROWS]
-        return sample
+    def _is_monthly(self) -> bool:
+        """Whether the stamps name months. Among days, 2021-03 is a stamp that was cut short."""
 
-    @cached_property
-    def _starts_with_year(self) -> bool:
-        return 2 * pc.sum(
-            pc.less_equal(pc.binary_length(self._sample), 4), min_count=0
-        ).as_py() > len(self._sample)
+        def starts_a_month(text: pa.Array) -> Bools:
+            stamps = split_stamps(text, self._zone_names)
+            first = (stamps.day == 1) | (stamps.open_order & (stamps.month == 1))
+            return stamps.valid & first & (stamps.clock == 0)
+
+        return self._most_stamps(starts_a_month)
 
     @cached_property
     def _is_numeric(self) -> bool:
-        if len(self._columns) > 1 or self._format is not None:
+        if self._format is not None:
             return False
-        if len(self._sample) == 0:
-            return self._tz is None and next(self._scan())[self._columns[0]].dtype.kind in "iuf"
-        numeric = bool(looks_numeric(self._sample).mean() > 0.5)
-        if numeric and self._tz is not None:
-            raise InputError(
-                f"The {self.label} holds plain numbers, such as {self._sample[0].as_py()}, which "
-                f"have no time zone. If they are dates, pass {option('time_format', 'unix')}, "
-                "'unix ms', 'excel' (a spreadsheet's serial numbers) or a pattern such as "
-                f"'%Y%m%d'. If not, drop {option('clock_tz' if self._clock_tz else 'tz')}."
-            )
-        return numeric
+        sample = self._columns.sample[0]
+        if len(sample) == 0:
+            cells = next(self._scan())[self._columns.names[0]]
+            return self._tz is None and cells.dtype.kind in "iuf"
+        numeric = bool(looks_numeric(sample).mean() > 0.5)
+        if not numeric or self._tz is None:
+            return numeric
+        # With a zone they are dates, so they may be compact ones such as 20210614.
+        stamps = split_stamps(self._columns.join([sample]), self._zone_names)
+        walls = np.array([stamps.wall_clock(order) for order in ORDERS])
+        if ((walls >= _YEAR_1900) & (walls < _YEAR_2100)).mean(axis=1).max() >= 0.75:
+            return False
+        if matches(sample, _ERA).all():
+            self._explain(sample)
+        raise InputError(
+            f"The {self.label} holds plain numbers, such as {sample[0].as_py()}, which have no "
+            f"time zone. If they are dates, pass {option('time_format', 'unix')}, 'unix ms', "
+            "'excel' (a spreadsheet's serial numbers) or a pattern such as '%Y%m%d'. If not, "
+            f"drop {option('clock_tz' if self._clock_tz else 'tz')}."
+        )
 
     @cached_property
     def _has_offsets(self) -> bool:
         """Whether the first readable stamp has a UTC offset."""
         for chunk in self._scan():
-            text = self._text(chunk)
-            for part in (text[:_SAMPLE_ROWS], text[_SAMPLE_ROWS:]):
+            text = self._columns.text(chunk)
+            for part in (text[:SAMPLE_ROWS], text[SAMPLE_ROWS:]):
                 values, has_offset, _ = self._from_text(part)
                 if (values != NOT_A_TIME).any():
                     return bool(has_offset[(values != NOT_A_TIME).argmax()])
@@ -252,7 +290,7 @@ class TimeReader:
 
     def _all_stamps(self) -> Iterator[tuple[pa.Array, Stamps]]:
         for chunk in self._scan():
-            text = self._text(chunk)
+            text = self._columns.text(chunk)
             yield text, split_stamps(text, self._zone_names)
 
     @cached_property
@@ -284,40 +322,13 @@ class TimeReader:
                 f"{option('time_format', 'day first')} or 'month first'."
             )
         if len(left) > 1 and doubtful is not None:
+            self._explain(pa.array([doubtful]))
             raise InputError(
                 f"The dates in the {self.label} are ambiguous: {doubtful!r} and all the others fit "
                 f"more than one format. Pass {option('time_format', left[0])} or "
                 f"{' or '.join(map(repr, left[1:]))}, or a pattern such as '%d/%m/%Y %H:%M'."
             )
         return left[0]
-
-
-def _check_no_gap(parts: list[str], time_format: str | None) -> None:
-    """Refuse clock parts that would be read as larger ones: minutes as hours, say."""
-    for larger, smaller in (("hour", "minute"), ("minute", "second")):
-        if time_format is None and len(parts) > 1 and smaller in parts and larger not in parts:
-            raise InputError(
-                f"{option('time')} names the {smaller} but not the {larger}. Add that column."
-            )
-
-
-def _part_text(cells: pd.Series) -> pa.Array:
-    if cells.dtype.kind == "m":
-        cells = (pd.Timestamp(0) + cells).where(cells.between(pd.Timedelta(0), "1D", "left"))
-        return pc.utf8_slice_codeunits(_part_text(cells), len("1970-01-01 "))
-    if cells.dtype.kind == "M":
-        return pa.array(cells.dt.tz_localize(None)).cast(pa.large_string())
-    if cells.dtype.kind in "iu":
-        return pa.array(cells).cast(pa.large_string())
-    text = as_text(cells)
-    # Whole numbers turn into 2021.0 in a column that has a blank.
-    if pc.any(pc.ends_with(text, ".0")).as_py():
-        text = pc.replace_substring_regex(text, r"^(\d+)\.0$", r"\1")
-    return text
-
-
-def _joined(parts: list[pa.Array], separator: str) -> pa.Array:
-    return pc.binary_join_element_wise(*parts, pa.scalar(separator, pa.large_string()))
 
 
 def _zone_names(tz: TimeZone | None) -> ZoneNames:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable
 from datetime import date, timedelta
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -41,17 +41,17 @@ class Length(NamedTuple):
     unit: str
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Tell plain numbers from dates, durations and booleans."""
     return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
 
 
-def is_many(value: Any) -> bool:
+def is_many(value: object) -> TypeGuard[Iterable[object]]:
     """Tell a list of values from one value."""
     return isinstance(value, Iterable) and not isinstance(value, str | bytes)
 
 
-def parse_length(value: Any, name: str) -> Length:
+def parse_length(value: object, name: str) -> Length:
     """Read ``"30min"``, ``"3 months"``, a timedelta or a plain number."""
     amount, unit = (float(value), NUMBERS) if is_number(value) else _clock_length(value, name)
     if not 0 < amount < _LONGEST.get(unit, np.inf):
@@ -63,7 +63,7 @@ def parse_length(value: Any, name: str) -> Length:
     return Length(round(amount), unit)
 
 
-def _clock_length(value: Any, name: str) -> tuple[float, str]:
+def _clock_length(value: object, name: str) -> tuple[float, str]:
     text = value.freqstr if isinstance(value, pd.offsets.BaseOffset) else value
     if isinstance(text, str) and (match := re.fullmatch(r"\s*(\d*\.?\d+)?\s*([A-Za-z]+)\s*", text)):
         word = match[2]
@@ -83,7 +83,7 @@ def _clock_length(value: Any, name: str) -> tuple[float, str]:
         raise problem from None
 
 
-def parse_moment(value: Any, name: str) -> pd.Timestamp:
+def parse_moment(value: object, name: str) -> pd.Timestamp:
     """Read a date or a time. Text must start with the year or name the month."""
     problem = InputError(
         f"{name} must be a date such as '2016-01-04' or '2016-01-04 08:30', not {value!r}."
@@ -93,6 +93,8 @@ def parse_moment(value: Any, name: str) -> pd.Timestamp:
         named_month = re.search("[A-Za-z]{3}.*\\d{4}", value) and not re.search("[/.-]", value)
         if not (re.match(r"\d{4}", value) or named_month):
             raise problem
+        # pandas would read UTC+3 as three hours behind UTC.
+        value = re.sub(r"(?i)(?:UTC|GMT) ?(?=[-+]\d)", "", value)
     elif not isinstance(value, date | np.datetime64):
         raise problem
     try:
@@ -109,7 +111,7 @@ def microseconds(moment: pd.Timestamp) -> int:
     return int(moment.to_datetime64().astype("M8[us]").astype(np.int64))
 
 
-def parse_wall(value: Any, name: str) -> int:
+def parse_wall(value: object, name: str) -> int:
     """Read a moment on the local wall clock."""
     moment = parse_moment(value, name)
     if moment.tz is not None:
@@ -117,7 +119,7 @@ def parse_wall(value: Any, name: str) -> int:
     return microseconds(moment)
 
 
-def parse_offset(value: Any, name: str) -> Length:
+def parse_offset(value: object, name: str) -> Length:
     """Read a place in a period: ``"Mon 08:00"``, ``"17:30"``, a length or a number."""
     if is_number(value):
         return Length(float(value), NUMBERS)
@@ -131,7 +133,7 @@ def parse_offset(value: Any, name: str) -> Length:
     return Length(*_clock_length(value, name))
 
 
-def as_pairs(given: Any, name: str) -> list[tuple[Any, Any]]:
+def as_pairs(given: object, name: str) -> list[tuple[object, ...]]:
     """Read one ``(start, end)`` pair, several, or a table of two columns."""
     if isinstance(given, pd.DataFrame):
         given = list(given.itertuples(index=False))
@@ -146,7 +148,7 @@ def as_pairs(given: Any, name: str) -> list[tuple[Any, Any]]:
     return pairs
 
 
-def describe_length(amount: Any, unit: str) -> str:
+def describe_length(amount: float, unit: str) -> str:
     """Word a length in its largest whole unit."""
     if unit == NUMBERS:
         return f"{amount:g}"

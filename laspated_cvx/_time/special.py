@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from laspated_cvx._base.errors import InputError, listed
-from laspated_cvx._time.clock import DAY, Axis, year_of
+from laspated_cvx._base.errors import InputError, listed, warn
+from laspated_cvx._files.time_zones import TimeZone
+from laspated_cvx._time.clock import DAY, Axis, to_wall, year_of
 from laspated_cvx._time.parsing import as_pairs, is_many, is_number, parse_wall
 from laspated_cvx._time.period import FOREVER, ONE_DAY, ONE_YEAR, Period, month_of, month_start
 from laspated_cvx._time.rule import Coords, Cuts, Rule, check_slots
@@ -19,7 +20,7 @@ REST = "ordinary"
 _FEBRUARY = 1
 
 
-def subset_names(subsets: Any, example: str) -> tuple[str, ...]:
+def subset_names(subsets: object, example: str) -> tuple[str, ...]:
     """Check that subsets come as a mapping with distinct names."""
     if not isinstance(subsets, Mapping) or not subsets:
         raise InputError(f"Give a mapping from names to intervals, such as {example}.")
@@ -35,11 +36,11 @@ class Subsets(Rule):
     """Slot k is the union of its intervals, and slot 0 the rest. The lowest k > 0 wins overlaps."""
 
     names: tuple[str, ...]
-    intervals: tuple[tuple[tuple[Any, Any], ...], ...]
+    intervals: tuple[tuple[tuple[float, float], ...], ...]
     yearly: tuple[bool, ...]
 
     @classmethod
-    def of(cls, subsets: Any, yearly: Any) -> "Subsets":
+    def of(cls, subsets: Mapping[str, object], yearly: object) -> "Subsets":
         """Read named intervals, and which of them come back each year."""
         names = subset_names(subsets, "{'carnival': [('2016-02-06', '2016-02-10')]}")
         if isinstance(yearly, bool | np.bool_):
@@ -79,7 +80,7 @@ class Subsets(Rule):
         pairs = zip(self.intervals, self.yearly, strict=True)
         return (1 + sum(2 * len(spans) for spans, again in pairs if again)) / self.cycle.span
 
-    def cut(self, low: Any, high: Any) -> Cuts:
+    def cut(self, low: float, high: float) -> Cuts:
         """Cut at every start and end."""
         cycles = self.cycle.cycles(low, high)
         years = np.arange(cycles[0] - 1, cycles[-1] + 2)
@@ -104,7 +105,7 @@ class Subsets(Rule):
         return f"the subsets {listed(self.names)}"
 
 
-def _intervals(given: Any, name: str, yearly: bool) -> tuple[tuple[Any, Any], ...]:
+def _intervals(given: object, name: str, yearly: bool) -> tuple[tuple[float, float], ...]:
     """Read pairs and whole days. A tuple of two is a pair; a list of two dates is two days."""
     items: list[Any] = [given]
     if isinstance(given, pd.DataFrame):
@@ -119,7 +120,7 @@ def _intervals(given: Any, name: str, yearly: bool) -> tuple[tuple[Any, Any], ..
     return tuple(_interval(item, name, yearly) for item in items)
 
 
-def _interval(item: Any, name: str, yearly: bool) -> tuple[Any, Any]:
+def _interval(item: object, name: str, yearly: bool) -> tuple[float, float]:
     what = f"A time in the subset {name!r}"
     bounds = list(as_pairs([item], what)[0]) if is_many(item) else [item]
     start: Any
@@ -214,10 +215,10 @@ class Holidays(Rule):
         """One piece a day."""
         return 1 / DAY
 
-    def cut(self, low: Any, high: Any) -> Cuts:
+    def cut(self, low: float, high: float) -> Cuts:
         """Cut at every midnight."""
         days = ONE_DAY.cycles(low, high)
-        years = range(max(year_of(low), 1), min(year_of(high), 9998) + 1)
+        years = range(max(year_of(int(low)), 1), min(year_of(int(high)), 9998) + 1)
         return Cuts(days * DAY, np.isin(days, self.days(years)).astype(np.int64), days)
 
     def coords(self) -> Coords:
@@ -227,3 +228,20 @@ class Holidays(Rule):
     def describe(self) -> str:
         """Name the place."""
         return f"the public holidays of {self._place}"
+
+
+def warn_of_unlisted_years(rule: Rule, windows: Axis, tz: TimeZone | None) -> None:
+    """Warn if the windows reach into years whose public holidays the library does not list."""
+    for part in dict.fromkeys(part for part in rule.parts if isinstance(part, Holidays)):
+        # The end of a window is not in it.
+        spans = (
+            to_wall(windows - np.array([0, 1]), tz).view("M8[us]").astype("M8[Y]").view(np.int64)
+        )
+        years = {year + 1970 for first, last in spans.tolist() for year in range(first, last + 1)}
+        known = part.days(range(max(min(years), 1), min(max(years), 9998) + 1))
+        if unlisted := sorted(years - {year_of(day * DAY) for day in known}):
+            warn(
+                f"The holidays package does not cover {part.describe()} in {listed(unlisted)}, so "
+                "all days of those years count as ordinary. Give their holidays as dates with "
+                "Calendar.subsets, or leave those years out."
+            )
