@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.options import option
 from laspated_cvx._files.cells import as_text
 
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -50,22 +51,36 @@ def has_doubtful_mark(text: pa.Array | None) -> bool:
     return bool(pc.any(doubtful).as_py())
 
 
-def find_decimal_mark(columns: Iterable[pd.Series]) -> str:
-    """Find the mark under which more cells are numbers. Refuse a tie on cells such as 1,234."""
+def votes_for_dot(text: pa.Array) -> int:
+    """Return how many more cells are numbers with a decimal point than with a decimal comma."""
+    point, comma = (int(np.isfinite(_parse(text, mark)).sum()) for mark in ".,")
+    return point - comma
+
+
+def doubtful_cell(text: pa.Array, marks: str = ".,") -> str | None:
+    """Return the first cell, such as 1,234, in which one of `marks` may be for thousands or not."""
+    both = pc.match_substring_regex(text, rf"^[-+]?[1-9]\d{{0,2}}[{marks}]\d{{3}}$")
+    cells = text.filter(_mask(both))
+    return cells[0].as_py() if len(cells) else None
+
+
+def find_decimal_mark(columns: Iterable[pd.Series], *, doubted: str = ",", remedy: str = "") -> str:
+    """Find the mark under which more cells are numbers. Refuse a tie on cells such as 1,234.
+
+    Coordinates often have three decimals, so a tie on 1.234 is refused only if `doubted` has a dot.
+    """
     votes, example = 0, None
     for cells in columns:
         _, text = split_cells(cells)
         if text is None:
             continue
-        point, comma = (np.isfinite(_parse(text, mark)) for mark in ".,")
-        votes += int(point.sum()) - int(comma.sum())
-        both = point & comma & _mask(pc.match_substring(text, ","))
-        if example is None and both.any():
-            example = f"{text[int(both.argmax())].as_py()!r} in column {cells.name!r}"
+        votes += votes_for_dot(text)
+        if example is None and (cell := doubtful_cell(text, doubted)):
+            example = f"{'comma' if ',' in cell else 'dot'} of {cell!r} in column {cells.name!r}"
     if votes == 0 and example is not None:
         raise InputError(
-            f"The comma of {example} may mark decimals or thousands, and no other value settles "
-            "it. Pass decimal=',' or decimal='.'."
+            f"The {example} may mark decimals or thousands, and no other value settles it. "
+            + (remedy or f"Pass {option('decimal', ',')} or {option('decimal', '.')}.")
         )
     return "," if votes < 0 else "."
 

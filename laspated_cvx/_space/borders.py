@@ -1,7 +1,7 @@
 """The region to divide: from a map, or drawn round the events."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import geopandas as gpd
 import numpy as np
@@ -11,6 +11,9 @@ from pyproj import CRS
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._space.inputs import (
+    DecimalMark,
+    Layer,
+    Points,
     as_layer,
     as_point_layer,
     check_degrees,
@@ -18,7 +21,7 @@ from laspated_cvx._space.inputs import (
     polygons_of,
 )
 from laspated_cvx._space.longitude import western_end
-from laspated_cvx._space.projection import BEND, as_crs, is_lonlat, reproject, same_crs
+from laspated_cvx._space.projection import BEND, CRSLike, as_crs, is_lonlat, reproject, same_crs
 from laspated_cvx._space.rings import Shapes, extent, rounding
 
 
@@ -31,14 +34,11 @@ class Border:
     slack: float
 
     @classmethod
-    def read(cls, source: Any, bare_crs: CRS | None = None) -> Self:
-        """Merge a layer's polygons. ``bare_crs`` serves if the layer has no CRS."""
-        layer = as_layer(source, "border")
-        if layer.crs is None and bare_crs is not None:
-            layer = layer.set_crs(bare_crs)
-        shapes, crs = polygons_of(layer, "border")
+    def read(cls, source: Layer, bare_crs: CRS | None = None, *, crs: CRSLike = None) -> Self:
+        """Merge a layer's polygons. `bare_crs` and `crs` are as in `as_layer`."""
+        shapes, found = polygons_of(as_layer(source, "border", crs, bare_crs=bare_crs), "border")
         return cls(
-            shapes[0] if len(shapes) == 1 else shapely.union_all(shapes), crs, rounding(shapes)
+            shapes[0] if len(shapes) == 1 else shapely.union_all(shapes), found, rounding(shapes)
         )
 
     @property
@@ -59,13 +59,15 @@ _STRAY = 5
 _FEWEST_TO_JUDGE = 100
 
 
-def bounding_box(events: Any) -> gpd.GeoDataFrame:
+def bounding_box(events: Points, *, decimal: DecimalMark = None) -> gpd.GeoDataFrame:
     """Return the smallest rectangle that holds every event.
 
     Parameters
     ----------
     events : GeoDataFrame, GeoSeries, path, table of lon and lat, or array of (x, y)
         Rows without a location are passed over.
+    decimal : {".", ","}, optional
+        The decimal mark of a table's ``x`` and ``y``, if its cells leave that open.
 
     Returns
     -------
@@ -73,16 +75,16 @@ def bounding_box(events: Any) -> gpd.GeoDataFrame:
         One polygon, in the events' CRS. A box across 180° is in one piece: from 165° E to 177° W,
         its longitudes run from 165 to 183. Events on one line get a thin box round that line.
     """
-    points, crs = _locations(events)
+    points, crs = _locations(events, decimal)
     return _as_border(shapely.box(*points.min(axis=0), *points.max(axis=0)), points, crs)
 
 
-def convex_hull(events: Any) -> gpd.GeoDataFrame:
+def convex_hull(events: Points, *, decimal: DecimalMark = None) -> gpd.GeoDataFrame:
     """Return the smallest convex polygon that holds every event.
 
     Parameters
     ----------
-    events : layer, table or array
+    events, decimal
         As for `bounding_box`.
 
     Returns
@@ -91,7 +93,7 @@ def convex_hull(events: Any) -> gpd.GeoDataFrame:
         One polygon, convex in the events' CRS, and in one piece across 180°. Events on one line
         get a thin strip round that line.
     """
-    points, crs = _locations(events)
+    points, crs = _locations(events, decimal)
     # A line through the points has the same hull, and needs no object per point.
     hull = shapely.convex_hull(shapely.linestrings(np.vstack([points, points[:1]])))
     return _as_border(hull, points, crs)
@@ -111,8 +113,8 @@ def far_off(points: Floats, crs: CRS | None) -> Bools:
     return (distances > reach) & (reach > 0)
 
 
-def _locations(events: Any) -> tuple[Floats, CRS | None]:
-    layer = as_point_layer(events, "events", None)
+def _locations(events: Points, decimal: DecimalMark) -> tuple[Floats, CRS | None]:
+    layer = as_point_layer(events, "events", None, decimal=decimal)
     crs = as_crs(layer.crs)
     points = locations_of(layer)
     if not len(points):

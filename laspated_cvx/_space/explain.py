@@ -7,6 +7,7 @@ import shapely
 from pyproj import CRS
 
 from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._space.layout import Layout
 from laspated_cvx._space.projection import LONLAT, crs_name, is_lonlat, project
 
@@ -30,7 +31,8 @@ def explain_outside(
     if share >= 0.5:
         return None
     swapped = "Latitude and longitude" if is_lonlat(crs) else "The x and y coordinates"
-    remedies = [(y, x, crs, f"{swapped} seem to be swapped: exchange x= and y=.")]
+    exchange = f"exchange {option('x')} and {option('y')}"
+    remedies = [(y, x, crs, f"{swapped} seem to be swapped: {exchange}.")]
     past_degrees = np.median(np.maximum(np.abs(x), np.abs(y))) > 360
     metres = "The coordinates are too large for degrees, and look like metres or feet"
     if is_lonlat(crs):
@@ -46,19 +48,19 @@ def explain_outside(
         ]
         if past_degrees:
             remedies += [
-                (x, y, guess, f"{metres}. They fit {guess.name}: try crs={_code(guess)}.")
+                (x, y, guess, f"{metres}. They fit {guess.name}: try {_option_for(guess)}.")
                 for guess in _likely_projections(layout)
             ]
             lost = "The coordinates seem to have lost their decimal mark: divide them by"
             remedies += [(x / 10**k, y / 10**k, crs, f"{lost} {10**k:,}.") for k in range(3, 8)]
     elif crs is not None and not past_degrees:
-        cause = f"The coordinates look like degrees, but were read in {crs.name}: try crs=4326."
-        remedies.append((x, y, LONLAT, cause))
+        cause = f"The coordinates look like degrees, but were read in {crs.name}"
+        remedies.append((x, y, LONLAT, f"{cause}: try {option('crs', 4326)}."))
     shares = [inside(*remedy[:3]) for remedy in remedies]
     if max(shares) > max(0.5, 2 * share):
         return remedies[int(np.argmax(shares))][3]
     if is_lonlat(crs) and past_degrees:
-        return f"{metres} given as degrees: name their projected CRS with crs=."
+        return f"{metres} given as degrees: name their projected CRS with {option('crs')}."
     if np.mean((x == 0) & (y == 0)) > 0.25:
         return "Many events lie at (0, 0), which often stands for a missing location."
     if share > 0:
@@ -80,5 +82,7 @@ def _likely_projections(layout: Layout) -> list[CRS]:
     return [*own, CRS.from_epsg(utm), CRS.from_epsg(3857)]
 
 
-def _code(crs: CRS) -> str:
-    return str(crs.to_epsg() or "zones.crs")
+def _option_for(crs: CRS) -> str:
+    if code := crs.to_epsg():
+        return option("crs", code)
+    return advice(python="crs=zones.crs", command=f"{option('crs')} with the map's CRS")

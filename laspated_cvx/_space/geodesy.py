@@ -62,6 +62,21 @@ def km_per_degree(lat: float) -> tuple[float, float]:
     return degree * np.cos(angle), degree * (1 - EARTH.es) / flattened
 
 
+def km_per_unit(crs: CRS | None, centre: Floats) -> tuple[float, float]:
+    """Return the length of a unit of x, and of y, at a point. In a plain plane it is 1."""
+    if crs is None:
+        return 1.0, 1.0
+    if is_lonlat(crs):
+        return km_per_degree(centre[1])
+    nominal = crs.axis_info[0].unit_conversion_factor / 1000
+    step = 1e-4 if crs.is_geographic else 1.0
+    x, y = (centre + step * np.array([(0, 0), (1, 0), (0, 1)])).T
+    lon, lat = project(x, y, crs, LONLAT)
+    ground = np.array([EARTH.line_length(lon[[0, k]], lat[[0, k]]) for k in (1, 2)]) / 1000 / step
+    # Keep round map units where they are true to 1%; Web Mercator's are far from it.
+    return (nominal, nominal) if np.allclose(ground, nominal, 0.01, 0) else tuple(ground)
+
+
 def unit_vectors(lon: Floats, lat: Floats) -> Floats:
     """Place longitudes and latitudes on the unit sphere."""
     lon, lat = np.radians(lon), np.radians(lat)

@@ -1,7 +1,5 @@
 """Equal rectangles."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import shapely
@@ -9,19 +7,21 @@ from pyproj import CRS
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.options import advice
 from laspated_cvx._space.borders import Border
-from laspated_cvx._space.geodesy import EARTH, km_per_degree
-from laspated_cvx._space.inputs import whole_number
+from laspated_cvx._space.geodesy import km_per_unit
+from laspated_cvx._space.inputs import Layer, named, whole_number
 from laspated_cvx._space.layout import (
     Lattice,
     Layout,
+    Neighbours,
     check_zone_count,
     clipped,
     corners_count,
     renumbered,
     sorted_pairs,
 )
-from laspated_cvx._space.projection import LONLAT, as_crs, is_lonlat, project
+from laspated_cvx._space.projection import LONLAT, CRSLike, as_crs
 
 
 def border_for_rectangles(border: Border, wanted: CRS | None) -> Border:
@@ -29,18 +29,25 @@ def border_for_rectangles(border: Border, wanted: CRS | None) -> Border:
     return border if border.crs is None else border.to(wanted or LONLAT)
 
 
-def grid(source: Any, nx: Any, ny: Any, size: Any, crs: Any, neighbours: str) -> Layout:
+def grid(
+    source: Layer,
+    nx: int | None,
+    ny: int | None,
+    size: float | tuple[float, float] | None,
+    crs: CRSLike,
+    neighbours: Neighbours,
+) -> Layout:
     """Lay a grid over a border and keep the cells that hold some of it."""
     corners = corners_count(neighbours)
-    by_number = nx is not None and ny is not None and size is None
-    if not by_number and (size is None or nx is not None or ny is not None):
+    if not (nx is None) == (ny is None) != (size is None):
         raise InputError("A grid needs either both nx and ny, or size= (the side of a cell in km).")
-    if by_number:
+    if size is None:
         nx, ny = whole_number("nx", nx, 1), whole_number("ny", ny, 1)
-        check_zone_count(nx * ny, "Lower nx or ny.")
+        fewer = advice(python="Lower nx or ny.", command="Give --grid smaller numbers.")
+        check_zone_count(nx * ny, fewer)
     wanted = as_crs(crs)
     border = border_for_rectangles(Border.read(source, wanted), wanted)
-    if by_number:
+    if nx and ny:
         west, south, east, north = border.shape.bounds
         xs, ys = _lines(west, east, nx), _lines(south, north, ny)
     else:
@@ -72,33 +79,22 @@ def _lines(low: float, high: float, count: int) -> Floats:
     return lines
 
 
-def _lines_by_size(border: Border, size: Any) -> tuple[Floats, Floats]:
+def _lines_by_size(border: Border, size: object) -> tuple[Floats, Floats]:
     try:
         sides = np.broadcast_to(np.asarray(size, dtype=float), 2)
     except (TypeError, ValueError):
         sides = np.zeros(2)
     if not (np.isfinite(sides) & (sides > 0)).all():
-        raise InputError(f"size must be a positive number of km, or two of them, not {size!r}.")
+        raise InputError(
+            f"{named('size')} must be a positive number of km, or two of them, not {size!r}."
+        )
     low, high = np.reshape(border.shape.bounds, (2, 2))
-    steps = sides / _km_per_unit(border.crs, (low + high) / 2)
+    steps = sides / km_per_unit(border.crs, (low + high) / 2)
     with np.errstate(over="ignore", divide="ignore"):
         counts = np.maximum(np.ceil((high - low) / steps - 1e-9), 1)
-    check_zone_count(float(counts[0]) * float(counts[1]), "Raise size, which is in km.")
+    check_zone_count(float(counts[0]) * float(counts[1]), f"Raise {named('size')}, which is in km.")
     ends = np.maximum(low + counts * steps, high)
     return _lines(low[0], ends[0], int(counts[0])), _lines(low[1], ends[1], int(counts[1]))
-
-
-def _km_per_unit(crs: CRS | None, centre: Floats) -> tuple[float, float]:
-    if crs is None:
-        return 1.0, 1.0
-    if is_lonlat(crs):
-        return km_per_degree(centre[1])
-    nominal = crs.axis_info[0].unit_conversion_factor / 1000
-    x, y = (centre + np.array([(0, 0), (1, 0), (0, 1)])).T
-    lon, lat = project(x, y, crs, LONLAT)
-    ground = np.array([EARTH.line_length(lon[[0, k]], lat[[0, k]]) for k in (1, 2)]) / 1000
-    # Keep round map units where they are true to 1%; Web Mercator's are far from it.
-    return (nominal, nominal) if np.allclose(ground, nominal, 0.01, 0) else tuple(ground)
 
 
 def _adjacent(zone: Ints, corners: bool) -> Ints:

@@ -1,7 +1,6 @@
 """H3 cells that cover a border."""
 
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,19 +8,21 @@ import shapely
 from h3.api import basic_int as h3
 
 from laspated_cvx._base.errors import InputError, check_limit
+from laspated_cvx._base.options import advice
 from laspated_cvx._space.borders import Border
 from laspated_cvx._space.geodesy import KM_PER_DEGREE, areas, directions, unit_vectors
-from laspated_cvx._space.inputs import whole_number
+from laspated_cvx._space.inputs import Layer, whole_number
 from laspated_cvx._space.layout import (
     MAX_ZONES,
     Layout,
+    Neighbours,
     check_zone_count,
     clipped,
     corners_count,
     sorted_pairs,
 )
 from laspated_cvx._space.longitude import beside, unwound
-from laspated_cvx._space.projection import BEND, LONLAT, traced
+from laspated_cvx._space.projection import BEND, LONLAT, CRSLike, traced
 from laspated_cvx._space.rings import Rings, Shapes, extent
 
 _ADVICE = "Lower the resolution: each step down gives a seventh as many."
@@ -29,15 +30,17 @@ _ADVICE = "Lower the resolution: each step down gives a seventh as many."
 _REACH = 1.5
 
 
-def hexagons(source: Any, resolution: Any, neighbours: str) -> Layout:
+def hexagons(source: Layer, resolution: int, neighbours: Neighbours, crs: CRSLike) -> Layout:
     """Cut every H3 cell that overlaps a border to that border."""
     corners_count(neighbours)  # Cells that meet always share an edge.
     resolution = whole_number("resolution", resolution, 0, 15)
-    border = Border.read(source, LONLAT if isinstance(source, shapely.Geometry) else None)
+    border = Border.read(source, LONLAT if isinstance(source, shapely.Geometry) else None, crs=crs)
     if border.crs is None:
+        how = advice(python="crs=4326 or border.set_crs(4326)", command="--crs 4326")
+        grid = advice(python="Zones.grid", command="--grid")
         raise InputError(
-            "H3 cells lie on the Earth, but the border has no CRS. Name it, with "
-            "border.set_crs(4326) for longitude and latitude, or use Zones.grid in a plain plane."
+            f"H3 cells lie on the Earth, but the border has no CRS. Name it, with {how} for "
+            f"longitude and latitude, or use {grid} in a plain plane."
         )
     border = border.to(LONLAT)
     area = areas(border.shapes, LONLAT)[0]

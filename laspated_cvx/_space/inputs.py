@@ -2,30 +2,46 @@
 
 from numbers import Integral
 from os import PathLike
-from typing import Any
+from typing import Literal
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.errors import InputError, check_choice, listed
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._files.cells import name_key
 from laspated_cvx._files.layers import layer_from_table, read_layer
 from laspated_cvx._space.labels import plain_labels
 from laspated_cvx._space.longitude import in_one_piece, without_jumps
-from laspated_cvx._space.projection import LONLAT, as_crs, is_lonlat
+from laspated_cvx._space.projection import LONLAT, CRSLike, as_crs, is_lonlat, same_crs
 from laspated_cvx._space.rings import POINT, Shapes, polygonal, repaired
 
 Layer = str | PathLike[str] | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry
+Points = Layer | pd.DataFrame | ArrayLike
+DecimalMark = Literal[".", ","] | None
 
 
-def as_layer(source: Any, what: str) -> gpd.GeoDataFrame:
-    """Read a path, frame, series or shapely geometry as a frame."""
+def as_layer(
+    source: Layer,
+    what: str,
+    crs: CRSLike = None,
+    *,
+    bare_crs: CRS | None = None,
+    decimal: DecimalMark = None,
+    amounts: str | None = None,
+) -> gpd.GeoDataFrame:
+    """Read a path, frame, series or shapely geometry as a frame.
+
+    Both `crs` and `bare_crs` serve if the layer declares no CRS, but `crs` may not contradict one.
+    """
+    _check_decimal(decimal)
     if isinstance(source, str | PathLike):
-        source = read_layer(source)
+        source = read_layer(source, decimal=decimal, amounts=amounts)
     if isinstance(source, shapely.Geometry):
         source = [source]
     if isinstance(source, list | tuple | np.ndarray) and all(map(shapely.is_geometry, source)):
@@ -37,12 +53,24 @@ def as_layer(source: Any, what: str) -> gpd.GeoDataFrame:
             f"The {what} must be a map file, a GeoDataFrame, a GeoSeries or a shapely geometry; "
             f"this {type(source).__name__} holds no geometry."
         )
-    if is_lonlat(source.crs) and source.crs.axis_info[0].unit_name.lower().startswith("grad"):
-        return source.to_crs(LONLAT)
-    return source
+    declared, given = as_crs(source.crs), as_crs(crs)
+    if declared is None:
+        found = given or bare_crs
+        return source if found is None else source.set_crs(found, allow_override=True)
+    if given is not None and not same_crs(declared, given):
+        raise InputError(
+            f"The {what} declares the CRS {declared.name}, and crs= is for one that declares none. "
+            f"If it is really in {given.name}, use layer.set_crs(crs, allow_override=True)."
+        )
+    return source.to_crs(LONLAT) if declared.is_geographic and not is_lonlat(declared) else source
 
 
-def column_of(layer: pd.DataFrame, name: Any, what: str) -> pd.Series:
+def _check_decimal(decimal: DecimalMark) -> None:
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+
+
+def column_of(layer: pd.DataFrame, name: object, what: str) -> pd.Series:
     """Find a column, whatever the case and padding of its header."""
     found = [c for c in layer.columns if c == name]
     found = found or [c for c in layer.columns if name_key(c) == name_key(name)]
@@ -55,12 +83,12 @@ def column_of(layer: pd.DataFrame, name: Any, what: str) -> pd.Series:
     return layer[found[0]]
 
 
-def labels_of(layer: pd.DataFrame, name: Any, what: str) -> pd.Index:
+def labels_of(layer: pd.DataFrame, name: object, what: str) -> pd.Index:
     """Read a column of labels as numbers or text, with none missing."""
     column = column_of(layer, name, what)
     if column.isna().any():
         rows = listed(np.flatnonzero(column.isna()))
-        raise InputError(f"The column {name!r} of the {what} is blank in rows {rows}.")
+        raise InputError(f"The column {column.name!r} of the {what} is blank in rows {rows}.")
     return plain_labels(column.astype(object))
 
 
@@ -77,9 +105,12 @@ def polygons_of(layer: gpd.GeoDataFrame, what: str) -> tuple[Shapes, CRS | None]
     else:
         shapes = repaired(shapes)
     if shapely.is_empty(shapes).all():
+        how = advice(
+            python="use bounding_box or convex_hull", command="give --border box or --border hull"
+        )
         raise InputError(
             f"There is no polygon with an area in the {what}. "
-            "To draw a border round points or lines, use bounding_box or convex_hull."
+            f"To draw a border round points or lines, {how}."
         )
     return shapes, crs
 
@@ -99,14 +130,26 @@ def check_degrees(points: Floats, what: str) -> None:
     )
 
 
-def as_point_layer(source: Any, what: str, bare_crs: CRS | None) -> gpd.GeoDataFrame:
-    """Read a layer, a table of coordinates or an array. ``bare_crs`` serves where none is named."""
+def as_point_layer(
+    source: Points,
+    what: str,
+    bare_crs: CRS | None,
+    *,
+    crs: CRS | None = None,
+    decimal: DecimalMark = None,
+) -> gpd.GeoDataFrame:
+    """Read a layer, a table of coordinates or an array.
+
+    `bare_crs` is that of tables and arrays. `crs` goes before it, and serves a layer with none.
+    """
+    _check_decimal(decimal)
+    bare_crs = crs or bare_crs
     if isinstance(source, str | PathLike):
-        source = read_layer(source, bare_crs=bare_crs)
+        source = read_layer(source, bare_crs=bare_crs, decimal=decimal)
     if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries):
-        return as_layer(source, what)
+        return as_layer(source, what, bare_crs=crs)
     if isinstance(source, pd.DataFrame):
-        return layer_from_table(source, f"The table of {what}", bare_crs)
+        return layer_from_table(source, f"The table of {what}", bare_crs, decimal)
     try:
         points = np.asarray(source, dtype=float)
     except (TypeError, ValueError):
@@ -137,7 +180,12 @@ def points_of(layer: gpd.GeoDataFrame, what: str) -> Floats:
     return points
 
 
-def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
+def named(name: str) -> str:
+    """Name an option as the subject of a sentence: by its bare name, or as the command's flag."""
+    return advice(python=name, command=option(name))
+
+
+def whole_number(name: str, value: object, least: int, most: float = np.inf) -> int:
     """Refuse an argument that is not a whole number in its range."""
     if (
         isinstance(value, bool)
@@ -145,5 +193,5 @@ def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int
         or not least <= int(value) <= most
     ):
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+        raise InputError(f"{named(name)} must be a whole number {span}, not {value!r}.")
     return int(value)

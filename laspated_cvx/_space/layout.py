@@ -1,6 +1,7 @@
 """What every way of zoning produces, and the steps that they share."""
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,8 @@ from laspated_cvx._base.errors import check_choice, check_limit
 from laspated_cvx._space.rings import Shapes, polygonal, rounding
 
 MAX_ZONES = 1_000_000
-NEIGHBOURS = ("edge", "corner")
+Neighbours = Literal["edge", "corner"]
+NEIGHBOURS = get_args(Neighbours)
 
 
 @dataclass(frozen=True)
@@ -62,18 +64,25 @@ def sorted_pairs(first: Ints, second: Ints) -> Ints:
 
 def touching(shapes: Shapes, *, corners: bool, tolerance: float) -> Ints:
     """Return the pairs of shapes that meet: along a line, or with ``corners`` anywhere."""
-    west, south, east, north = shapely.bounds(shapes).T
-    reach = shapely.box(west - tolerance, south - tolerance, east + tolerance, north + tolerance)
-    first, second = shapely.STRtree(shapes).query(reach)
-    first, second = first[first < second], second[first < second]
-    shapely.prepare(shapes)
-    near = shapely.intersects(shapes[first], shapes[second])
-    near[~near] = shapely.dwithin(shapes[first[~near]], shapes[second[~near]], tolerance)
-    first, second = first[near], second[near]
+    first, second = within_reach(shapes, np.full(len(shapes), tolerance)).T
     if not corners:
         along = _share_a_side(shapes[first], shapes[second], tolerance)
         first, second = first[along], second[along]
     return sorted_pairs(first, second)
+
+
+def within_reach(shapes: Shapes, reach: Floats, known: Ints | None = None) -> Ints:
+    """Return the pairs, other than those `known`, in which each shape reaches the other."""
+    west, south, east, north = shapely.bounds(shapes).T
+    boxes = shapely.box(west - reach, south - reach, east + reach, north + reach)
+    pairs = shapely.STRtree(shapes).query(boxes).T
+    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+    if known is not None:
+        pairs = pairs[~np.isin(pairs @ (len(shapes), 1), known @ (len(shapes), 1))]
+    shapely.prepare(shapes)
+    near = shapely.intersects(*shapes[pairs.T])
+    near[~near] = shapely.dwithin(*shapes[pairs[~near].T], reach[pairs[~near]].min(axis=1))
+    return pairs[near]
 
 
 def _share_a_side(first: Shapes, second: Shapes, tolerance: float) -> Bools:

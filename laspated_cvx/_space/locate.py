@@ -5,7 +5,7 @@ within the layout's slack. Arithmetic and the raster are only quicker ways to th
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 
 import numpy as np
@@ -19,8 +19,8 @@ from laspated_cvx._space.projection import (
     LONLAT,
     check_comparable,
     is_lonlat,
+    lonlat_outlines,
     project,
-    reproject,
     same_crs,
 )
 from laspated_cvx._space.raster import OUTSIDE, Raster
@@ -28,6 +28,8 @@ from laspated_cvx._space.rings import Shapes, extent
 
 # Points are taken in batches that fit the processor's cache.
 _BATCH = 1 << 15
+# A share of the region's extent. Past it, too many points would be near an outline.
+_MOST_BLUR = 5e-4
 
 
 class Locator:
@@ -45,13 +47,15 @@ class Locator:
         layout = self._layout
         check_comparable(layout.crs, "zones", crs, "events")
         # Projecting costs more than locating, so project only the points near an outline.
-        late = not self._lonlat and same_crs(crs, LONLAT) and len(x) >= _BATCH
+        many = not self._lonlat and same_crs(crs, LONLAT) and len(x) >= _BATCH
+        view = self._lonlat_view if many else None
+        late = view is not None
         if not late:
             x, y = project(x, y, crs, layout.crs)
         zones = np.empty(len(x), dtype=np.intp)
+        codes = self._codes if view is None else partial(_lonlat_codes, *view)
         for start in range(0, len(x), _BATCH):
             batch = slice(start, start + _BATCH)
-            codes = self._lonlat_codes if late else self._codes
             zones[batch] = codes(np.ascontiguousarray(x[batch]), np.ascontiguousarray(y[batch]))
         unsure = np.flatnonzero(zones < OUTSIDE)
         if len(unsure):
@@ -59,7 +63,7 @@ class Locator:
             unsure = unsure[np.argsort(zones[unsure])]
             x, y = x[unsure], y[unsure]
             x, y = project(x, y, crs, layout.crs) if late else (self._turned(x), y)
-            raster = self._lonlat_view[0] if late else self._raster
+            raster = self._raster if view is None else view[0]
             zones[unsure] = self._by_geometry(raster, zones[unsure], x, y)
         return zones
 
@@ -71,10 +75,14 @@ class Locator:
         return Raster(shapes, self._layout.slack)
 
     @cached_property
-    def _lonlat_view(self) -> tuple[Raster, Floats]:
-        shapes = reproject(self._layout.shapes, self._layout.crs, LONLAT)
-        # The reach allows for a change of datum, which is not undone exactly.
-        return Raster(shapes, max(2e-5 * extent(shapes), 1e-6)), shapely.total_bounds(shapes)
+    def _lonlat_view(self) -> tuple[Raster, Floats] | None:
+        """The zones in degrees and their bounds, unless that view is too blurred to be of use."""
+        assert self._layout.crs is not None
+        shapes, error = lonlat_outlines(self._layout.shapes, self._layout.crs)
+        if error > _MOST_BLUR * extent(shapes):
+            return None
+        reach = max(2e-5 * extent(shapes), 1e-6) + 2 * error
+        return Raster(shapes, reach), shapely.total_bounds(shapes)
 
     def _turned(self, x: Floats) -> Floats:
         return turned_towards(x, self._bounds, self._layout.slack) if self._lonlat else x
@@ -89,10 +97,6 @@ class Locator:
         if len(rest):
             codes[rest] = self._raster.codes(x[rest], y[rest])
         return codes
-
-    def _lonlat_codes(self, lon: Floats, lat: Floats) -> Ints:
-        raster, bounds = self._lonlat_view
-        return raster.codes(turned_towards(lon, bounds, 1e-3), lat)
 
     def _by_geometry(self, raster: Raster, codes: Ints, x: Floats, y: Floats) -> Ints:
         def within_slack(shapes: Shapes, x: Floats, y: Floats) -> Bools:
@@ -113,6 +117,10 @@ class Locator:
                 zones[left[hit]] = zone[hit]
                 left = left[~hit]
         return zones
+
+
+def _lonlat_codes(raster: Raster, bounds: Floats, lon: Floats, lat: Floats) -> Ints:
+    return raster.codes(turned_towards(lon, bounds, 1e-3), lat)
 
 
 def turned_towards(lon: Floats, bounds: Floats, slack: float) -> Floats:

@@ -1,6 +1,6 @@
 """Areas that two sets of polygons have in common, and what follows from them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,24 @@ from pyproj import CRS
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._space.geodesy import areas
-from laspated_cvx._space.inputs import as_layer, column_of, labels_of, polygons_of
+from laspated_cvx._space.inputs import (
+    DecimalMark,
+    Layer,
+    as_layer,
+    column_of,
+    labels_of,
+    polygons_of,
+)
 from laspated_cvx._space.layout import Layout, intersections
 from laspated_cvx._space.longitude import beside
-from laspated_cvx._space.projection import LONLAT, check_comparable, is_lonlat, reproject, same_crs
+from laspated_cvx._space.projection import (
+    LONLAT,
+    CRSLike,
+    check_comparable,
+    is_lonlat,
+    reproject,
+    same_crs,
+)
 from laspated_cvx._space.rings import Shapes, joined, polygon_parts, repaired, starts_of_runs
 
 if TYPE_CHECKING:
@@ -55,9 +69,9 @@ def area_units(crs: CRS | None) -> str:
     return "square units" if crs is None else "km²"
 
 
-def area_by(layout: Layout, source: Any, column: Any) -> xr.DataArray:
+def area_by(layout: Layout, source: Layer, column: str, bare_crs: CRSLike) -> xr.DataArray:
     """Return the area of each class of polygon in each zone."""
-    layer = as_layer(source, "layer")
+    layer = as_layer(source, "layer", bare_crs)
     codes, classes = pd.factorize(labels_of(layer, column, "layer"), sort=True)
     shapes, crs = polygons_of(layer, "layer")
     # Polygons of one class are merged, so that ground which two of them cover counts once.
@@ -76,10 +90,13 @@ def area_by(layout: Layout, source: Any, column: Any) -> xr.DataArray:
     )
 
 
-def allocate(layout: Layout, source: Any, column: Any) -> xr.DataArray:
+def allocate(
+    layout: Layout, source: Layer, column: str, bare_crs: CRSLike, decimal: DecimalMark
+) -> xr.DataArray:
     """Share each polygon's amount among the zones, by area."""
-    layer = as_layer(source, "layer")
-    amounts = _amounts(column_of(layer, column, "layer"))
+    layer = as_layer(source, "layer", bare_crs, decimal=decimal, amounts=column)
+    cells = column_of(layer, column, "layer")
+    amounts = _amounts(cells, decimal)
     shapes, crs = polygons_of(layer, "layer")
     own = areas(shapes, crs)
     common = common_areas(layout, shapes, crs)
@@ -93,8 +110,8 @@ def allocate(layout: Layout, source: Any, column: Any) -> xr.DataArray:
         outside = 0.0
     if abs(outside) > 1e-3 * np.abs(amounts).sum():
         warn(
-            f"Of {total:,.7g} in the column {column!r}, {outside:,.7g} lie outside the zones and "
-            "are not allocated. The result holds this figure in attrs['outside']."
+            f"Of {total:,.7g} in the column {cells.name!r}, {outside:,.7g} lie outside the zones "
+            "and are not allocated. The result holds this figure in attrs['outside']."
         )
     return xr.DataArray(
         allocated,
@@ -105,8 +122,13 @@ def allocate(layout: Layout, source: Any, column: Any) -> xr.DataArray:
     )
 
 
-def _amounts(column: pd.Series) -> Floats:
-    amounts = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+def _amounts(column: pd.Series, decimal: DecimalMark) -> Floats:
+    from laspated_cvx._files.numbers import find_decimal_mark, split_cells, to_numbers
+
+    if pd.api.types.infer_dtype(column) == "boolean":
+        column = column.astype("Float64")
+    mark = decimal or find_decimal_mark([column], doubted=".,")
+    amounts, _ = to_numbers(*split_cells(column), mark)
     bad = np.flatnonzero(~np.isfinite(amounts))
     if len(bad):
         raise InputError(

@@ -1,19 +1,23 @@
 """Coordinate systems, and moving points and shapes between them."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import shapely
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError, ProjError
+from pyproj.transformer import TransformerGroup
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._space.longitude import in_one_piece, unwound, wrapped
 from laspated_cvx._space.rings import Rings, Shapes, repaired
+
+CRSLike = CRS | int | str | None
 
 LONLAT = CRS.from_epsg(4326)
 
@@ -22,20 +26,25 @@ BEND = 1e-8
 _MOST_HALVINGS = 18
 
 
-def as_crs(crs: Any) -> CRS | None:
+def as_crs(crs: CRSLike) -> CRS | None:
     """Read a CRS. One that is not tied to the Earth counts as none."""
     if crs is None:
         return None
     try:
         found = CRS.from_user_input(crs)
     except CRSError as error:
-        raise InputError(f"Unknown crs {crs!r}. Give an EPSG code, such as 4326.") from error
+        given = advice(python=f"crs {crs!r}", command=option("crs", crs))
+        raise InputError(f"Unknown {given}. Give an EPSG code, such as 4326.") from error
     return found if found.is_geographic or found.is_projected else None
 
 
 def is_lonlat(crs: CRS | None) -> bool:
-    """Say whether coordinates are longitudes and latitudes."""
-    return crs is not None and crs.is_geographic
+    """Say whether coordinates are longitudes and latitudes in degrees. Grads are like a plane."""
+    return (
+        crs is not None
+        and crs.is_geographic
+        and abs(np.degrees(crs.axis_info[0].unit_conversion_factor) - 1) < 1e-6
+    )
 
 
 def same_crs(first: CRS | None, second: CRS | None) -> bool:
@@ -55,11 +64,12 @@ def check_comparable(crs: CRS | None, what: str, other: CRS | None, other_what: 
     if (crs is None) == (other is None):
         return
     bare, placed = (what, other_what) if crs is None else (other_what, what)
+    how = advice(python="layer.set_crs(4326) or ", command="") + option("crs", 4326)
+    plane = advice(python="crs=None", command="--crs none")
     raise InputError(
         f"There is no CRS for the {bare}, but there is one for the {placed} "
         f"({crs_name(crs or other)}). A shapefile may have lost its .prj file. Name the CRS, with "
-        "layer.set_crs(4326) or crs=4326 for longitude and latitude, or use crs=None throughout "
-        "for a plain plane."
+        f"{how} for longitude and latitude, or use {plane} throughout for a plain plane."
     )
 
 
@@ -92,7 +102,7 @@ def reproject(shapes: Shapes, source: CRS | None, target: CRS | None) -> Shapes:
         if np.isnan(image).any():
             raise InputError(
                 f"Some coordinates in {crs_name(source)} have no place in {crs_name(target)}. "
-                "Check that the layer's CRS is right, and that crs= suits the region."
+                f"Check that the layer's CRS is right, and that {option('crs')} suits the region."
             )
         return image
 
@@ -109,6 +119,51 @@ def reproject(shapes: Shapes, source: CRS | None, target: CRS | None) -> Shapes:
     return repaired(image.shapes())
 
 
+def lonlat_outlines(shapes: Shapes, crs: CRS) -> tuple[Shapes, float]:
+    """Draw projected shapes in degrees, and bound how far `project` disagrees with the drawing.
+
+    Between datums, PROJ chooses an operation for each point by the boxes in which each is valid,
+    so projecting jumps at their sides, and the way back may take another operation. The drawing
+    therefore undoes one operation, and the bound is probed on both sides of every box's side.
+    """
+    forward = _transformer(LONLAT, crs)
+    if forward.name != "unknown":  # The name of a choice among several operations.
+        return reproject(shapes, crs, LONLAT), 0.0
+    inside = shapely.get_coordinates(shapely.point_on_surface(shapes[len(shapes) // 2]))
+    if np.isnan(project(*project(*inside.T, crs, LONLAT), LONLAT, crs)).any():
+        return shapes, np.inf
+    chosen = forward.get_last_used_operation()
+
+    def back(points: Floats) -> Floats:
+        x, y = points.T.tolist() if len(points) == 1 else points.T
+        return np.column_stack(chosen.transform(x, y, direction="INVERSE"))
+
+    rings = Rings.of(shapes)
+    if not np.isfinite(corners := back(rings.vertices)).all():
+        return shapes, np.inf
+    tolerance = 100 * BEND * np.ptp(wrapped(corners - corners[0]), axis=0).max()
+    drawn = in_one_piece(unwound(traced(rings, back, lonlat=True, tolerance=tolerance)))
+    lon, lat = _probes(shapely.total_bounds(drawn), crs)
+    returned = back(np.column_stack(project(lon, lat, LONLAT, crs)))
+    errors = np.hypot(wrapped(returned[:, 0] - lon), returned[:, 1] - lat)
+    return drawn, float(errors.max()) + tolerance if np.isfinite(errors).all() else np.inf
+
+
+def _probes(bounds: Floats, crs: CRS) -> tuple[Floats, Floats]:
+    """Return a lattice over a box, with lines beside each limit of an operation into `crs`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It names the grids that are not installed.
+        operations = TransformerGroup(LONLAT, crs).transformers
+    areas = [each.area_of_use.bounds for each in operations if each.area_of_use]
+    lines = []
+    for axis, limits in enumerate(np.reshape(areas, (-1, 2)).T):
+        low, high = bounds[axis] - 1e-3, bounds[axis + 2] + 1e-3
+        beside = np.add.outer(limits, [-1e-6, 1e-6, 360 - 1e-6, 360 + 1e-6])
+        lines.append(np.r_[np.linspace(low, high, 17), beside[(beside > low) & (beside < high)]])
+    lon, lat = np.meshgrid(wrapped(lines[0]), lines[1].clip(-90, 90))
+    return lon.ravel(), lat.ravel()
+
+
 def _check_not_torn(rings: Rings, crs: CRS | None) -> None:
     """Refuse rings with a side that leaps from one edge of a projection to the other."""
     start, end = rings.vertices[rings.segments], rings.vertices[rings.segments + 1]
@@ -120,7 +175,7 @@ def _check_not_torn(rings: Rings, crs: CRS | None) -> None:
     if (degrees < 1e-8 * np.hypot(*(end - start).T)).any():
         raise InputError(
             f"The region crosses the line where {crs_name(crs)} cuts the Earth open. "
-            "Leave out crs=, or choose a projection centred on the region."
+            f"Leave out {option('crs')}, or choose a projection centred on the region."
         )
 
 

@@ -1,7 +1,6 @@
 """Rectangles that are smaller where events are many."""
 
-from typing import Any
-
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
@@ -11,17 +10,45 @@ from laspated_cvx._base.errors import InputError
 from laspated_cvx._space.borders import Border
 from laspated_cvx._space.explain import explain_outside
 from laspated_cvx._space.grid import border_for_rectangles
-from laspated_cvx._space.inputs import as_point_layer, locations_of, whole_number
-from laspated_cvx._space.layout import Layout, check_zone_count, clipped, corners_count, touching
+from laspated_cvx._space.inputs import (
+    DecimalMark,
+    Layer,
+    Points,
+    as_point_layer,
+    locations_of,
+    named,
+    whole_number,
+)
+from laspated_cvx._space.layout import (
+    Layout,
+    Neighbours,
+    check_zone_count,
+    clipped,
+    corners_count,
+    touching,
+)
 from laspated_cvx._space.locate import Locator, turned_towards
-from laspated_cvx._space.projection import as_crs, check_comparable, is_lonlat, project
+from laspated_cvx._space.projection import (
+    CRSLike,
+    as_crs,
+    check_comparable,
+    is_lonlat,
+    project,
+    same_crs,
+)
 
 MAX_DEPTH = 24
 _QUARTERS = np.array([(0, 0), (1, 0), (0, 1), (1, 1)])
 
 
 def quadtree(
-    source: Any, events: Any, max_events: Any, max_depth: Any, crs: Any, neighbours: str
+    source: Layer,
+    events: Points,
+    max_events: int,
+    max_depth: int,
+    crs: CRSLike,
+    neighbours: Neighbours,
+    decimal: DecimalMark,
 ) -> Layout:
     """Split cells that hold too many events, then cut the cells to the border."""
     corners = corners_count(neighbours)
@@ -30,7 +57,10 @@ def quadtree(
     wanted = as_crs(crs)
     given = Border.read(source, wanted)
     border = border_for_rectangles(given, wanted)
-    points = _inside(border, as_point_layer(events, "events", given.crs))
+    # If the border takes its CRS from `crs`, so do events that declare none.
+    shared = wanted if same_crs(given.crs, wanted) else None
+    layer = as_point_layer(events, "events", given.crs, crs=shared, decimal=decimal)
+    points = _inside(border, layer)
     low, high = np.reshape(border.shape.bounds, (2, 2))
 
     def place(steps: Ints) -> Floats:
@@ -43,7 +73,7 @@ def quadtree(
         leaves.append(np.column_stack([origins[~split], np.full((~split).sum(), depth)]))
         if not split.any():
             break
-        check_zone_count(sum(map(len, leaves)) + 4 * split.sum(), "Raise max_events.")
+        check_zone_count(sum(map(len, leaves)) + 4 * split.sum(), f"Raise {named('max_events')}.")
         points, cell = points[split[cell]], (np.cumsum(split) - 1)[cell[split[cell]]]
         origins, half = origins[split], 2 ** (max_depth - depth - 1)
         cell = 4 * cell + (points >= place(origins + half)[cell]) @ (1, 2)
@@ -70,7 +100,7 @@ def _z_order(corners: Ints) -> Ints:
     return np.sum([((corners >> bit) & 1) @ (1, 2) << 2 * bit for bit in range(MAX_DEPTH)], axis=0)
 
 
-def _inside(border: Border, events: Any) -> Floats:
+def _inside(border: Border, events: gpd.GeoDataFrame) -> Floats:
     """Return the events inside a border, in its coordinates."""
     crs = as_crs(events.crs)
     check_comparable(border.crs, "border", crs, "events")

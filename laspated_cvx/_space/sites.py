@@ -1,8 +1,8 @@
 """Zones round sites, and round the nodes of a street graph."""
 
-from collections.abc import Sized
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, Protocol, runtime_checkable
 
 import geopandas as gpd
 import numpy as np
@@ -12,11 +12,21 @@ from pyproj import CRS
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, check_choice, listed
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._space.borders import Border
-from laspated_cvx._space.inputs import as_point_layer, points_of
+from laspated_cvx._space.inputs import (
+    DecimalMark,
+    Layer,
+    Points,
+    as_point_layer,
+    column_of,
+    labels_of,
+    points_of,
+)
 from laspated_cvx._space.layout import (
     NEIGHBOURS,
     Layout,
+    Neighbours,
     check_zone_count,
     corners_count,
     renumbered,
@@ -24,12 +34,28 @@ from laspated_cvx._space.layout import (
     touching,
 )
 from laspated_cvx._space.longitude import wrapped
-from laspated_cvx._space.polygons import attributes, unique_labels
-from laspated_cvx._space.projection import LONLAT, as_crs, check_comparable, project
+from laspated_cvx._space.polygons import attributes
+from laspated_cvx._space.projection import LONLAT, CRSLike, as_crs, check_comparable, project
 from laspated_cvx._space.rings import Shapes, extent, rounding, simple_parts
 from laspated_cvx._space.voronoi import nearest_regions
 
 _LINE = 1
+
+
+@runtime_checkable
+class Graph(Protocol):
+    """What is read of a NetworkX graph."""
+
+    @property
+    def nodes(self) -> Mapping[Hashable, Mapping[str, object]]:
+        """The attributes of each node."""
+
+    @property
+    def graph(self) -> Mapping[str, CRSLike]:
+        """The attributes of the whole."""
+
+    def edges(self) -> Iterable[tuple[Hashable, Hashable]]:
+        """Return the two ends of each street."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +68,20 @@ class _Sites:
     streets: Ints | None = None
 
 
-def voronoi(source: Any, sites: Any, id: Any, neighbours: str) -> Layout:
+def voronoi(
+    source: Layer,
+    sites: Points,
+    id: str | None,
+    neighbours: Neighbours,
+    crs: CRSLike,
+    decimal: DecimalMark,
+) -> Layout:
     """Make zone k of the part of the border that is nearest to site k."""
     corners_count(neighbours)
     _check_count(sites)
-    border = Border.read(source)
-    given = _read_points(as_point_layer(sites, "sites", border.crs), id, "sites", border.crs)
+    border = Border.read(source, as_crs(crs))
+    layer = as_point_layer(sites, "sites", border.crs, crs=as_crs(crs), decimal=decimal)
+    given = _read_points(layer, id, "sites", border.crs)
     first = _first_at_same_place(given.points)
     if len(repeats := np.flatnonzero(first != np.arange(len(first)))):
         together = given.labels[first == first[repeats[0]]]
@@ -59,9 +93,10 @@ def voronoi(source: Any, sites: Any, id: Any, neighbours: str) -> Layout:
     _check_near(border, given.points, "sites")
     shapes, slack = nearest_regions(border, given.points)
     if (empty := shapely.is_empty(shapes)).any():
+        other = advice(python="Zones.nearest_node", command="--nearest-node")
         raise InputError(
             f"The sites {listed(given.labels[empty])} are nearest to no part of the border. Drop "
-            "them, or use Zones.nearest_node, which passes over such points."
+            f"them, or use {other}, which passes over such points."
         )
     edges = _touching(shapes, neighbours)
     return Layout(
@@ -69,14 +104,27 @@ def voronoi(source: Any, sites: Any, id: Any, neighbours: str) -> Layout:
     )
 
 
-def nearest_node(source: Any, graph: Any, id: Any, neighbours: str) -> Layout:
+def nearest_node(
+    source: Layer,
+    graph: Points | Graph,
+    id: str | None,
+    neighbours: Neighbours | Literal["street"],
+    crs: CRSLike,
+    decimal: DecimalMark,
+) -> Layout:
     """Make a zone for each node that is nearest to some of the border."""
     check_choice("neighbours", neighbours, (*NEIGHBOURS, "street"))
     _check_count(graph)
-    border = Border.read(source)
-    nodes = _read_graph(graph, id, border.crs)
+    border = Border.read(source, as_crs(crs))
+    if isinstance(graph, Graph):
+        nodes = _read_networkx(graph, id, as_crs(crs) or border.crs, border.crs)
+    else:
+        layer = as_point_layer(graph, "nodes", border.crs, crs=as_crs(crs), decimal=decimal)
+        nodes = _read_streets(layer, id, border.crs)
     if neighbours == "street" and nodes.streets is None:
-        raise InputError("neighbours='street' needs a layer of lines or a graph, not only nodes.")
+        raise InputError(
+            f"{option('neighbours', 'street')} needs a layer of lines or a graph, not only nodes."
+        )
     border = border if border.crs is None else border.to(LONLAT)
     _check_near(border, nodes.points, "nodes")
     first = _first_at_same_place(nodes.points)
@@ -95,7 +143,7 @@ def nearest_node(source: Any, graph: Any, id: Any, neighbours: str) -> Layout:
     )
 
 
-def _check_count(points: Any) -> None:
+def _check_count(points: object) -> None:
     if isinstance(points, Sized):
         check_zone_count(len(points), "Use fewer points.")
 
@@ -123,7 +171,9 @@ def _check_near(border: Border, points: Floats, what: str) -> None:
         )
 
 
-def _read_points(layer: gpd.GeoDataFrame, id: Any, what: str, border_crs: CRS | None) -> _Sites:
+def _read_points(
+    layer: gpd.GeoDataFrame, id: str | None, what: str, border_crs: CRS | None
+) -> _Sites:
     _check_count(layer)
     crs = as_crs(layer.crs)
     check_comparable(crs, what, border_crs, "border")
@@ -133,35 +183,48 @@ def _read_points(layer: gpd.GeoDataFrame, id: Any, what: str, border_crs: CRS | 
         if len(lost := np.flatnonzero(np.isnan(lon))):
             raise InputError(f"The {what} {listed(lost)} have no place on Earth in {crs.name}.")
         points = np.column_stack([wrapped(lon), lat])
-    labels = unique_labels(layer, id, what)
+    labels = _unique_labels(layer, id, what)
     columns = attributes(layer, labels).assign(site_x=points[:, 0], site_y=points[:, 1])
     return _Sites(points, labels, columns)
 
 
-def _read_graph(graph: Any, id: Any, border_crs: CRS | None) -> _Sites:
-    if all(hasattr(graph, name) for name in ("nodes", "edges", "graph")):
-        return _read_networkx(graph, id, border_crs)
-    layer = as_point_layer(graph, "nodes", border_crs)
+def _unique_labels(layer: pd.DataFrame, id: str | None, what: str) -> pd.Index:
+    """Label rows by a column, or by position."""
+    labels = pd.RangeIndex(len(layer)) if id is None else labels_of(layer, id, what)
+    if labels.has_duplicates:
+        raise InputError(
+            f"The column {column_of(layer, id, what).name!r} repeats the labels "
+            f"{listed(labels[labels.duplicated()].unique())}, but each of the {what} needs its "
+            f"own. Choose another {option('id')}, or leave it out."
+        )
+    return labels
+
+
+def _read_streets(layer: gpd.GeoDataFrame, id: str | None, border_crs: CRS | None) -> _Sites:
     parts, _ = simple_parts(np.asarray(layer.geometry.array, dtype=object))
     lines = parts[shapely.get_type_id(parts) == _LINE]
     if not len(lines):
         return _read_points(layer, id, "nodes", border_crs)
     if id is not None:
-        raise InputError("id= labels a layer of nodes. The ends of lines are numbered in order.")
+        raise InputError(
+            f"{option('id')} labels a layer of nodes. The ends of lines are numbered in order."
+        )
     ends = shapely.get_coordinates(shapely.get_point(lines[:, None], [0, -1]))
     firsts, node = np.unique(_first_at_same_place(ends), return_inverse=True)
     nodes = as_point_layer(ends[firsts], "nodes", layer.crs)
     return replace(_read_points(nodes, None, "nodes", border_crs), streets=node.reshape(-1, 2))
 
 
-def _read_networkx(graph: Any, id: Any, border_crs: CRS | None) -> _Sites:
+def _read_networkx(
+    graph: Graph, id: str | None, bare_crs: CRS | None, border_crs: CRS | None
+) -> _Sites:
     keys = list(graph.nodes)
     table = pd.DataFrame([graph.nodes[key] for key in keys])
-    crs = as_crs(graph.graph.get("crs")) or border_crs
+    crs = as_crs(graph.graph.get("crs")) or bare_crs
     nodes = _read_points(as_point_layer(table, "nodes", crs), id, "nodes", border_crs)
     position = {key: k for k, key in enumerate(keys)}
     streets = np.array([(position[u], position[v]) for u, v in graph.edges()], dtype=np.intp)
     if id is None:
-        labels = unique_labels(pd.DataFrame({"node": keys}), "node", "graph")
+        labels = _unique_labels(pd.DataFrame({"node": keys}), "node", "graph")
         nodes = replace(nodes, labels=labels)
     return replace(nodes, streets=streets.reshape(-1, 2))

@@ -1,7 +1,7 @@
 """The public class of zones."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import geopandas as gpd
 import numpy as np
@@ -18,17 +18,27 @@ from laspated_cvx._base.summary import Summarised
 from laspated_cvx._space import geodesy, overlay, storage
 from laspated_cvx._space.explain import explain_outside
 from laspated_cvx._space.grid import grid
-from laspated_cvx._space.inputs import Layer, as_layer, polygons_of
+from laspated_cvx._space.inputs import DecimalMark, Layer, Points, as_layer, polygons_of
 from laspated_cvx._space.labels import Labels, Pairs, from_labels
-from laspated_cvx._space.layout import Layout
+from laspated_cvx._space.layout import Layout, Neighbours
 from laspated_cvx._space.locate import Locator
 from laspated_cvx._space.longitude import cut_to_window
 from laspated_cvx._space.polygons import from_polygons
-from laspated_cvx._space.projection import as_crs, crs_name, is_lonlat, same_crs
+from laspated_cvx._space.projection import (
+    LONLAT,
+    CRSLike,
+    as_crs,
+    crs_name,
+    is_lonlat,
+    reproject,
+    same_crs,
+)
 from laspated_cvx._space.sampling import sample
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+    from laspated_cvx._space.sites import Graph
 
 
 class Zones(Summarised):
@@ -58,8 +68,8 @@ class Zones(Summarised):
         ny: int | None = None,
         *,
         size: float | tuple[float, float] | None = None,
-        crs: Any = None,
-        neighbours: str = "corner",
+        crs: CRSLike = None,
+        neighbours: Neighbours = "corner",
     ) -> Self:
         """Divide a border into equal rectangles, numbered west to east, then south to north.
 
@@ -82,7 +92,14 @@ class Zones(Summarised):
         return cls(grid(border, nx, ny, size, crs, neighbours))
 
     @classmethod
-    def hexagons(cls, border: Layer, resolution: int, *, neighbours: str = "corner") -> Self:
+    def hexagons(
+        cls,
+        border: Layer,
+        resolution: int,
+        *,
+        neighbours: Neighbours = "corner",
+        crs: CRSLike = None,
+    ) -> Self:
         """Cover a border with H3 cells, cut to it and labelled by their sorted H3 indexes.
 
         Parameters
@@ -93,14 +110,22 @@ class Zones(Summarised):
             From 0 to 15. A cell has about 5.2 km² at 7, and a seventh of that at each step up.
         neighbours : {"corner", "edge"}
             Both give the same pairs, judged on the cells before they are cut.
+        crs : optional
+            The CRS of a border that declares none.
         """
         from laspated_cvx._space.hexagons import hexagons
 
-        return cls(hexagons(border, resolution, neighbours))
+        return cls(hexagons(border, resolution, neighbours, crs))
 
     @classmethod
     def from_polygons(
-        cls, layer: Layer, id: str | None = None, *, neighbours: str = "corner"
+        cls,
+        layer: Layer,
+        id: str | None = None,
+        *,
+        neighbours: Neighbours = "corner",
+        crs: CRSLike = None,
+        gap: float | None = None,
     ) -> Self:
         """Make one zone of each row of a layer, in its order and its CRS.
 
@@ -110,10 +135,16 @@ class Zones(Summarised):
             Invalid polygons are repaired. An overlap of up to 1% of the smaller zone goes to the
             later one; a larger overlap is an error.
         id : str, optional
-            The column of labels. By default zones are numbered from 0.
+            The column of labels. Rows that share a label make one zone, with a warning. By
+            default zones are numbered from 0.
         neighbours : {"corner", "edge"}
+        crs : optional
+            The CRS of a layer that declares none.
+        gap : float, optional
+            Zones at most this many km apart, or units of a plain plane, count as meeting. By
+            default it is a thousandth of the smaller zone's width, and at most a metre.
         """
-        return cls(from_polygons(layer, id, neighbours))
+        return cls(from_polygons(layer, id, neighbours, crs, gap))
 
     @classmethod
     def from_labels(cls, labels: Labels, *, pairs: Pairs | None = None) -> Self:
@@ -134,7 +165,14 @@ class Zones(Summarised):
 
     @classmethod
     def voronoi(
-        cls, border: Layer, sites: Any, *, id: str | None = None, neighbours: str = "corner"
+        cls,
+        border: Layer,
+        sites: Points,
+        *,
+        id: str | None = None,
+        neighbours: Neighbours = "corner",
+        crs: CRSLike = None,
+        decimal: DecimalMark = None,
     ) -> Self:
         """Give each site the part of a border that is nearest to it on the ground.
 
@@ -148,14 +186,25 @@ class Zones(Summarised):
         id : str, optional
             The column of labels. By default zones are numbered from 0.
         neighbours : {"corner", "edge"}
+        crs : optional
+            The CRS of the border and of the sites, where they declare none.
+        decimal : {".", ","}, optional
+            The decimal mark of a table's ``x`` and ``y``, if its cells leave that open.
         """
         from laspated_cvx._space.sites import voronoi
 
-        return cls(voronoi(border, sites, id, neighbours))
+        return cls(voronoi(border, sites, id, neighbours, crs, decimal))
 
     @classmethod
     def nearest_node(
-        cls, border: Layer, graph: Any, *, id: str | None = None, neighbours: str = "corner"
+        cls,
+        border: Layer,
+        graph: "Points | Graph",
+        *,
+        id: str | None = None,
+        neighbours: Neighbours | Literal["street"] = "corner",
+        crs: CRSLike = None,
+        decimal: DecimalMark = None,
     ) -> Self:
         """Give each node of a street graph the part of a border that is nearest to it.
 
@@ -171,21 +220,24 @@ class Zones(Summarised):
             key in a NetworkX graph, or else its position.
         neighbours : {"corner", "edge", "street"}
             With ``"street"``, zones are neighbours if a street joins their nodes.
+        crs, decimal
+            As for `voronoi`.
         """
         from laspated_cvx._space.sites import nearest_node
 
-        return cls(nearest_node(border, graph, id, neighbours))
+        return cls(nearest_node(border, graph, id, neighbours, crs, decimal))
 
     @classmethod
     def quadtree(
         cls,
         border: Layer,
-        events: Any,
+        events: Points,
         *,
         max_events: int = 500,
         max_depth: int = 8,
-        crs: Any = None,
-        neighbours: str = "corner",
+        crs: CRSLike = None,
+        neighbours: Neighbours = "corner",
+        decimal: DecimalMark = None,
     ) -> Self:
         """Split a border's bounding box in four, again and again, where events are many.
 
@@ -202,10 +254,12 @@ class Zones(Summarised):
             No cell is split more often than this, from 0 to 24.
         crs, neighbours
             As for `grid`.
+        decimal
+            As for `voronoi`.
         """
         from laspated_cvx._space.quadtree import quadtree
 
-        return cls(quadtree(border, events, max_events, max_depth, crs, neighbours))
+        return cls(quadtree(border, events, max_events, max_depth, crs, neighbours, decimal))
 
     def __len__(self) -> int:
         return len(self._layout.labels)
@@ -257,12 +311,14 @@ class Zones(Summarised):
         centres = shapely.get_coordinates(shapely.centroid(self._shaped("distances").shapes))
         return geodesy.distances(centres[self.edges[:, 0]], centres[self.edges[:, 1]], self.crs)
 
-    def overlap(self, other: "Zones | Layer") -> "csr_array":
+    def overlap(self, other: "Zones | Layer", *, crs: CRSLike = None) -> "csr_array":
         """Return the area that each zone shares with each of other zones or polygons.
 
         Parameters
         ----------
         other : Zones or layer
+        crs : optional
+            The CRS of a layer that declares none.
 
         Returns
         -------
@@ -272,9 +328,9 @@ class Zones(Summarised):
         layout = self._shaped("areas")
         if isinstance(other, Zones):
             return overlay.common_areas(layout, other._shaped("areas").shapes, other.crs)
-        return overlay.common_areas(layout, *polygons_of(as_layer(other, "layer"), "layer"))
+        return overlay.common_areas(layout, *polygons_of(as_layer(other, "layer", crs), "layer"))
 
-    def area_by(self, layer: Layer, column: str) -> xr.DataArray:
+    def area_by(self, layer: Layer, column: str, *, crs: CRSLike = None) -> xr.DataArray:
         """Return the area of each class of polygon, such as each land use, in each zone.
 
         Parameters
@@ -282,15 +338,19 @@ class Zones(Summarised):
         layer : layer
         column : str
             The class of each polygon. Ground under two polygons of one class counts once.
+        crs : optional
+            The CRS of a layer that declares none.
 
         Returns
         -------
         DataArray
             km² over ``(zone, covariate)``, with the classes sorted.
         """
-        return overlay.area_by(self._shaped("areas"), layer, column)
+        return overlay.area_by(self._shaped("areas"), layer, column, crs)
 
-    def allocate(self, layer: Layer, column: str) -> xr.DataArray:
+    def allocate(
+        self, layer: Layer, column: str, *, crs: CRSLike = None, decimal: DecimalMark = None
+    ) -> xr.DataArray:
         """Share amounts, such as population, among the zones: zone i gets Σ_j P_j A(i, j) / A(j).
 
         Parameters
@@ -298,6 +358,11 @@ class Zones(Summarised):
         layer : layer
         column : str
             The amount P_j in each polygon j, taken as uniform over its area A(j).
+        crs : optional
+            The CRS of a layer that declares none.
+        decimal : {".", ","}, optional
+            The decimal mark of amounts that are written as text. It is needed if they leave it
+            open, as ``12.500`` and ``3.400`` do.
 
         Returns
         -------
@@ -305,7 +370,7 @@ class Zones(Summarised):
             Over ``zone``, named after the column. ``attrs["total"]`` is the column's sum and
             ``attrs["outside"]`` the part that lies in no zone; above 0.1% that gives a warning.
         """
-        return overlay.allocate(self._shaped("areas"), layer, column)
+        return overlay.allocate(self._shaped("areas"), layer, column, crs, decimal)
 
     @property
     def _has_shapes(self) -> bool:
@@ -349,11 +414,11 @@ class Zones(Summarised):
     def _locator(self) -> Locator:
         return Locator(self._shaped("the zone of a point"))
 
-    def _locate(self, x: ArrayLike, y: ArrayLike, crs: Any) -> Ints:
+    def _locate(self, x: ArrayLike, y: ArrayLike, crs: CRSLike) -> Ints:
         """Return the position of each point's zone, or -1 for a point outside or NaN."""
         return self._locator(np.asarray(x, dtype=float), np.asarray(y, dtype=float), as_crs(crs))
 
-    def _explain_outside(self, x: ArrayLike, y: ArrayLike, crs: Any) -> str | None:
+    def _explain_outside(self, x: ArrayLike, y: ArrayLike, crs: CRSLike) -> str | None:
         """Name the likely cause, if most of these points are outside and one can be found."""
         x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
         return explain_outside(self._layout, x, y, as_crs(crs), self._locator)
@@ -373,7 +438,12 @@ class Zones(Summarised):
 
     def _drawable(self) -> gpd.GeoSeries:
         """Return the shapes in one piece, with longitudes past 180 where they cross it."""
-        return gpd.GeoSeries(self._shaped("a map").shapes.copy(), crs=self.crs)
+        shapes, crs = self._shaped("a map").shapes.copy(), self.crs
+        # Axes are labelled in degrees from Greenwich.
+        meridian = crs.prime_meridian if crs is not None and crs.is_geographic else None
+        if meridian is not None and (meridian.longitude or not is_lonlat(crs)):
+            shapes, crs = reproject(shapes, crs, LONLAT), LONLAT
+        return gpd.GeoSeries(shapes, crs=crs)
 
     def _to_dataset(self) -> xr.Dataset:
         return storage.to_dataset(self._layout)

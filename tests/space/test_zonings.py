@@ -283,7 +283,7 @@ SQUARE = box(0, 0, 4, 4)
         (lambda: Zones.hexagons(CITY, 16), "from 0 to 15"),
         (lambda: Zones.hexagons(gpd.GeoSeries([SQUARE]), 3), "no CRS"),
         (lambda: Zones.from_polygons(two_districts(0), "id"), "no column 'id'.*'name'"),
-        (lambda: Zones.from_polygons(two_districts(0).assign(k=1), "k"), "repeats the labels 1"),
+        (lambda: Zones.from_polygons(two_districts(0), gap=-1), "gap must be"),
         (lambda: Zones.from_polygons(two_districts(0).assign(k=["a", None]), "k"), "blank"),
         (lambda: Zones.from_polygons(gpd.GeoSeries([SQUARE, None])), "zones 1 have no area"),
         (lambda: Zones.from_polygons([SQUARE, SQUARE]), "0 and 1 overlap"),
