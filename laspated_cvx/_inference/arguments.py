@@ -1,30 +1,39 @@
 """Checks of the arguments that this layer's functions share."""
 
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._inference.verdict import DispersionTest
 
+Seed = int | np.random.Generator | None
 
-def tail_of(level: Any) -> float:
+
+def tail_of(level: object) -> float:
     """Return the probability on each side of an interval."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.9, not {level!r}.")
     return (1 - float(level)) / 2
 
 
-def positive(name: str, value: Any) -> float:
-    """Return a finite number above zero. A test of dispersion stands for its ratio."""
-    value = value.ratio if isinstance(value, DispersionTest) else value
+def positive(name: str, value: object) -> float:
+    """Return a finite number above zero."""
     if not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 
 
-def whole(name: str, value: Any) -> int:
+def variance_factor(dispersion: float | DispersionTest) -> float:
+    """Return the factor on the Poisson variance. A test of dispersion stands for its ratio.
+
+    A ratio below 1 counts as 1: it is mostly chance, and would claim more than the events tell.
+    """
+    ratio = dispersion.ratio if isinstance(dispersion, DispersionTest) else dispersion
+    return max(positive("dispersion", ratio), 1.0)
+
+
+def whole(name: str, value: object) -> int:
     """Return a whole number above zero."""
     if not isinstance(value, Integral) or int(value) < 1:
         raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")

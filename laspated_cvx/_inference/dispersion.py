@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, special
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints
-from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._counts import Counts
 from laspated_cvx._counts.history import History, sum_by
 from laspated_cvx._inference.grouping import Grouping, sum_along
@@ -19,6 +19,17 @@ _TOO_FEW = "There are too few events to test their dispersion."
 
 
 def dispersion(fit: Any, by: Any, alike: Any) -> DispersionTest:
+    """Test the dispersion, with a warning if the ratio rests on too little."""
+    test = _suitable_test(fit, by, alike)
+    if caution := test._caution():
+        warn(
+            f"The dispersion ratio {test.ratio:.2g} {caution}. Keep more apart with by=, or count "
+            "more periods."
+        )
+    return test
+
+
+def _suitable_test(fit: Any, by: Any, alike: Any) -> DispersionTest:
     """Choose the test that the counts allow."""
     data = fit.data
     grouping = Grouping.of(data, by)
@@ -40,6 +51,16 @@ def dispersion(fit: Any, by: Any, alike: Any) -> DispersionTest:
     column = 2 * three + (place == 1)
     block = np.arange(column.max() + 1) // 2
     return _between_slots(data, column, block, "changes steadily from slot to slot")
+
+
+def _result(
+    excess: float, variance: float, unit: float, p_value: float, hypothesis: str
+) -> DispersionTest:
+    """Report a statistic that passes its mean by `excess`, and by `unit` at a ratio of 2."""
+    # Equal counts give a ratio of 0 up to rounding, which must still serve as dispersion=.
+    ratio = max(1 + excess / unit, 1e-12)
+    degrees = float(2 * unit**2 / variance)
+    return DispersionTest(float(ratio), p_value, hypothesis, degrees_of_freedom=degrees)
 
 
 def _upper_tail(excess: float, variance: float, third: float) -> float:
@@ -85,8 +106,10 @@ def _between_periods(data: Counts, history: History, grouping: Grouping) -> Disp
     variance = np.sum(pairs + triples * (three - two**2))
     third = np.sum(pairs * (1 - 2 * two) + triples * (three - two**3))
     p_value = _upper_tail(excess - 0.5, variance, third)
-    return DispersionTest(
-        float(1 + 2 * excess / np.sum(total - own_squares)),
+    return _result(
+        excess,
+        variance,
+        np.sum(total - own_squares) / 2,
         p_value,
         f"events are independent, with the same rates in all {periods:,} periods",
     )
@@ -154,8 +177,10 @@ def _between_slots(data: Counts, column: Ints, block: Ints, pattern: str) -> Dis
     )
     statistic = pearson[used].sum()
     # The third moment is that of χ², scaled to this variance.
-    return DispersionTest(
-        float(statistic / mean),
+    return _result(
+        statistic - mean,
+        variance,
+        mean,
         _upper_tail(statistic - mean, variance, 4 * variance),
         f"events are independent, and their pattern over zones {pattern}",
     )
@@ -186,8 +211,10 @@ def _about_covariates(fit: Any) -> DispersionTest:
     variance = 2 * np.sum(weight**2 * squares)
     third = 4 * np.sum(weight**3 * squares * (1 + 2 * expected))
     p_value = _upper_tail(excess, variance, third)
-    return DispersionTest(
-        float(max(1 + excess / np.sum(weight * left), 0)),
+    return _result(
+        excess,
+        variance,
+        np.sum(weight * left),
         p_value,
         "events are independent, with rates that are linear in the covariates",
     )

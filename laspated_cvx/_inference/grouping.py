@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from laspated_cvx._algebra.labels import in_order
-from laspated_cvx._base.arrays import DIMS, Floats, Ints
+from laspated_cvx._base.arrays import DIMS, Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts import Counts
 
@@ -64,6 +64,11 @@ class Grouping:
     def shape(self) -> tuple[int, ...]:
         """The number of groups along each axis."""
         return tuple(axis.size for axis in self.axes)
+
+    def included(self) -> Bools:
+        """Mark the cells that are in some group."""
+        types, zones, times = (axis.codes >= 0 for axis in self.axes)
+        return types[:, None, None] & zones[:, None] & times
 
     def sum(self, values: Any) -> Floats:
         """Add up an array that broadcasts to the cells."""

@@ -11,10 +11,11 @@ from laspated_cvx._algebra.variables import coefficient_sets
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, check_choice, warn
 from laspated_cvx._inference import pooling
-from laspated_cvx._inference.arguments import positive, tail_of
+from laspated_cvx._inference.arguments import tail_of, variance_factor
 from laspated_cvx._inference.gamma import Gamma
 from laspated_cvx._inference.grouping import Grouping
 from laspated_cvx._inference.information import Information
+from laspated_cvx._inference.scenarios import warn_of_unobserved
 
 METHODS = ("auto", "counts", "pooled", "model")
 # Covariates are trusted unless the zones' totals contradict them at this level.
@@ -27,7 +28,7 @@ def interval(
     fit: Any, by: Any, weights: Any, level: float, method: str, dispersion: float, *, counts: bool
 ) -> xr.Dataset:
     """Return limits for sums Σ w λ, or for Poisson counts that have those sums as their means."""
-    tail, factor = tail_of(level), positive("dispersion", dispersion)
+    tail, factor = tail_of(level), variance_factor(dispersion)
     grouping = Grouping.of(fit.data, by)
     what = "The exposure" if counts else "The weights"
     if weights is None and not counts:
@@ -41,6 +42,10 @@ def interval(
         lower, upper = gamma.count_interval(estimate, tail, factor)
     else:
         lower, upper = gamma.interval(estimate, tail)
+    if not fit.data._exposure.all():
+        # An infinite upper limit for a rate speaks for itself.
+        used = grouping.included() & (weights > 0)
+        warn_of_unobserved(fit, used if counts else used & ~unknown, "The interval")
     if unknown.any() and (unbounded := grouping.sum(unknown & (weights > 0)) > 0).any():
         upper = np.where(unbounded, np.inf, upper)
         if (unbounded & (gamma.scale > 0)).any():
@@ -58,7 +63,7 @@ def coefficient_interval(fit: Any, level: float, dispersion: float) -> xr.Datase
     if beta is None:
         raise InputError("Only a covariate model has coefficients. See rate_interval.")
     reach, information = -special.ndtri(tail_of(level)), Information.of(fit)
-    variance = positive("dispersion", dispersion) * np.einsum("sii->si", information.covariance)
+    variance = variance_factor(dispersion) * np.einsum("sii->si", information.covariance)
     error = filled(beta, np.where(information.undetermined, np.inf, np.sqrt(variance)))
     columns = {"estimate": beta, "lower": beta - reach * error, "upper": beta + reach * error}
     return xr.Dataset(columns | {"standard_error": error}, attrs={"level": level})

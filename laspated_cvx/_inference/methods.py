@@ -45,7 +45,8 @@ class InferenceMethods:
             the zones' totals agree with the covariates and few rates are held up by the floor,
             and ``"pooled"`` otherwise.
         dispersion : float
-            The counts' variance over their mean, such as ``fit.dispersion(by=by).ratio``.
+            The counts' variance over their mean, such as ``fit.dispersion(by=by).ratio``. A
+            value below 1 counts as 1, so no interval is narrower than Poisson counts allow.
 
         Returns
         -------
@@ -174,7 +175,8 @@ class InferenceMethods:
 
         Counts with periods are compared between periods, given their totals. Counts without
         are compared with a covariate model, less its leverage, or else between slots that are
-        alike. None of these takes fitted rates for the truth.
+        alike. None of these takes fitted rates for the truth. A ratio that rests on fewer than
+        five degrees of freedom comes with a warning.
 
         Parameters
         ----------
@@ -198,7 +200,8 @@ class InferenceMethods:
             A half-open window in local time. Holidays and clock changes count as they fall.
         every : str or float, optional
             A length such as ``"1D"``, ``"1 week"`` or ``"1 month"``; a number if time is one.
-            The result is then over (type, zone, start), by stretches of real time.
+            The result is then over (type, zone, start), by stretches of real time. ``start``
+            holds readings of the local clock, and names the time zone in ``attrs["tz"]``.
         """
         return scenarios.forecast(self, start, end, every)
 
@@ -216,5 +219,6 @@ class InferenceMethods:
         -------
         GeoDataFrame
             ``time``, ``type`` and points in the zones' CRS, in order of time, as `count` takes.
+            Zones without shapes give the column ``zone_label`` in place of points.
         """
         return scenarios.simulate(self, start, end, seed)

@@ -1,15 +1,16 @@
 """The test of complete spatial randomness."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from laspated_cvx._algebra.labels import aligned
 from laspated_cvx._algebra.variables import check_counts
-from laspated_cvx._base.arrays import Floats, generator
+from laspated_cvx._base.arrays import Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed
 from laspated_cvx._counts import Counts
-from laspated_cvx._inference.arguments import whole
+from laspated_cvx._inference.arguments import Seed, whole
 from laspated_cvx._inference.verdict import DispersionTest
 
 MAX_DRAWN_COUNTS = 2_000_000_000
@@ -17,7 +18,12 @@ _CHUNK_ENTRIES = 2_000_000
 
 
 def spatial_randomness(
-    data: Counts, *, type: Any = None, area: Any = None, draws: int = 999, seed: Any = 0
+    data: Counts,
+    *,
+    type: Hashable = None,
+    area: ArrayLike | None = None,
+    draws: int = 999,
+    seed: Seed = 0,
 ) -> DispersionTest:
     """Test whether events fall independently and evenly over the region.
 
@@ -43,7 +49,7 @@ def spatial_randomness(
     events, chances = int(observed.sum()), expected / expected.sum()
     check_limit("drawn counts", draws * len(chances), MAX_DRAWN_COUNTS, "Lower draws=.")
 
-    def statistic(counts: Any) -> Floats:
+    def statistic(counts: Floats | Ints) -> Floats:
         return (counts * (counts - 1.0)) @ (1 / chances)
 
     least, rows = statistic(observed) * (1 - 1e-12), max(_CHUNK_ENTRIES // len(chances), 1)
@@ -55,10 +61,11 @@ def spatial_randomness(
         float(np.sum((observed - expected) ** 2 / expected) / (len(chances) - 1)),
         float((reached + 1) / (draws + 1)),
         f"events are independent, and even over the {len(chances):,} zones by their size",
+        degrees_of_freedom=len(chances) - 1,
     )
 
 
-def _totals(data: Counts, kind: Any, area: Any) -> tuple[Floats, Floats]:
+def _totals(data: Counts, kind: Hashable, area: ArrayLike | None) -> tuple[Floats, Floats]:
     """Return the observed and expected totals of the zones that can have events."""
     types, zones, _ = data._layout.labels
     if data._arrivals.dtype.kind == "f":
@@ -66,8 +73,9 @@ def _totals(data: Counts, kind: Any, area: Any) -> tuple[Floats, Floats]:
     if kind is not None and kind not in list(types):
         raise InputError(f"There is no type {kind!r}. The types are {listed(types)}.")
     if area is None:
-        if data.zones is None:
-            raise InputError("These counts have no zones. Give area=, or area=1 if all are equal.")
+        if data.zones is None or not data.zones._has_shapes:
+            lack = "no zones" if data.zones is None else "zones that are only labels, with no areas"
+            raise InputError(f"These counts have {lack}. Give area=, or area=1 if all are equal.")
         area = data.zones.area
     sizes = aligned(area, data.arrivals.isel(type=0, time=0, drop=True), "area", negative=False)
     chosen = slice(None) if kind is None else [list(types).index(kind)]

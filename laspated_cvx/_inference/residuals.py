@@ -119,9 +119,17 @@ def _check_same_cells(old: Counts, new: Counts) -> None:
         if old.tz != new.tz and None not in (old.tz, new.tz):
             raise InputError(f"The new counts follow the clock of {new.tz}, the fit {old.tz}.")
     if old.zones is not None and new.zones is not None and old.zones is not new.zones:
-        ours, theirs = (
-            each.frame.geometry.bounds.set_axis(each.labels) for each in (old.zones, new.zones)
-        )
-        same = len(ours) == len(theirs) and old.zones.crs == new.zones.crs
-        if not (same and np.allclose(ours, theirs.reindex(ours.index), rtol=1e-9, atol=1e-12)):
-            raise InputError("The new counts have other zones. Count on fit.data.zones.")
+        same = set(old.zones.labels) == set(new.zones.labels)
+        if same and old.zones._has_shapes and new.zones._has_shapes:
+            ours, theirs = (
+                each.frame.geometry.bounds.set_axis(each.labels) for each in (old.zones, new.zones)
+            )
+            same = old.zones.crs == new.zones.crs and np.allclose(
+                ours, theirs.reindex(ours.index), rtol=1e-9, atol=1e-12
+            )
+        if not same:
+            difference = new.zones._difference(old.zones)
+            raise InputError(
+                f"The new counts have other zones than the fit: {difference}. "
+                "Count on fit.data.zones."
+            )

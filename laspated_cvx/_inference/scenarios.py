@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from laspated_cvx._base.arrays import Floats, Ints, generator
+from laspated_cvx._base.arrays import Bools, Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed, warn
 from laspated_cvx._counts.layout import MAX_CELLS
 from laspated_cvx._inference.arguments import positive
@@ -21,7 +21,8 @@ MAX_SIMULATED = 50_000_000
 
 def window_exposure(fit: Any, start: Any, end: Any) -> xr.DataArray:
     """Return the hours that each slot has in a window."""
-    hours = _timeline(fit, _window(fit, start, end)).exposure()
+    window = _window(fit, start, end)
+    hours = fit.data.calendar._timeline(window, fit.data.tz).exposure()
     return fit.data._layout.label(hours, "exposure", ("time",))
 
 
@@ -42,7 +43,10 @@ def forecast(fit: Any, start: Any, end: Any, every: Any) -> xr.DataArray:
     expected = (fit._rates.reshape(-1, slots) @ hours).reshape(types, zones, -1)
     cells = fit.data.arrivals
     coords = {"type": cells["type"].values, "zone": cells["zone"].values}
-    coords["start"] = from_axis(starts, fit.data.tz, fit.data.calendar._numeric)
+    # Local clock readings: xarray's dates, netCDF and Excel all refuse times with a zone.
+    tz, numeric = fit.data.tz, fit.data.calendar._numeric
+    local = from_axis(starts if numeric else to_wall(starts, tz), None, numeric)
+    coords["start"] = ("start", local, {} if tz is None or numeric else {"tz": tz})
     return xr.DataArray(expected, coords, tuple(coords), "expected", {"units": "events"})
 
 
@@ -59,11 +63,16 @@ def simulate(fit: Any, start: Any, end: Any, seed: Any) -> gpd.GeoDataFrame:
     kind, zone, slot = np.unravel_index(np.repeat(busy, counts[busy]), expected.shape)
     times = _times_in(timeline, slot, rng)
     order = np.argsort(times, kind="stable")
-    x, y = data.zones._sample(zone[order], rng)
     columns = {
         "time": from_axis(times[order], data.tz, data.calendar._numeric),
         "type": pd.Categorical.from_codes(kind[order], data._layout.labels[0]),
     }
+    if not data.zones._has_shapes:
+        columns["zone_label"] = pd.Categorical.from_codes(
+            zone[order], data.zones.labels.rename(None)
+        )
+        return gpd.GeoDataFrame(columns, geometry=np.full(len(order), None))
+    x, y = data.zones._sample(zone[order], rng)
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x, y), crs=data.zones.crs)
 
 
@@ -79,14 +88,40 @@ def _window(fit: Any, start: Any, end: Any) -> Axis:
 
 def _timeline(fit: Any, window: Axis, also_at: Axis | None = None) -> Timeline:
     timeline = fit.data.calendar._timeline(window, fit.data.tz, also_at)
-    unknown = ~fit.identified.values.all(axis=(0, 1)) & (timeline.exposure() > 0)
-    if unknown.any():
-        warn(
-            f"The window holds the slots {listed(fit.data.calendar._coords['label'][unknown])}, "
-            "where no observation reaches some rates. Those are arbitrary, so there "
-            "may be too few events. See fit.identified."
-        )
+    warn_of_unobserved(fit, timeline.exposure() > 0, "The window")
     return timeline
+
+
+def warn_of_unobserved(fit: Any, used: Bools, subject: str) -> None:
+    """Warn if the cells `used` lie in slots that were never observed, or have arbitrary rates."""
+    data = fit.data
+    if data._exposure.all():
+        return
+    cells = data.arrivals
+    types, slots = (
+        cells["type"].values,
+        cells["label" if "label" in cells.coords else "time"].values,
+    )
+    arbitrary = (~fit.identified.values & used).any(axis=1)
+    unseen = (~data.exposure.values.any(axis=1, keepdims=True) & used).any(axis=1)
+    if not (found := arbitrary | unseen).any():
+        return
+    some = found.any(axis=1)
+    whose = "" if some.all() else f" for the types {listed(types[some])}"
+    if (arbitrary & ~unseen).any():
+        cause = f"where some zones were never observed{whose}"
+    else:
+        cause = f"which were never observed{whose}"
+    if arbitrary.any():
+        effect = (
+            "No observation reaches some rates there. Those are arbitrary, so there may be too "
+            "few events. See fit.identified."
+        )
+    else:
+        effect = (
+            "Their rates are borrowed from other cells, so there may be too few events or too many."
+        )
+    warn(f"{subject} holds the slots {listed(slots[found.any(axis=0)])}, {cause}. {effect}")
 
 
 def _starts(window: Axis, every: Any, tz: str | None) -> Axis:

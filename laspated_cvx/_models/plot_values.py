@@ -92,9 +92,10 @@ class Selection:
         data = self._fit.data
         labels = data.arrivals.indexes["zone"]
         places = np.arange(len(labels))
-        if given is None and data.zones is None:
+        if given is None and (data.zones is None or not data.zones._has_shapes):
+            lack = "no zones" if data.zones is None else "zones that are only labels, and no shapes"
             raise InputError(
-                "These counts have no zones to draw. Give zones=, with a zone for each of theirs."
+                f"These counts have {lack} to draw. Give zones=, with a zone for each of theirs."
             )
         zones = data.zones if given is None else given
         zones = zones if isinstance(zones, Zones) else Zones.from_polygons(zones)

@@ -274,7 +274,8 @@ class FitPlots:
         by_zone = values.dims == ("zone",) and values["zone"].equals(self._fit.intensity["zone"])
         if zones is not None and not by_zone:
             raise InputError("zones= is for a map of residuals, which needs by='zone'.")
-        if by_zone and (zones is not None or self._fit.data.zones is not None):
+        own = self._fit.data.zones
+        if by_zone and (zones is not None or (own is not None and own._has_shapes)):
             zones, places = Selection(self._fit, {}).zones(zones)
             # A fixed scale, on which noise stays pale and one wild zone hides no other.
             return draw_map(

@@ -1,10 +1,12 @@
 from dataclasses import replace
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
+import xarray as xr
 from inference import towns
 from scipy import stats
 
@@ -15,11 +17,15 @@ ZONES = lsp.Zones.grid(gpd.GeoSeries([shapely.box(-74.1, 40.6, -73.9, 40.8)], cr
 CALENDAR = lsp.Calendar.weekly("1h").with_special(lsp.Calendar.holidays("US"))
 
 
-def fit_of(observed):
+def counts_of(observed, tz=TZ, **options):
     times = pd.date_range(*observed, freq="5h", inclusive="left")
     table = pd.DataFrame({"t": times, "x": -74.05, "y": 40.65, "k": np.arange(len(times)) % 2})
-    events = lsp.read_events(table, time="t", x="x", y="y", type="k", tz=TZ)
-    return towns.plain_fit(lsp.count(events, ZONES, CALENDAR, observed=observed))
+    events = lsp.read_events(table, time="t", x="x", y="y", type="k", tz=tz)
+    return lsp.count(events, ZONES, CALENDAR, observed=observed, **options)
+
+
+def fit_of(observed, tz=TZ):
+    return towns.plain_fit(counts_of(observed, tz))
 
 
 @pytest.fixture(scope="module")
@@ -41,10 +47,34 @@ def test_a_forecast_follows_the_clock_and_the_holidays(fit, window):
     assert list(daily.indexes["start"].date) == list(by_hand.index)
     assert daily.values[1, 2] == pytest.approx(by_hand.to_numpy())
     hourly = fit.forecast(*window, every="1h")
-    assert list(hourly.indexes["start"]) == list(hours)
+    assert list(hourly.indexes["start"]) == list(hours.tz_localize(None))
+    placed = hourly.indexes["start"].tz_localize(hourly["start"].attrs["tz"], ambiguous="infer")
+    assert list(placed) == list(hours)
     assert hourly.values == pytest.approx(rates[:, :, slots])
     total = fit.prediction_interval(*window, by=())["estimate"].item()
     assert total == pytest.approx(by_hand.sum() + daily.sum().item() - daily.values[1, 2].sum())
+
+
+@pytest.mark.parametrize("tz", [TZ, "+05:30", None])
+@pytest.mark.parametrize("every", ["1h", "1D", None])
+def test_a_forecast_groups_by_month_and_saves(tz, every, tmp_path):
+    fitted = fit_of(("2024-01-01", "2024-03-01"), tz)
+    forecast = fitted.forecast("2025-10-30", "2025-11-04", every=every)
+    forecast.to_netcdf(tmp_path / "a.nc")
+    saved = xr.load_dataarray(tmp_path / "a.nc")
+    xr.testing.assert_equal(saved, forecast)
+    forecast[:1, :1].to_dataframe().to_excel(tmp_path / "a.xlsx")
+    sheet = pd.read_excel(tmp_path / "a.xlsx", engine="openpyxl")
+    assert sheet["expected"].to_numpy() == pytest.approx(forecast.values[0, 0])
+    if every is not None:
+        assert sheet["start"].iloc[0] == pd.Timestamp("2025-10-30")
+        assert saved["start"].attrs.get("tz") == fitted.data.tz
+        months = forecast.groupby("start.month").sum().sum(["type", "zone"])
+        parts = ("2025-10-30", "2025-11-01"), ("2025-11-01", "2025-11-04")
+        assert months.values == pytest.approx([fitted.forecast(*p).sum().item() for p in parts])
+        assert forecast.sel(start=slice("2025-11-01", None)).sum() == pytest.approx(
+            months[1].item()
+        )
 
 
 def test_months_start_on_the_first(fit):
@@ -91,6 +121,46 @@ def test_plain_numbers_as_time():
     assert fitted.forecast(20.5, 23, every=1).values[0, 0] == pytest.approx([10, 10, 5])
     times = fitted.simulate(20.5, 123, seed=0)["time"]
     assert stats.kstest(times, stats.uniform(20.5, 102.5).cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda data: lsp.fit(data, progress=False),
+        towns.plain_fit,
+        lambda data: lsp.regularized_model(data, time_groups=[0] * 169, group_weight=1).solve(),
+        lambda data: lsp.covariate_model(data, {"area": ZONES.area}, by="type").solve(),
+    ],
+    ids=["automatic", "plain", "smoothed", "covariates"],
+)
+def test_every_kind_of_fit_names_a_slot_that_was_never_observed(method, tmp_path):
+    fresh = method(counts_of(("2024-03-04", "2024-04-01")))
+    fresh.save(tmp_path / "fit.nc")
+    ordinary, with_holiday = ("2025-03-03", "2025-03-10"), ("2025-07-01", "2025-07-08")
+    for fitted in fresh, lsp.load(tmp_path / "fit.nc"):
+        for use in (
+            fitted.forecast,
+            partial(fitted.forecast, every="1D"),
+            fitted.simulate,
+            partial(fitted.prediction_interval, by="time"),
+        ):
+            use(*ordinary)
+            with pytest.warns(lsp.LaspatedWarning, match="'holiday', which were never observed"):
+                use(*with_holiday)
+        with pytest.warns(lsp.LaspatedWarning, match="'holiday', which were never observed"):
+            fitted.prediction_interval(exposure=1, by="time")
+        with pytest.warns(lsp.LaspatedWarning, match="never observed"):
+            fitted.rate_interval(weights=1, by=())
+        fitted.rate_interval(weights=1, by={"time": [0] * 168 + [None]})
+        fitted.rate_interval(by="zone")
+
+
+def test_a_slot_that_one_type_lacks_is_named_with_that_type():
+    data = counts_of(
+        ("2024-01-01", "2024-02-01"), observed_by_type={1: ("2024-01-16", "2024-02-01")}
+    )
+    with pytest.warns(lsp.LaspatedWarning, match="never observed for the types 1"):
+        lsp.fit(data, progress=False).forecast("2025-07-01", "2025-07-08")
 
 
 def test_a_holiday_that_was_never_observed_is_reported():
