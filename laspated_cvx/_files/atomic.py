@@ -3,8 +3,8 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from laspated_cvx._base.errors import InputError
@@ -18,6 +18,56 @@ def replacing(path: PathLike) -> Iterator[Path]:
     The draft has the final name, in a hidden folder beside it: writers that choose a format or
     a layer's name from the file's name then behave as they would on `path` itself.
     """
+    with _worded(f"write {path}"), _drafts([path]) as (draft,):
+        yield draft
+
+
+@contextmanager
+def replacing_in(folder: PathLike, names: Sequence[str]) -> Iterator[list[Path]]:
+    """Replace files that belong together, none before all are whole. The folder may be new."""
+    target = local_path(folder)
+    new = [each for each in (target, *target.parents) if not os.path.lexists(each)]
+    try:
+        with _worded(f"make the folder {folder}"):
+            target.mkdir(parents=True, exist_ok=True)
+        with _worded(f"write in {folder}"), _drafts([target / name for name in names]) as drafts:
+            yield drafts
+    except BaseException:
+        for each in new:
+            with suppress(OSError):
+                each.rmdir()
+        raise
+
+
+@contextmanager
+def _worded(action: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        # Libraries wrap the system's words in their own.
+        cause = os.strerror(error.errno) if error.errno else error
+        raise InputError(f"Cannot {action}: {cause}.") from error
+
+
+@contextmanager
+def _drafts(paths: Sequence[PathLike]) -> Iterator[list[Path]]:
+    with ExitStack() as stack:
+        targets, drafts = [_target(path) for path in paths], []
+        for target in targets:
+            folder = tempfile.TemporaryDirectory(prefix=".saving-", dir=target.parent)
+            drafts.append(Path(stack.enter_context(folder)) / target.name)
+        yield drafts
+        # Some file systems tell of a full disk only now.
+        for draft, target in zip(drafts, targets, strict=True):
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+        for draft, target in zip(drafts, targets, strict=True):
+            draft.replace(target)
+
+
+def _target(path: PathLike) -> Path:
     # Resolved, so that saving through a link updates the file behind it.
     target = local_path(path).resolve()
     if target.is_dir():
@@ -26,14 +76,4 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {path}: it is not an ordinary file.")
-    try:
-        with tempfile.TemporaryDirectory(prefix=".saving-", dir=target.parent) as folder:
-            draft = Path(folder) / target.name
-            yield draft
-            with draft.open("rb+") as written:
-                os.fsync(written.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+    return target

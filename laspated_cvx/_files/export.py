@@ -15,6 +15,8 @@ from laspated_cvx._files.paths import PathLike, local_path
 _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".gpkg", ".geojson")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _PLAIN_NUMBER = r"-?(0|[1-9]\d*)(\.\d+)?"
+# What a layer's name cannot start with in a GeoPackage: its own tables, SQLite's, or punctuation.
+_RESERVED_START = r"gpkg|sqlite_|ogr_empty_table$|(?!_)[!-/:-@\[-`{-~]"
 
 
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
@@ -62,9 +64,10 @@ def _write_parquet(frame: pd.DataFrame, draft: Path) -> None:
     from pyarrow import ArrowException
 
     try:
-        frame.to_parquet(draft, index=False)
+        frame.to_parquet(content := io.BytesIO(), index=False)
     except ArrowException as error:
         raise InputError(f"Cannot write this table as Parquet: {error}") from error
+    draft.write_bytes(content.getbuffer())  # Arrow takes only names that are valid UTF-8
 
 
 def _write_layer(layer: gpd.GeoDataFrame, draft: Path, suffix: str) -> None:
@@ -73,10 +76,13 @@ def _write_layer(layer: gpd.GeoDataFrame, draft: Path, suffix: str) -> None:
 
     # In memory, because pyogrio takes a path with "!" for a place inside an archive.
     content, driver = io.BytesIO(), "GPKG" if suffix == ".gpkg" else "GeoJSON"
+    name = draft.stem.encode(errors="replace").decode()
+    if driver == "GPKG" and re.match(_RESERVED_START, name, re.IGNORECASE):
+        name = f"layer_{name}"
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")  # a plain plane has none
         try:
-            write_dataframe(layer, content, layer=draft.stem, driver=driver)
+            write_dataframe(layer, content, layer=name, driver=driver)
         except (DataLayerError, DataSourceError) as error:
             raise InputError(f"Cannot write this table as {suffix}: {error}") from error
     draft.write_bytes(content.getbuffer())

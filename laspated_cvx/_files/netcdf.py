@@ -1,20 +1,25 @@
 """The package's own file format: named xarray datasets in one netCDF-4 file."""
 
+import io
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from laspated_cvx._base.errors import InputError, check_limit
+from laspated_cvx._base.memory import check_memory
 from laspated_cvx._files.atomic import replacing
+from laspated_cvx._files.integrity import check_hdf5, seal
 from laspated_cvx._files.paths import PathLike, existing_path, reading
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_LOADED_BYTES = 32 * 2**30
 
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_FREE_MEMORY = "Free some memory, or use a larger machine."
 # Holds, as JSON, the attributes that netCDF would refuse or give back as another type.
 _JSON_ATTRS = "laspated_json_attrs"
 _SMALLEST_COMPRESSED = 64
@@ -32,39 +37,58 @@ def write(path: PathLike, kind: str, groups: Mapping[str, xr.Dataset]) -> None:
             "laspated_groups": json.dumps(list(groups)),
         }
     )
+    # HDF5 crashes the process after a write that fails, so it writes only to memory.
+    variables = [each for dataset in groups.values() for each in dataset.variables.values()]
+    hardly_compressed = sum(each.nbytes for each in variables if each.dtype.kind == "f")
+    check_memory(f"Saving {path}", hardly_compressed, _FREE_MEMORY)
     with replacing(path) as draft:
-        root.to_netcdf(draft, engine="h5netcdf")
+        content = io.BytesIO()
+        root.to_netcdf(content, engine="h5netcdf")
         for name, dataset in groups.items():
-            _packed(dataset).to_netcdf(draft, mode="a", group=name, engine="h5netcdf")
+            _packed(dataset).to_netcdf(content, mode="a", group=name, engine="h5netcdf")
+        with draft.open("wb") as stream:
+            stream.writelines([content.getbuffer(), seal(content.getbuffer())])
 
 
 def read(path: PathLike) -> tuple[str, dict[str, xr.Dataset]]:
     """Load what `write` saved: the kind, and every dataset in memory."""
     local = existing_path(path)
-    foreign = InputError(f"{local} was not saved by laspated_cvx: it is not one of its .nc files.")
-    with reading(local, "a saved laspated_cvx file (it may be damaged or cut short)"):
-        with local.open("rb") as stream:
-            if stream.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
-                raise foreign
-        with xr.open_dataset(local.absolute(), engine="h5netcdf", decode_cf=False) as root:
-            header = dict(root.attrs)
-        if "laspated_format" not in header:
-            raise foreign
-        if int(header["laspated_format"]) > FORMAT_VERSION:
-            raise InputError(
-                f"{local} has format version {header['laspated_format']}, and this release reads "
-                f"up to version {FORMAT_VERSION}. Upgrade laspated-cvx."
-            )
-        groups, size = {}, 0
-        for name in json.loads(header["laspated_groups"]):
-            # Without this, xarray would turn numbers whose units are "hours" into time spans.
-            with xr.open_dataset(
-                local.absolute(), engine="h5netcdf", group=name, decode_timedelta=False
-            ) as dataset:
-                size += dataset.nbytes
-                check_limit("bytes of memory", size, MAX_LOADED_BYTES, f"{local} is too large.")
-                groups[name] = _unpacked(dataset.load())
-        return str(header["laspated_kind"]), groups
+    with (
+        reading(local, "a saved laspated_cvx file (it may be damaged or cut short)"),
+        ExitStack() as stack,
+    ):
+        kind, names = _header(local)
+        # Without this, xarray would turn numbers whose units are "hours" into time spans.
+        opened = partial(xr.open_dataset, engine="h5netcdf", decode_timedelta=False)
+        groups = {name: stack.enter_context(opened(local.absolute(), group=name)) for name in names}
+        size = sum(dataset.nbytes for dataset in groups.values())
+        check_limit("bytes of memory", size, MAX_LOADED_BYTES, f"{local} is too large.")
+        check_memory(f"Loading {local}", size, _FREE_MEMORY)
+        return kind, {name: _unpacked(dataset.load()) for name, dataset in groups.items()}
+
+
+def _header(local: Path) -> tuple[str, list[str]]:
+    """Return the kind and the names of the groups, once the file is known to be ours and whole."""
+    import h5py
+
+    header = {}
+    with local.open("rb") as stream:
+        is_hdf5 = check_hdf5(stream)
+    if is_hdf5:
+        # Not h5netcdf, whose destructor prints a traceback if these attributes cannot be read.
+        with h5py.File(local, "r") as file:
+            header = dict(file.attrs)
+    if "laspated_format" not in header:
+        raise InputError(f"{local} was not saved by laspated_cvx: it is not one of its .nc files.")
+    version, kind, names = (
+        np.asarray(header[f"laspated_{key}"]).item() for key in ("format", "kind", "groups")
+    )
+    if int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{local} has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade laspated-cvx."
+        )
+    return kind.decode() if isinstance(kind, bytes) else kind, json.loads(names)
 
 
 def _packed(dataset: xr.Dataset) -> xr.Dataset:
@@ -82,8 +106,10 @@ def _packed(dataset: xr.Dataset) -> xr.Dataset:
     return packed
 
 
-def _packed_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    native = {key: value for key, value in attrs.items() if _is_native(value)}
+def _packed_attrs(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
+    native: dict[Hashable, object] = {
+        key: value for key, value in attrs.items() if _is_native(value)
+    }
     others = {key: value for key, value in attrs.items() if key not in native}
     if others:
         native[_JSON_ATTRS] = json.dumps(others, default=lambda value: value.tolist())

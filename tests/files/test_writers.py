@@ -1,4 +1,5 @@
 import csv
+from pathlib import Path
 
 import geopandas as gpd
 import h5py
@@ -8,6 +9,7 @@ import pytest
 import shapely
 import xarray as xr
 
+import laspated_cvx as lsp
 from laspated_cvx import InputError
 from laspated_cvx._files import netcdf
 from laspated_cvx._files.atomic import replacing
@@ -80,9 +82,9 @@ def test_netcdf_refuses_other_newer_and_damaged_files(tmp_path):
     netcdf.write(path, "counts", {"a": dataset()})
     whole = path.read_bytes()
     with h5py.File(path, "a") as file:
-        file.attrs["laspated_format"] = 2
+        file.attrs["laspated_format"] = 3
         inside_counts = file["a/counts"].id.get_chunk_info(0).byte_offset + 20
-    with pytest.raises(InputError, match=r"version 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
         netcdf.read(path)
     flipped = bytearray(whole)
     flipped[inside_counts] ^= 1
@@ -130,6 +132,26 @@ def test_typed_formats_keep_labels_unchanged(suffix, x, tmp_path):
     assert loaded["type"].tolist() == LABELS
     assert loaded.zone.tolist() == list(range(len(LABELS)))
     assert loaded.geometry.x[0] == pytest.approx(x)
+
+
+@pytest.mark.parametrize(
+    ("stem", "layer"),
+    [
+        ("gpkg_x", "layer_gpkg_x"),
+        ("GPKG", "layer_GPKG"),
+        ("sqlite_master", "layer_sqlite_master"),
+        ("ogr_empty_table", "layer_ogr_empty_table"),
+        ("(2) rates", "layer_(2) rates"),
+        (".rates", "layer_.rates"),
+        ("2020 rates.v2", "2020 rates.v2"),
+        ("_São", "_São"),
+    ],
+)
+def test_any_file_name_gives_a_layer(stem, layer, tmp_path):
+    path = tmp_path / f"{stem}.gpkg"
+    lsp.load(Path(__file__).parents[1] / "saved" / "v1-fit.nc").export(path)
+    assert gpd.list_layers(path)["name"].tolist() == [layer]
+    assert gpd.read_file(path)["arrivals"].tolist() == [2, 1, 0, 1]
 
 
 @pytest.mark.parametrize(
