@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.arrays import Bools, Floats, Ints
+from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._counts.counts import Counts
+from laspated_cvx._counts.laspated_writer import UNKNOWN_DISTANCE
 from laspated_cvx._counts.layout import check_cells
 
-_ARRIVAL_FIELDS = ("slot", "day", "zone", "type", "sample", "count")
 _ZONE_FIELDS = 4  # zone, latitude, longitude and kind come before the covariates
 _END_OF_FILE_MARK = "\x1a"
 
@@ -29,6 +29,8 @@ class _Info(NamedTuple):
     types: int
     covariates: int
     observations: Floats  # one per day, holidays last
+    holidays: int
+    further: list[int]  # the sizes of the time indexes after the slot and the day
 
 
 def read_laspated(
@@ -42,7 +44,7 @@ def read_laspated(
     Parameters
     ----------
     folder : path
-        The folder that holds the three files.
+        The folder that holds the three files. ``calls.dat`` may stand in for ``arrivals.dat``.
     duration : float
         Hours in one slot, which the files do not state.
     covariate_names : sequence of str, optional
@@ -54,13 +56,24 @@ def read_laspated(
         Time is ``day × slots per day + slot``, with the coordinates ``day``, ``slot``, ``hour``
         and, if the files have holidays, ``holiday``. Zones carry ``lat``, ``lon`` and ``kind``.
         Zones are neighbours if either lists the other.
+
+    Warns
+    -----
+    LaspatedWarning
+        If the folder holds ``missing_calls.dat``, which is not read; or if the files have time
+        indexes after the slot and the day, over which the events are added up.
     """
     folder = Path(folder).expanduser()
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that holds info.dat.")
     if not isinstance(duration, int | float | np.number) or not 0 < duration < np.inf:
         raise InputError(f"duration must be a positive number of hours, not {duration!r}.")
-    info = _read_info(folder / "info.dat")
+    stated, events = _read_text(folder / "info.dat"), folder / "arrivals.dat"
+    if not events.exists() and (folder / "calls.dat").exists():
+        events = folder / "calls.dat"
+    text = _read_text(events)
+    width = len(text.lstrip().partition("\n")[0].split())
+    info = _parse_info(folder / "info.dat", stated, width)
     names = [f"x{k}" for k in range(info.covariates)]
     if covariate_names is not None:
         names = [covariate_names] if isinstance(covariate_names, str) else list(covariate_names)
@@ -70,7 +83,7 @@ def read_laspated(
         )
     table, edges, distances = _read_neighbours(folder / "neighbors.dat", info)
     day, slot = np.divmod(np.arange(len(info.observations) * info.slots), info.slots)
-    coords: dict[str, Any] = {
+    coords: dict[str, tuple[str, Floats | Ints | Bools]] = {
         "day": ("time", day),
         "slot": ("time", slot),
         "hour": ("time", slot * float(duration)),
@@ -78,7 +91,7 @@ def read_laspated(
     }
     if len(info.observations) > info.ordinary_days:
         coords["holiday"] = ("time", day >= info.ordinary_days)
-    arrivals = _read_arrivals(folder / "arrivals.dat", info)
+    arrivals = _parse_arrivals(events, text, width, info)
     covariates = xr.DataArray(table[:, _ZONE_FIELDS:], {"covariate": names}, ("zone", "covariate"))
     counts = Counts.from_arrays(
         xr.DataArray(arrivals, coords, ("type", "zone", "time")),
@@ -87,8 +100,18 @@ def read_laspated(
         edges=edges,
         covariates=covariates if names else None,
     )
-    known = distances if distances.any() and np.isfinite(distances).all() else None
-    return replace(counts, _layout=replace(counts._layout, given_distances=known))
+    if info.further:
+        warn(
+            f"{folder} has {2 + len(info.further)} time indexes, but numbers of observations only "
+            "by day. So the events of each slot and day are added up over the other indexes."
+        )
+    if (folder / "missing_calls.dat").exists():
+        warn(
+            f"{folder} also holds missing_calls.dat, LASPATED's file of calls without a location. "
+            "They are not in these counts, so the rates will be too low by their share. It is not "
+            f"read, since it may number the days otherwise than {events.name} does."
+        )
+    return replace(counts, _layout=replace(counts._layout, given_distances=distances))
 
 
 def _read_text(path: Path) -> str:
@@ -123,15 +146,24 @@ def _numbered_rows(path: Path, text: str) -> list[tuple[int, Floats]]:
     return rows
 
 
-def _read_info(path: Path) -> _Info:
-    numbers = np.concatenate([[], *(row for _, row in _numbered_rows(path, _read_text(path)))])
-    head, observations = numbers[:6], numbers[6:]
-    if len(head) < 6 or _not_below(head, 2**31).any() or not head[:4].all():
+def _parse_info(path: Path, text: str, width: int) -> _Info:
+    """Read the sizes. `width` is the length of a line of arrivals."""
+    lines = [row for _, row in _numbered_rows(path, text)]
+    numbers = np.concatenate([[], *lines])
+    # Each time index adds a number to the first line here, and to every line of the arrivals.
+    size = width if len(lines) > 1 and len(lines[0]) == width >= 5 else 6
+    if size == 5:
+        raise InputError(
+            f"{path} and its arrivals have one time index, and two are needed: the slot and the "
+            "day. Discretize with both, or give the arrays to Counts.from_arrays."
+        )
+    head, observations = numbers[:size], numbers[size:]
+    if len(head) < 6 or _not_below(head, 2**31).any() or not head[:-2].all():
         raise InputError(
             f"{path} must start with six whole numbers (slots per day, days, zones, types, "
             f"covariates, holidays), the first four positive, not {head.tolist()}."
         )
-    slots, days, zones, types, covariates, holidays = head.astype(int).tolist()
+    slots, days, *further, zones, types, covariates, holidays = head.astype(int).tolist()
     # Holidays are the last days. Files may count them among `days` or beside them.
     if len(observations) == days + holidays:
         ordinary_days = days
@@ -143,51 +175,67 @@ def _read_info(path: Path) -> _Info:
             f"but has {len(observations)} observation counts."
         )
     check_cells(types, zones, slots * len(observations))
-    return _Info(slots, ordinary_days, zones, types, covariates, observations)
+    return _Info(slots, ordinary_days, zones, types, covariates, observations, holidays, further)
 
 
-def _not_below(values: Floats, limit: Any) -> Any:
+def _not_below(values: Floats, limit: int | Sequence[int]) -> Bools:
     """Mark what is not a whole number from 0 to limit - 1."""
     return ~((values >= 0) & (values < limit) & (values == np.floor(values)))
 
 
-def _read_arrivals(path: Path, info: _Info) -> Floats:
-    text = _read_text(path)
-    width = len(_ARRIVAL_FIELDS)
+def _parse_arrivals(path: Path, text: str, width: int, info: _Info) -> Floats:
+    indexes = {"slot": info.slots, "day": len(info.observations)}
+    indexes |= {f"time index {k}": size for k, size in enumerate(info.further, 3)}
+    indexes |= {"zone": info.zones, "type": info.types}
+    fields = [*indexes, "sample", "count"]
+    # calls.dat adds the holiday on which the events fell, or -1. They stay in their weekday.
+    marked = width == len(fields) + 1
+    rows = _table(path, text, fields + ["holiday"] * marked)
+    limits, last = list(indexes.values()), len(indexes)
+    bad = np.column_stack([_not_below(rows[:, :last], limits), ~(rows[:, last:] >= 0)])
+    allowed = [*(f"0 to {limit - 1} by info.dat" for limit in limits), "0 or more", "0 or more"]
+    if marked:
+        bad[:, -1] = _not_below(rows[:, -1] + 1, info.holidays + 1)
+        fields.append("number after the count, which marks a holiday,")
+        allowed.append(f"-1 or one of the {info.holidays} holidays of info.dat, counted from 0")
+    if bad.any():
+        line, column = np.argwhere(bad)[0]
+        raise InputError(
+            f"{path}, line {_numbered_rows(path, text)[line][0]}: the {fields[column]} "
+            f"is {rows[line, column]:g}, but must be {allowed[column]}."
+        )
+    slot, day, *_, zone, kind = rows[:, :last].astype(np.int64).T
+    shape = (info.types, info.zones, len(info.observations) * info.slots)
+    cell = np.ravel_multi_index((kind, zone, day * info.slots + slot), shape)
+    totals = np.bincount(cell, rows[:, last + 1], np.prod(shape))
+    return totals.astype(np.float64, copy=False).reshape(shape)
+
+
+def _table(path: Path, text: str, fields: list[str]) -> Floats:
+    """Return a row of numbers for each line."""
+    width = len(fields)
     try:
         rows = np.loadtxt(io.StringIO(text), ndmin=2, comments=None) if text.strip() else None
     except ValueError:
         rows = None
-    if rows is None or rows.shape[1] != width:
-        numbered = _numbered_rows(path, text)
-        for number, row in numbered:
-            if len(row) != width:
-                raise InputError(
-                    f"{path}, line {number}: expected {width} numbers "
-                    f"({' '.join(_ARRIVAL_FIELDS)}), not {len(row)}."
-                )
-        rows = np.array([row for _, row in numbered]).reshape(-1, width)
-    limits = [info.slots, len(info.observations), info.zones, info.types]
-    bad = np.column_stack([_not_below(rows[:, :4], limits), ~(rows[:, 4:] >= 0)])
-    if bad.any():
-        line, column = np.argwhere(bad)[0]
-        allowed = f"0 to {limits[column] - 1} by info.dat" if column < 4 else "0 or more"
-        raise InputError(
-            f"{path}, line {_numbered_rows(path, text)[line][0]}: the {_ARRIVAL_FIELDS[column]} "
-            f"is {rows[line, column]:g}, but must be {allowed}."
-        )
-    slot, day, zone, kind = rows[:, :4].astype(np.int64).T
-    shape = (info.types, info.zones, len(info.observations) * info.slots)
-    cell = np.ravel_multi_index((kind, zone, day * info.slots + slot), shape)
-    return np.bincount(cell, rows[:, 5], np.prod(shape)).astype(np.float64).reshape(shape)
+    if rows is not None and rows.shape[1] == width:
+        return rows
+    numbered = _numbered_rows(path, text)
+    for number, row in numbered:
+        if len(row) != width:
+            raise InputError(
+                f"{path}, line {number}: expected {width} numbers ({', '.join(fields)}), "
+                f"not {len(row)}."
+            )
+    return np.array([row for _, row in numbered]).reshape(-1, width)
 
 
-def _read_neighbours(path: Path, info: _Info) -> tuple[Floats, Ints, Floats]:
-    """Return the leading fields of each zone, the sorted pairs and their distances."""
+def _read_neighbours(path: Path, info: _Info) -> tuple[Floats, Ints, Floats | None]:
+    """Return the leading fields of each zone, the sorted pairs and their distances, if known."""
     width = _ZONE_FIELDS + info.covariates
     heads: dict[int, Floats] = {}
     links = [np.empty((0, 3))]
-    for number, row in _numbered_rows(path, _read_text(path)):
+    for number, row in _numbered_rows(path, text := _read_text(path)):
         place = f"{path}, line {number}"
         if len(row) < width or (len(row) - width) % 2:
             raise InputError(
@@ -212,4 +260,7 @@ def _read_neighbours(path: Path, info: _Info) -> tuple[Floats, Ints, Floats]:
     link = np.concatenate(links)
     link = link[link[:, 0] != link[:, 1]]
     edges, first = np.unique(np.sort(link[:, :2].astype(np.int64)), axis=0, return_index=True)
-    return np.array([heads[zone] for zone in range(info.zones)]), edges, link[first, 2]
+    table, distances = np.array([heads[zone] for zone in range(info.zones)]), link[first, 2]
+    made_up = (distances == 1).all() and UNKNOWN_DISTANCE in text.split()
+    known = distances.any() and np.isfinite(distances).all() and not made_up
+    return table, edges, distances if known else None

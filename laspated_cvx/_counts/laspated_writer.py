@@ -1,8 +1,10 @@
 """Writing the three ``.dat`` files of LASPATED."""
 
-from contextlib import ExitStack
+from __future__ import annotations
+
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,13 +14,20 @@ from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.validation import covariates_for, without_repeats
-from laspated_cvx._files.atomic import replacing
-from laspated_cvx._files.paths import local_path
+from laspated_cvx._files.atomic import replacing_in
+from laspated_cvx._files.paths import PathLike
+
+if TYPE_CHECKING:
+    from laspated_cvx._counts.counts import Counts
+
+# LASPATED divides a pair's weight by its distance, so 1 changes nothing. The spelling tells it
+# from a measured kilometre when the file is read back.
+UNKNOWN_DISTANCE = "1e0"
 
 
-def write_laspated(counts: Any, folder: Any, covariates: Any) -> None:
+def write_laspated(counts: Counts, folder: PathLike, covariates: object) -> None:
     """Write all three files, and replace earlier ones only once all are whole."""
-    layout: Layout = counts._layout
+    layout = counts._layout
     types, zones, times = layout.shape
     seen = without_repeats(counts._observations)
     if seen.shape[:2] != (1, 1):
@@ -34,17 +43,9 @@ def write_laspated(counts: Any, folder: Any, covariates: Any) -> None:
             "that number times one duration (clock changes, partial or unequal slots). "
             "Counts.save keeps it."
         )
-    target = local_path(folder)
-    try:
-        target.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
     head = [slots, times // slots, zones, types, table.shape[1], holidays]
-    with ExitStack() as stack:
-        info, arrivals, neighbours = (
-            stack.enter_context(replacing(target / f"{name}.dat"))
-            for name in ("info", "arrivals", "neighbors")
-        )
+    with replacing_in(folder, ["info.dat", "arrivals.dat", "neighbors.dat"]) as drafts:
+        info, arrivals, neighbours = drafts
         _write_lines(info, [_spaced(head), _spaced(observations[::slots].tolist())])
         _write_lines(neighbours, _zone_lines(layout, table))
         with arrivals.open("w", newline="\n") as stream:
@@ -53,7 +54,7 @@ def write_laspated(counts: Any, folder: Any, covariates: Any) -> None:
             stream.write("END\n")
 
 
-def _spaced(values: Any) -> str:
+def _spaced(values: Iterable[object]) -> str:
     return " ".join(map(str, values))
 
 
@@ -61,7 +62,7 @@ def _write_lines(path: Path, lines: list[str]) -> None:
     path.write_text("\n".join([*lines, "END\n"]), newline="\n")
 
 
-def _covariate_table(layout: Layout, covariates: Any) -> Floats:
+def _covariate_table(layout: Layout, covariates: object) -> Floats:
     table = layout.covariates if covariates is None else covariates_for(covariates, layout)
     if table is None:
         return np.empty((layout.shape[1], 0))
@@ -84,7 +85,7 @@ def _day_shape(layout: Layout, observations: Ints) -> tuple[int, int]:
     return slots, int(holiday.sum()) if (holiday == (np.arange(len(holiday)) >= 7)).all() else 0
 
 
-def _arrival_rows(counts: Any, slots: int) -> Ints:
+def _arrival_rows(counts: Counts, slots: int) -> Ints:
     """List slot, day, zone, type, sample and count. A sample is a period, or the total."""
     types, zones, times = counts._layout.shape
     if (history := counts._history) is None:
@@ -111,7 +112,7 @@ def _zone_lines(layout: Layout, table: Floats) -> list[str]:
         if dim == "zone" and values.dtype.kind in "iuf"
     }
     lat, lon, kind = (known.get(name, np.zeros(zones)) for name in ("lat", "lon", "kind"))
-    if layout.zones is not None:
+    if layout.zones is not None and layout.zones._has_shapes:
         shapes = layout.zones._drawable()
         centres = type(shapes)(shapely.centroid(shapes.to_numpy()), crs=shapes.crs)
         centres = centres if shapes.crs is None else centres.to_crs(4326)
@@ -121,9 +122,21 @@ def _zone_lines(layout: Layout, table: Floats) -> list[str]:
         [zone, float(lat[zone]), float(lon[zone]), f"{kind[zone]:g}", *table[zone].tolist()]
         for zone in range(zones)
     ]
-    distances = layout.distances
-    distances = np.zeros(len(layout.edges)) if distances is None else distances
-    for (i, j), distance in zip(layout.edges.tolist(), distances.tolist(), strict=True):
+    for (i, j), distance in zip(layout.edges.tolist(), _distances(layout), strict=True):
         lines[i] += [j, distance]
         lines[j] += [i, distance]
     return [_spaced(line) for line in lines]
+
+
+def _distances(layout: Layout) -> list[str]:
+    """Spell the distance of each pair, never as 0."""
+    distances = layout.distances
+    if distances is None or not (apart := distances > 0).any():
+        return [UNKNOWN_DISTANCE] * len(layout.edges)
+    least = distances[apart].min()
+    if not apart.all():
+        warn(
+            f"LASPATED divides by the distance between neighbours, which is 0 for "
+            f"{np.count_nonzero(~apart):,} pairs. The least other one, {least:g}, is written."
+        )
+    return [str(distance) for distance in np.where(apart, distances, least).tolist()]
