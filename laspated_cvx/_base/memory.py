@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -42,14 +43,16 @@ def _rooms() -> Iterator[tuple[int, str]]:
     """Yield the bytes that each limit leaves, and where that limit is."""
     import psutil
 
-    process, machine = psutil.Process(), psutil.virtual_memory()
-    used, swap = process.memory_info(), psutil.swap_memory().free
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # in a sandbox, psutil warns of figures that we do not use
+        machine, swap = psutil.virtual_memory(), psutil.swap_memory().free
     # macOS compresses other programs and adds swap on demand, so more fits than it reports.
     free = machine.total if sys.platform == "darwin" else machine.available
     yield free + swap, "on this machine"
     if sys.platform == "linux":
         for room in _group_rooms():
             yield room + swap, "under the limit of this container or job"
+        used = (process := psutil.Process()).memory_info()
         for kind, taken, flag in (
             (psutil.RLIMIT_AS, used.vms, "-v"),
             (psutil.RLIMIT_DATA, used.data, "-d"),

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints, read_only
 from laspated_cvx._base.errors import check_limit
+from laspated_cvx._base.memory import check_memory
 
 if TYPE_CHECKING:
     from laspated_cvx._space import Zones
@@ -22,13 +23,13 @@ MAX_CELLS = 500_000_000
 
 
 def check_cells(types: int, zones: int, times: int) -> None:
-    """Refuse a tensor past the limit, before it is made."""
-    check_limit(
-        f"cells ({types:,} types × {zones:,} zones × {times:,} times)",
-        int(types) * int(zones) * int(times),
-        MAX_CELLS,
-        "Use fewer types, larger zones or longer slots.",
-    )
+    """Refuse a tensor past the limit or the memory, before it is made."""
+    cells = int(types) * int(zones) * int(times)
+    what = f"cells ({types:,} types × {zones:,} zones × {times:,} times)"
+    advice = "Use fewer types, larger zones or longer slots."
+    check_limit(what, cells, MAX_CELLS, advice)
+    # Counting several types holds their tensor twice for a moment.
+    check_memory(f"Counting in {cells:,} {what}", cells * (16 if types > 1 else 8), advice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +72,9 @@ class Layout:
 
     @property
     def distances(self) -> Floats | None:
-        """The distance between each pair of neighbours."""
+        """The distance between each pair of neighbours, if it is known."""
         if self.zones is not None:
-            return self.zones.distances
+            return self.zones.distances if self.zones._has_shapes else None
         return None if self.given_distances is None else read_only(self.given_distances)
 
     @cached_property

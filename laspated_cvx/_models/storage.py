@@ -1,7 +1,7 @@
 """A fit as datasets of plain arrays, for saving."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -12,10 +12,13 @@ from laspated_cvx._counts import Counts
 from laspated_cvx._files.labels import decode_labels, encode_labels
 from laspated_cvx._models.certificate import Certificate
 
+if TYPE_CHECKING:
+    from laspated_cvx._models.fit import Fit
+
 _PLAIN = ("converged", "solver", "method", "choices")
 
 
-def to_groups(fit: Any) -> dict[str, xr.Dataset]:
+def to_groups(fit: "Fit") -> dict[str, xr.Dataset]:
     """Describe a fit wholly, but for its model."""
     attrs = {name: getattr(fit, name) for name in _PLAIN} | {
         "certificate": asdict(fit.certificate),
@@ -67,7 +70,7 @@ def from_groups(groups: dict[str, xr.Dataset]) -> dict[str, Any]:
         }
     except LaspatedError:
         raise
-    except (KeyError, ValueError, TypeError) as error:
+    except (LookupError, ValueError, TypeError) as error:
         raise InputError(f"The saved fit is damaged or incomplete: {error!r}.") from error
 
 

@@ -1,7 +1,6 @@
 """The automatic fit."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,14 @@ from laspated_cvx._primitives.poisson import Linear
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
-from laspated_cvx._selection.folds import usual_folds
-from laspated_cvx._selection.ratio import check_observed, ratio_model, total_factor
+from laspated_cvx._selection.folds import Seed, check_room, usual_folds
+from laspated_cvx._selection.ratio import check_observed, stated_ratio, total_factor
 from laspated_cvx._selection.weights import choose_weights, solve_ratio
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import Workers, progress_bar
 
+# A little under the least that was measured, on counts of several shapes.
+_BYTES_PER_CELL = 200
 _NOTE = (
     "The certificate is that of the final convex problem. It takes as given the baseline and the "
     "weights, which were chosen from the same counts."
@@ -30,7 +31,7 @@ _NOTE = (
 def fit(
     data: Counts,
     *,
-    seed: Any = 0,
+    seed: Seed = 0,
     solver: str = "auto",
     tol: float = 1e-8,
     max_iter: int | None = None,
@@ -62,14 +63,15 @@ def fit(
         warn("These counts hold no events, so all rates are near zero. See data.report.")
     workers = checked_workers(threads, None, progress)
     check_settings(Settings(tol=tol, max_iter=max_iter), solver)
-    base, weights, choices = _search(data, seed, workers)
+    check_room("Fitting", data, _BYTES_PER_CELL)
+    base, weights, split, gains = _search(data, seed, workers)
 
-    model = ratio_model(data, data._layout.label(base, "baseline"), **weights)
+    model = stated_ratio(data, base, weights)
     rates = solve_ratio(model, workers.threads) * base
     scale, gain = recent_change(data, rates)
     scale = scale * total_factor(data, rates * scale)
     if gain:
-        choices["baseline"]["recent change of zones"] = round(gain)
+        gains["recent change of zones"] = round(gain)
 
     final = _rescaled(data, base, scale, weights).solve(
         solver,
@@ -82,14 +84,16 @@ def fit(
     note = f"{final.certificate.note} {_NOTE}".strip()
     return replace(
         final,
-        choices=choices | weights,
+        choices={"folds": split, "baseline": gains, **weights},
         certificate=replace(final.certificate, note=note),
         _saved_identified=np.reshape(data.exposure.values.any(axis=(1, 2)), (-1, 1, 1)),
     )
 
 
-def _search(data: Counts, seed: Any, workers: Workers) -> tuple[Floats, Any, dict[str, Any]]:
-    """Return the baseline, the weights of the ratio model, and an account of the search."""
+def _search(
+    data: Counts, seed: Seed, workers: Workers
+) -> tuple[Floats, dict[str, float], str, dict[str, int]]:
+    """Return the baseline, the weights of the ratio model, the split and the factors' gains."""
     folds, split = usual_folds(data, seed)
     ensemble = Ensemble(data, folds)
     factors = Factors(ensemble)
@@ -100,7 +104,7 @@ def _search(data: Counts, seed: Any, workers: Workers) -> tuple[Floats, Any, dic
             report(done)
         weights = choose_weights(ensemble, workers.threads)
     gains = {name: round(gain) for name, gain in factors.gains.items()}
-    return ensemble.rates[-1].copy(), weights, {"folds": split, "baseline": gains}
+    return ensemble.rates[-1].copy(), weights, split, gains
 
 
 def _rescaled(data: Counts, base: Floats, scale: Floats, weights: dict[str, float]) -> Model:
@@ -108,7 +112,7 @@ def _rescaled(data: Counts, base: Floats, scale: Floats, weights: dict[str, floa
 
     The linear term Σ (1/scale − 1) E λ is the Lagrangian form of a constraint on the totals.
     """
-    model = ratio_model(data, data._layout.label(base * scale, "baseline"), **weights)
+    model = stated_ratio(data, base * scale, weights)
     prices = data._layout.label((1 / scale - 1) * data._exposure, "prices")
     total = (model.variable * prices).sum()
     return Model(model.loss + single(total, Linear(total._map), "Σ ν E λ, which keeps the totals"))

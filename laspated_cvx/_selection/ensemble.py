@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -105,7 +104,7 @@ class Ensemble:
         kind, zone, time = self._cells
         place = (kind * margin.by_type, zone * margin.by_zone, margin.groups[time])
         entry = np.ravel_multi_index(place, shape)
-        observed: Any = np.reshape(
+        observed: Floats = np.reshape(
             [np.bincount(entry, part, np.prod(shape)) for part in (*self._held, self._events)],
             (-1, *shape),
         )
@@ -125,7 +124,7 @@ class Ensemble:
         times, groups = len(margin.groups), margin.groups.max() + 1
         kept = "c" * margin.by_type + "z" * margin.by_zone + "t" * bool(groups > 1)
         merge = sparse.csr_array((np.ones(times), (margin.groups, np.arange(times))))
-        parts: list[Any] = []
+        parts: list[Floats] = []
         for rates, exposure in zip(self.rates, exposures, strict=False):
             part = np.einsum(f"czt,czt->{kept}", rates, np.broadcast_to(exposure, self.shape))
             parts.append((merge @ part.reshape(-1, times).T).T if groups > 1 else part)

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Bools, generator
+from laspated_cvx._base.arrays import Bools, Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
+from laspated_cvx._base.memory import check_memory
 from laspated_cvx._counts import Counts
 
 SPLITS = ("auto", "periods", "blocks", "forward", "thinning")
@@ -16,6 +16,14 @@ _USUAL_FOLDS = 5
 _FEWEST_OBSERVATIONS = 3
 
 Fold = tuple[Counts, Counts]
+Seed = int | np.random.Generator | None
+
+
+def check_room(work: str, data: Counts, bytes_per_cell: int) -> None:
+    """Refuse work on these counts that the memory cannot hold."""
+    cells = data._arrivals.size
+    advice = "Use fewer types, larger zones or longer slots."
+    check_memory(f"{work} {cells:,} cells", bytes_per_cell * cells, advice)
 
 
 def checked_split(data: Counts, split: str, folds: int) -> str:
@@ -66,7 +74,7 @@ def _thinned(data: Counts, folds: int, rng: np.random.Generator) -> Iterator[Fol
     cells = _Dealer(data._arrivals, folds, rng)
     unlocated = _Dealer(data.unlocated.to_numpy(), folds, rng)
 
-    def part(arrivals: Any, lost: Any, share: float) -> Counts:
+    def part(arrivals: Ints | Floats, lost: Ints | Floats, share: float) -> Counts:
         return data._replace(
             arrivals=arrivals,
             unlocated=lost,
@@ -83,18 +91,18 @@ def _thinned(data: Counts, folds: int, rng: np.random.Generator) -> Iterator[Fol
 class _Dealer:
     """Hands out equal random shares of some counts, keeping only the occupied cells."""
 
-    def __init__(self, counts: Any, shares: int, rng: np.random.Generator) -> None:
+    def __init__(self, counts: Ints | Floats, shares: int, rng: np.random.Generator) -> None:
         self.counts, self._shares, self._rng = counts, shares, rng
         self._occupied = np.flatnonzero(counts)
         self._values = counts.ravel()[self._occupied]
         self._events = np.maximum(self._values.astype(np.int64), 1)
         self._left = self._events.copy()
 
-    def deal(self) -> Any:
+    def deal(self) -> Ints | Floats:
         drawn = self._rng.binomial(self._left, 1 / self._shares)
         self._left -= drawn
         self._shares -= 1
-        share = np.zeros(self.counts.shape, self.counts.dtype)
+        share: Ints | Floats = np.zeros_like(self.counts, order="C")
         whole = share.dtype.kind != "f"
         share.reshape(-1)[self._occupied] = (
             drawn if whole else self._values * (drawn / self._events)
@@ -102,7 +110,7 @@ class _Dealer:
         return share
 
 
-def usual_folds(data: Counts, seed: Any) -> tuple[Iterator[Fold], str]:
+def usual_folds(data: Counts, seed: Seed) -> tuple[Iterator[Fold], str]:
     """Return the folds that are most like a forecast among those that the counts can give.
 
     Blocks of periods expose drift and clusters. They need each slot to recur, and no block to

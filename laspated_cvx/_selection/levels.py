@@ -17,7 +17,7 @@ _LARGEST_LOG = 12.0
 
 def zone_traits(data: Counts) -> Floats:
     """Return the zones' log areas and their covariates on a log scale, as (trait, zone)."""
-    traits = [] if data.zones is None else [data.zones.area.values]
+    traits = [data.zones.area.values] if data.zones is not None and data.zones._has_shapes else []
     if (table := data.covariates) is not None and "zone" in table.dims:
         others = [dim for dim in table.dims if dim not in ("covariate", "zone")]
         traits += list(table.mean(others).transpose("covariate", "zone").values)

@@ -1,34 +1,43 @@
 """Baselines, and the model of the ratio to a baseline."""
 
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from laspated_cvx._algebra import Intensity, Term, poisson, pool_times, smooth_times, smooth_zones
 from laspated_cvx._algebra.labels import aligned, numbers
 from laspated_cvx._algebra.term import single
 from laspated_cvx._algebra.variables import check_counts
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.recipes import is_zero
 from laspated_cvx._primitives.poisson import Poisson
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
-from laspated_cvx._selection.folds import usual_folds
+from laspated_cvx._selection.folds import Seed, check_room, usual_folds
 
 # As a share of the mean. A zone without residents can still have events.
 _LEAST_SIZE = 1e-3
 # The events that a type without any is given, since a baseline must be positive.
 _NO_EVENTS = 1e-9
+# A little under the least that was measured.
+_BYTES_PER_CELL = 40
+# Events contradict a baseline that gives a zone or a time under a fiftieth of the mean, if they
+# are several and over 30 times what it expects. A hot spot is no contradiction.
+_NEXT_TO_NOTHING, _SEVERAL, _FAR_MORE = 1 / 50, 5, 30
 # Cross-validation asks for a fold's baseline at every weight, and counts never change.
 _ESTIMATED: WeakKeyDictionary[Counts, dict[tuple[str, int], Floats]] = WeakKeyDictionary()
 
+Source = str | xr.DataArray | Fit
+Weights = ArrayLike | Mapping[Hashable, float] | Callable[[Floats], ArrayLike]
 
-def baseline(data: Counts, source: Any = "levels", *, seed: Any = 0) -> xr.DataArray:
+
+def baseline(data: Counts, source: Source = "levels", *, seed: Seed = 0) -> xr.DataArray:
     """Estimate simple positive rates b, in events per hour, with Σ E b = Σ M for each type.
 
     Parameters
@@ -51,9 +60,10 @@ def baseline(data: Counts, source: Any = "levels", *, seed: Any = 0) -> xr.DataA
     return data._layout.label(_estimate(data, source, seed), "baseline")
 
 
-def _estimate(data: Counts, source: Any, seed: Any) -> Floats:
+def _estimate(data: Counts, source: Source, seed: Seed) -> Floats:
     given, varies_in_time = _given(data, source)
-    if varies_in_time:
+    check_room("A baseline of", data, 8 if varies_in_time else _BYTES_PER_CELL)
+    if given is not None and varies_in_time:
         rates = np.broadcast_to(given, data._arrivals.shape)
     else:
         ensemble = Ensemble(data, usual_folds(data, seed)[0])
@@ -70,12 +80,12 @@ def _estimate(data: Counts, source: Any, seed: Any) -> Floats:
 
 def ratio_model(
     data: Counts,
-    baseline: Any,
+    baseline: xr.DataArray | Fit,
     *,
-    zone_weight: Any = 0,
-    time_weight: Any = 0,
-    time_groups: Any = None,
-    group_weight: Any = 0,
+    zone_weight: Weights = 0,
+    time_weight: Weights = 0,
+    time_groups: ArrayLike | Mapping[Hashable, Hashable] | None = None,
+    group_weight: Weights = 0,
     prior_weight: float = 0,
 ) -> Model:
     """State a model that smooths the ratio r = λ / b of the rates to a baseline.
@@ -98,6 +108,12 @@ def ratio_model(
         The groups G and their weights W, as in `regularized_model`.
     prior_weight : float
         a, in events: alone, it gives r = (M + a) / (E b + a).
+
+    Warns
+    -----
+    LaspatedWarning
+        If the baseline is next to nothing in zones or times that hold events, as a population
+        is in a business district. The penalties would hold those rates far too low.
     """
     if not isinstance(baseline, xr.DataArray | Fit):
         raise InputError(
@@ -105,19 +121,54 @@ def ratio_model(
             "lsp.baseline makes one."
         )
     rate = Intensity(data, baseline=baseline.intensity if isinstance(baseline, Fit) else baseline)
-    loss = poisson(rate, data)
     if np.ndim(prior_weight):
         raise InputError("prior_weight must be a single number.")
+    loss = _loss(data, rate, prior_weight, zone_weight, time_weight)
+    if time_groups is not None:
+        loss += pool_times(rate.ratio, data, time_groups, weights=group_weight, factor=None)
+    elif not is_zero(group_weight):
+        raise InputError("group_weight needs time_groups: one label per time.")
+    if not all(map(is_zero, (prior_weight, zone_weight, time_weight, group_weight))):
+        _warn_of_contradictions(data, rate._map.scale)
+    return Model(loss)
+
+
+def stated_ratio(data: Counts, base: Floats, weights: Mapping[str, float]) -> Model:
+    """State `ratio_model` for the automatic fit, whose baseline comes from the events."""
+    rate = Intensity(data, baseline=data._layout.label(base, "baseline"))
+    return Model(_loss(data, rate, **weights))
+
+
+def _loss(
+    data: Counts, rate: Intensity, prior_weight: float, zone_weight: Weights, time_weight: Weights
+) -> Term:
+    loss = poisson(rate, data)
     if numbers(prior_weight, "prior_weight", negative=False):
         loss += prior_weight * _towards_one(rate)
     for smooth, weights in ((smooth_zones, zone_weight), (smooth_times, time_weight)):
         if not is_zero(weights):
             loss += smooth(rate.ratio, data, weights=weights, factor=None)
-    if time_groups is not None:
-        loss += pool_times(rate.ratio, data, time_groups, weights=group_weight, factor=None)
-    elif not is_zero(group_weight):
-        raise InputError("group_weight needs time_groups: one label per time.")
-    return Model(loss)
+    return loss
+
+
+def _warn_of_contradictions(data: Counts, base: Floats) -> None:
+    """Name the zones, and the times, whose events the baseline all but rules out."""
+    base = np.broadcast_to(base, data._arrivals.shape)
+    scale = total_factor(data, base)[..., 0]
+    for axis, name, kept in ((1, "zones", "cz"), (2, "times", "ct")):
+        events = data._arrivals.sum(axis=3 - axis)
+        expected = scale * np.einsum(f"czt,czt->{kept}", base, data.exposure.values)
+        # For each type, and for all together.
+        events, expected = (np.vstack([each, each.sum(axis=0)]) for each in (events, expected))
+        low = expected < _NEXT_TO_NOTHING * expected.mean(axis=1, keepdims=True)
+        if (found := low & (events >= _SEVERAL) & (events > _FAR_MORE * expected)).any():
+            warn(
+                f"The events contradict the baseline in the {name} "
+                f"{listed(data._layout.labels[axis][found.any(axis=0)])}: it is next to nothing "
+                f"there, and they hold over {_FAR_MORE} times the events that it expects. The "
+                "penalties will keep their rates too low. Raise the baseline there, or use "
+                "lsp.baseline(data), which follows the events."
+            )
 
 
 def check_observed(data: Counts) -> None:
@@ -146,7 +197,7 @@ def _towards_one(rate: Intensity) -> Term:
     return single(ratio, Poisson(ratio._map, one, one), text)
 
 
-def _given(data: Counts, source: Any) -> tuple[Any, bool]:
+def _given(data: Counts, source: Source) -> tuple[Floats | None, bool]:
     """Return the sizes or rates that a source stands for, and whether they vary in time."""
     if isinstance(source, str):
         if source == "levels":
@@ -173,7 +224,8 @@ def _named(data: Counts, name: str) -> xr.DataArray:
         return table.sel(covariate=name, drop=True)
     if name == "area" and data.zones is not None:
         return data.zones.area
-    choices = ["levels", *(["area"] if data.zones is not None else []), *known]
+    has_areas = data.zones is not None and data.zones._has_shapes
+    choices = ["levels", *(["area"] if has_areas else []), *known]
     raise InputError(
         f"These counts have no {name!r}. Choose a source from {listed(choices, 20)}, or give a "
         "DataArray."

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -77,9 +76,7 @@ def time_groupings(data: Counts) -> list[Grouping]:
     slots = data._arrivals.shape[2]
     order, edges = np.arange(slots), time_edges(data)
     coords = data.arrivals.coords
-    labels: dict[str, Any] = {
-        str(name): coords[name].values for name in coords if coords[name].dims == ("time",)
-    }
+    labels = {str(name): coords[name].values for name in coords if coords[name].dims == ("time",)}
     found = {name: pd.factorize(each, use_na_sentinel=False)[0] for name, each in labels.items()}
     if "hour" in found:
         found = {"hour": found["hour"]} | found

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from inspect import signature
 from itertools import product
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -25,13 +25,19 @@ from laspated_cvx._counts import Counts
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.options import check_settings, checked_workers
 from laspated_cvx._models.path import built_model, follow
-from laspated_cvx._selection.folds import checked_split, make_folds
+from laspated_cvx._selection.folds import Seed, check_room, checked_split, make_folds
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from matplotlib.axes import Axes
 
 MAX_SETTINGS = 10_000
 # As a share of the mean rate. One held-out event at a rate of zero would make every score infinite.
 _LEAST_RATE = 1e-6
+# A little under the least that was measured, and the two parts of a fold's counts.
+_BYTES_PER_CELL, _BYTES_PER_FOLD = 40, 16
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -68,7 +74,7 @@ class CrossValidation(Summarised):
         best = _best(self._table)
         return best if self._named else best["weight"]
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the held-out deviance against the weight, and return the Matplotlib axes.
 
         A grid is drawn against its weight with the most values, with a line per other setting.
@@ -93,15 +99,15 @@ def cross_validate(
     weights: Iterable[float] | Mapping[str, Iterable[float]],
     *,
     folds: int = 5,
-    split: str = "auto",
-    train_on: str = "rest",
+    split: Literal["auto", "periods", "blocks", "forward", "thinning"] = "auto",
+    train_on: Literal["rest", "one"] = "rest",
     rescale: bool = True,
-    seed: Any = 0,
+    seed: Seed = 0,
     solver: str = "auto",
     tol: float = 1e-8,
     max_iter: int | None = None,
     threads: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool = True,
 ) -> CrossValidation:
     """Choose a model's weights by the likelihood of held-out counts, then fit all the counts.
@@ -146,9 +152,9 @@ def cross_validate(
     check_counts(data)
     grid, named = _checked_grid(weights), isinstance(weights, Mapping)
     _check_arguments(build, list(grid) if named else None)
-    split = checked_split(data, split, folds)
+    cut = checked_split(data, split, folds)
     check_choice("train_on", train_on, ("rest", "one"))
-    if train_on == "one" and split == "forward":
+    if train_on == "one" and cut == "forward":
         raise InputError("train_on='one' would predict the past with split='forward'.")
     if not data._arrivals.any():
         raise InputError("These counts hold no events, so no weight can be chosen from them.")
@@ -156,6 +162,8 @@ def cross_validate(
     local = replace(workers, client=None, progress=False, threads=1 if client else workers.threads)
     settings = Settings(tol=tol, max_iter=max_iter, workers=local)
     check_settings(settings, solver)
+    # A cluster is handed all the folds at once.
+    check_room("Cross-validating", data, _BYTES_PER_FOLD * folds if client else _BYTES_PER_CELL)
 
     events = float(data._arrivals.sum())
     least_rate = _LEAST_RATE * events / data.exposure.values.sum()
@@ -165,7 +173,7 @@ def cross_validate(
         [dict(zip(grid, (*fixed, weight), strict=True)) for weight in last]
         for fixed in product(*others)
     ]
-    pairs = make_folds(data, split, folds, generator(seed))
+    pairs = make_folds(data, cut, folds, generator(seed))
     if train_on == "one":
         pairs = ((one, rest) for rest, one in pairs)
     if rescale:
@@ -186,7 +194,7 @@ def cross_validate(
     fit = trial.model(data, best).solve(
         solver, tol=tol, max_iter=max_iter, threads=threads, client=client, progress=progress
     )
-    return CrossValidation(fit=fit, split=split, _table=table, _named=named, _folds=folds)
+    return CrossValidation(fit=fit, split=cut, _table=table, _named=named, _folds=folds)
 
 
 @dataclass(frozen=True)
@@ -211,7 +219,9 @@ class _Trial:
             )
         return model
 
-    def score_path(self, job: tuple[Counts, Counts, list[Any]], _stop: Any = None) -> Floats:
+    def score_path(
+        self, job: tuple[Counts, Counts, list[dict[str, float]]], _stop: object = None
+    ) -> Floats:
         """Return the log-likelihood, the deviance and convergence at each weight of a path."""
         from scipy.special import gammaln
 
@@ -246,7 +256,7 @@ def _check_arguments(build: Callable[..., Model], names: list[str] | None) -> No
         ) from None
 
 
-def _checked_grid(weights: Any) -> dict[str, list[float]]:
+def _checked_grid(weights: object) -> dict[str, list[float]]:
     """Return each name's distinct weights in rising order, the order of the warm starts."""
     given = weights if isinstance(weights, Mapping) else {"weight": weights}
     if not given or not all(isinstance(name, str) for name in given):
@@ -280,7 +290,9 @@ def _best(table: pd.DataFrame) -> dict[str, float]:
     return dict(zip(table.index.names, weights, strict=True))
 
 
-def _warn_of_doubts(table: pd.DataFrame, grid: dict[str, list[float]], best: Any) -> None:
+def _warn_of_doubts(
+    table: pd.DataFrame, grid: dict[str, list[float]], best: dict[str, float]
+) -> None:
     if failed := int((~table["converged"]).sum()):
         warn(
             f"At {failed} of {len(table)} settings, a fold's solve ended before its gap closed. "

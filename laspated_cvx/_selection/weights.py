@@ -8,7 +8,7 @@ from laspated_cvx._algebra.penalties import time_edges
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._models import Model
 from laspated_cvx._selection.ensemble import Ensemble
-from laspated_cvx._selection.ratio import ratio_model
+from laspated_cvx._selection.ratio import stated_ratio
 from laspated_cvx._selection.shrinkage import LEAST_GAIN, LEAST_STRENGTH, climb
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import Workers
@@ -55,8 +55,7 @@ def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
         total = 0.0
         for (train, test), base in zip(folds, ensemble.rates, strict=False):
             if any(ties):
-                model = ratio_model(train, data._layout.label(base, "b"), **weights(strength, ties))
-                ratio = solve_ratio(model, threads)
+                ratio = solve_ratio(stated_ratio(train, base, weights(strength, ties)), threads)
             else:
                 ratio = (train._arrivals + strength) / (train._exposure * base + strength)
             seen = test._arrivals > 0

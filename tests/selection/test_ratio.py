@@ -121,6 +121,52 @@ def test_bad_models(data, change, message):
         lsp.ratio_model(data, **{"baseline": labelled(data, 1.0)} | change)
 
 
+def town(people, arrivals=(500, 100, 200, 300)):
+    events = xr.DataArray(list(arrivals), {"zone": ["centre", "b", "c", "d"]})
+    return lsp.Counts.from_arrays(events, 100, 1, edges=EDGES, covariates={"pop": people})
+
+
+@pytest.mark.parametrize("residents", [0, 2])
+@pytest.mark.parametrize("penalty", ["prior_weight", "zone_weight"])
+def test_zones_whose_events_contradict_the_baseline_are_named(residents, penalty):
+    counts = town([residents, 100, 200, 300])
+    with pytest.warns(lsp.LaspatedWarning, match="contradict the baseline in the zones 'centre':"):
+        model = lsp.ratio_model(counts, lsp.baseline(counts, "pop"), **{penalty: 1})
+    assert model.solve().intensity[0, 0, 0] < 4
+
+
+def test_one_type_or_one_time_can_contradict_the_baseline():
+    counts = lsp.Counts.from_arrays(np.full((2, 3, 4), 20), 10, 1)
+    for cells, named in ((np.s_[1, 2], "zones 2:"), (np.s_[..., 1], "times 1:")):
+        base = np.ones((2, 3, 4))
+        base[cells] = 1e-6
+        with pytest.warns(lsp.LaspatedWarning, match=named):
+            lsp.ratio_model(counts, labelled(counts, base), prior_weight=1)
+
+
+@pytest.mark.parametrize(
+    ("counts", "prior_weight"),
+    [
+        (town([50, 100, 200, 300]), 1),
+        (town([0, 100, 200, 300], (1, 100, 200, 300)), 1),
+        (town([0, 100, 200, 300]), 0),
+    ],
+    ids=["a busy centre", "one stray event", "no penalty"],
+)
+def test_a_baseline_that_does_no_harm_gives_no_warning(counts, prior_weight, recwarn):
+    model = lsp.ratio_model(counts, lsp.baseline(counts, "pop"), prior_weight=prior_weight)
+    fitted = totals(counts, model.solve().intensity)
+    np.testing.assert_allclose(fitted, counts.arrivals.sum(), rtol=0.01)
+    assert not recwarn.list
+
+
+@pytest.mark.parametrize("zoning", ["grid", "districts", "hex7"])
+def test_rios_population_is_an_ordinary_baseline(real_data, zoning, recwarn):
+    counts = lsp.read_laspated(real_data / "rio" / "counts" / zoning)
+    lsp.ratio_model(counts, lsp.baseline(counts, "x3"), prior_weight=1)
+    assert not recwarn.list
+
+
 def test_a_named_baseline_is_estimated_once_and_goes_with_its_counts():
     def counts(seed):
         arrivals = np.random.default_rng(seed).poisson(3, (2, 4, 6))
