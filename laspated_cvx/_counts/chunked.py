@@ -1,17 +1,18 @@
 """Counting a file a chunk at a time, in this process or on a Dask cluster."""
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from inspect import signature
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._counts.batch import Batch
 from laspated_cvx._counts.counting import finish
 from laspated_cvx._counts.counts import Counts
-from laspated_cvx._counts.coverage import Schedule
+from laspated_cvx._counts.coverage import Schedule, WindowsByLabel
 from laspated_cvx._counts.event_flaws import Flaws
 from laspated_cvx._counts.events import (
     EventChunk,
@@ -22,8 +23,13 @@ from laspated_cvx._counts.events import (
     split_events,
 )
 from laspated_cvx._counts.tally import Plan, Tally
+from laspated_cvx._counts.validation import Covariates, check_before_counting
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
+from laspated_cvx._time.windows import WindowPairs
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _ROWS_BETWEEN_SUMS = 1_000_000
 _TASKS_PER_THREAD = 2
@@ -35,14 +41,15 @@ def count_file(
     calendar: Calendar,
     *,
     time: Hashable | Sequence[Hashable],
-    observed: Any = None,
-    outages: Any = None,
-    observed_by_type: Mapping[Any, Any] | None = None,
-    observed_by_zone: Mapping[Any, Any] | None = None,
-    types: Iterable[Any] | None = None,
+    observed: WindowPairs | None = None,
+    outages: WindowPairs | None = None,
+    observed_by_type: WindowsByLabel | None = None,
+    observed_by_zone: WindowsByLabel | None = None,
+    types: Iterable[Hashable] | None = None,
+    covariates: Covariates | None = None,
     periods: bool = True,
     chunk_rows: int = 500_000,
-    client: Any = None,
+    client: "Client | None" = None,
     **options: Any,
 ) -> Counts:
     """Count a file without holding its events. The result is that of `read_events` and `count`.
@@ -51,10 +58,11 @@ def count_file(
     ----------
     source : path or DataFrame
         Anything that `read_events` takes, such as a folder of partitioned Parquet.
-    zones, calendar, observed, outages, observed_by_type, observed_by_zone, types
+    zones, calendar, observed, outages, observed_by_type, observed_by_zone, types, covariates
         As in `count`.
     time, **options
-        As in `read_events`: ``x``, ``y``, ``type``, ``crs``, ``tz`` and the file's conventions.
+        As in `read_events`: ``x``, ``y``, ``type``, ``count``, ``zone``, ``crs``, ``tz`` and
+        the file's conventions.
     periods : bool
         Whether to keep counts per period. They are dropped, with a warning, past 10 million
         entries. Without them, memory depends on the cells and not on the rows.
@@ -70,21 +78,26 @@ def count_file(
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}.")
     schedule = Schedule.of(observed, outages, observed_by_type, observed_by_zone)
-    plan = replace(Plan.of(zones, calendar, schedule, types), periods=periods)
+    plan = Plan.of(zones, calendar, schedule, types)
+    plan = replace(plan, periods=periods, type_column=options.get("type"))
+    if covariates is not None:
+        check_before_counting(covariates, zones, calendar)
     options |= {"time": time, "chunk_rows": chunk_rows}
     if client is not None and (parts := split_events(source, **options)):
         tallies = _on_workers(client, plan, parts)
     else:
         tallies = _tallies(plan, iter_event_chunks(source, **options))
-    return finish(plan, _total(plan, tallies))
+    return finish(plan, _total(plan, tallies), covariates)
 
 
 def _tallies(plan: Plan, chunks: Iterable[EventChunk]) -> Iterator[Tally]:
     for chunk in chunks:
-        yield plan.tally(chunk.time, chunk.type, partial(_coordinates, chunk), chunk.crs)
+        points = partial(_coordinates, chunk)
+        extras = chunk.count, chunk.zone, chunk.file
+        yield plan.tally(Batch(chunk.time, chunk.type, points, chunk.crs, *extras))
 
 
-def _coordinates(chunk: EventChunk, rows: Any) -> tuple[Floats, Floats]:
+def _coordinates(chunk: EventChunk, rows: slice | Ints) -> tuple[Floats, Floats]:
     return chunk.x[rows], chunk.y[rows]
 
 
@@ -110,13 +123,13 @@ def _held(plan: Plan) -> Plan:
     return plan
 
 
-def _on_workers(client: Any, plan: Plan, parts: list[EventPart]) -> Iterator[Tally]:
+def _on_workers(client: "Client", plan: Plan, parts: list[EventPart]) -> Iterator[Tally]:
     """Yield each file's tally in order, with only a few in flight at a time."""
     # A task, unlike scattered data, is run again if the worker that holds its result is lost.
     shared = client.submit(_held, plan, pure=False)
     ahead = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
     unsent, flaws = deque(parts), []
-    running: deque[Any] = deque()
+    running: deque[Future] = deque()
     try:
         while unsent or running:
             while unsent and len(running) < ahead:

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from numbers import Real
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact, generator, read_only
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import storage
+from laspated_cvx._counts.addition import add
 from laspated_cvx._counts.history import History
 from laspated_cvx._counts.laspated_writer import write_laspated
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.report import LEFT_OUT, Report
 from laspated_cvx._counts.rezoning import Rezoning
-from laspated_cvx._counts.validation import check_arrays, whole_if_possible
+from laspated_cvx._counts.validation import Covariates, check_arrays, whole_if_possible
 from laspated_cvx._files import netcdf
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
@@ -33,6 +35,7 @@ class Counts(Summarised):
 
     Made by `count`, `count_file`, `read_laspated` or `Counts.from_arrays`. Nothing in it can be
     changed. The empirical rate of a cell is ``arrivals / exposure``, in events per hour.
+    Counts whose windows do not overlap add: ``january + february``, or ``sum(months)``.
     """
 
     _layout: Layout
@@ -51,12 +54,12 @@ class Counts(Summarised):
     @classmethod
     def from_arrays(
         cls,
-        arrivals: Any,
-        observations: Any,
-        durations: Any,
+        arrivals: ArrayLike,
+        observations: ArrayLike,
+        durations: ArrayLike | timedelta,
         *,
-        edges: Any = None,
-        covariates: Any = None,
+        edges: ArrayLike | None = None,
+        covariates: Covariates | None = None,
     ) -> Counts:
         """Take counts that are already made.
 
@@ -151,7 +154,15 @@ class Counts(Summarised):
     def _unit(self) -> str:
         return "time units" if self.calendar is not None and self.calendar._numeric else "hours"
 
-    def select_periods(self, periods: Any) -> Counts:
+    def __add__(self, other: Counts) -> Counts:
+        """Join the counts of two windows, as if all their events had been counted at once."""
+        return add(self, other) if isinstance(other, Counts) else NotImplemented
+
+    def __radd__(self, other: Literal[0]) -> Counts:
+        # The built-in sum starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def select_periods(self, periods: ArrayLike | slice) -> Counts:
         """Keep the events and the exposure of some periods only.
 
         Parameters
@@ -165,7 +176,7 @@ class Counts(Summarised):
         arrivals, unlocated = history.entries.dense(self._layout.shape)
         return Counts(self._layout, arrivals, *history.totals(), unlocated, None, history)
 
-    def rezone(self, zones: Zones, *, outside: str = "keep") -> Counts:
+    def rezone(self, zones: Zones, *, outside: Literal["keep", "drop"] = "keep") -> Counts:
         """Move the counts to another zoning, in proportion to area: M′_j = Σ_i M_i A_ij / A_i.
 
         Arrivals may become fractional. If the events are at hand, counting them again is exact.
@@ -204,7 +215,9 @@ class Counts(Summarised):
         """Save everything to one netCDF file, atomically. `load` reads it back."""
         netcdf.write(path, "counts", self._to_groups())
 
-    def to_laspated(self, folder: str | PathLike[str], *, covariates: Any = None) -> None:
+    def to_laspated(
+        self, folder: str | PathLike[str], *, covariates: Covariates | None = None
+    ) -> None:
         """Write LASPATED's ``info.dat``, ``arrivals.dat`` and ``neighbors.dat``.
 
         The files number types and zones by position. They have one number of observations per
@@ -226,7 +239,9 @@ class Counts(Summarised):
     def _from_groups(cls, groups: dict[str, xr.Dataset]) -> Counts:
         return cls(*storage.from_groups(groups))
 
-    def thin(self, share: float, *, seed: Any = None) -> tuple[Counts, Counts]:
+    def thin(
+        self, share: float, *, seed: int | np.random.Generator | None = None
+    ) -> tuple[Counts, Counts]:
         """Split the events at random into two independent sets of counts.
 
         Each event is kept with probability `share`. Observations and exposure are multiplied by
@@ -258,10 +273,10 @@ class Counts(Summarised):
     def _replace(
         self,
         *,
-        arrivals: Any = None,
-        observations: Any = None,
-        exposure: Any = None,
-        unlocated: Any = None,
+        arrivals: ArrayLike | None = None,
+        observations: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        unlocated: ArrayLike | None = None,
     ) -> Counts:
         """Return other values on the same cells, without periods or report. Nothing is checked."""
         changes: dict[str, Any] = {"_history": None, "_report": None}
@@ -275,7 +290,7 @@ class Counts(Summarised):
             changes["_unlocated"] = whole_if_possible(self._on_cells(unlocated, ("type", "time")))
         return replace(self, **changes)
 
-    def _on_cells(self, values: Any, dims: tuple[str, ...] = DIMS) -> NDArray[Any]:
+    def _on_cells(self, values: ArrayLike, dims: tuple[str, ...] = DIMS) -> NDArray[Any]:
         sizes = {dim: self._layout.shape[DIMS.index(dim)] for dim in dims}
         if isinstance(values, xr.DataArray):
             values = values.variable.set_dims(dims).to_numpy()
@@ -301,6 +316,8 @@ class Counts(Summarised):
             rows["window"] = report._describe_window()
             sizes = {name: getattr(report, name) for name in LEFT_OUT}
             rows["left out"] = ", ".join(f"{k} {n:,}" for k, n in sizes.items() if n) or "no row"
+            if report._events is not None and any(sizes.values()):
+                rows["left out"] += f" (rows, with {report._events[1:].sum():,} events)"
         return f"Counts of {self._arrivals.sum():,.0f} events", rows
 
 

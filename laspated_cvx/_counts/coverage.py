@@ -1,9 +1,11 @@
 """Which cells were observed when."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,17 @@ from laspated_cvx._base.errors import InputError, check_limit, listed
 from laspated_cvx._counts.type_labels import positions_in
 from laspated_cvx._time.clock import Axis
 from laspated_cvx._time.timeline import Timeline
-from laspated_cvx._time.windows import contains, difference, intersection, parse_windows, union
+from laspated_cvx._time.windows import (
+    WindowPairs,
+    contains,
+    difference,
+    intersection,
+    parse_windows,
+    union,
+)
+
+Label = TypeVar("Label", bound=Hashable)
+WindowsByLabel: TypeAlias = Mapping[Label, WindowPairs] | pd.Series
 
 MAX_WINDOW_SETS = 20_000
 
@@ -28,6 +40,12 @@ class Coverage:
 
     group: Ints
     windows: Sequence[Axis]
+    other_types: Coverage | None = None  # of a type without events, if some have their own
+
+    @classmethod
+    def uniform(cls, windows: Axis) -> Coverage:
+        """Give all cells the same windows."""
+        return cls(np.zeros((1, 1), np.int64), [windows])
 
     @cached_property
     def anywhere(self) -> Axis:
@@ -64,18 +82,83 @@ class Coverage:
         group = self.group[:, :-1] if self.group.shape[1] > 1 else self.group
         return observations[group], exposure[group]
 
+    def within(self, kept: Axis) -> Coverage:
+        """Keep only the time that lies in some windows."""
+        others = self.other_types and self.other_types.within(kept)
+        return Coverage(self.group, [intersection(own, kept) for own in self.windows], others)
+
+    def with_types(self, places: Ints, types: pd.Index) -> Coverage:
+        """Move type k to ``places[k]`` in a longer list. New types get the usual windows."""
+        new = np.setdiff1d(np.arange(len(types)), places)
+        if self.other_types is None and len(self.group) == 1:
+            return self
+        group, windows = np.empty((len(types), self.group.shape[1]), np.int64), [*self.windows]
+        group[places] = self.group
+        if len(new):
+            if self.other_types is None:
+                raise InputError(
+                    f"Some counts have windows by type, and none for {listed(types[new])}. Count "
+                    "them again with types=."
+                )
+            group[new] = self.other_types.group + len(windows)
+            windows += self.other_types.windows
+        return Coverage(group, windows, self.other_types)
+
+    def overlap(self, other: Coverage) -> Axis:
+        """Return the time in which both observed one and the same cell."""
+        pairs = np.stack(np.broadcast_arrays(self.group, other.group), axis=-1)
+        pairs = np.unique((pairs[:, :-1] if pairs.shape[1] > 1 else pairs).reshape(-1, 2), axis=0)
+        return union(*(intersection(self.windows[a], other.windows[b]) for a, b in pairs))
+
+    def united(self, other: Coverage) -> Coverage:
+        """Give each cell the windows that it has in either."""
+        keys = self.group * len(other.windows) + other.group
+        pairs, group = np.unique(keys, return_inverse=True)
+        _check_sets(len(pairs))
+        ours, theirs = np.divmod(pairs, len(other.windows))
+        windows = [
+            union(self.windows[a], other.windows[b]) for a, b in zip(ours, theirs, strict=True)
+        ]
+        united = Coverage(group.reshape(keys.shape), windows)
+        usual = [each.other_types or each for each in (self, other)]
+        if (self.other_types or other.other_types) and all(len(each.group) == 1 for each in usual):
+            return replace(united, other_types=usual[0].united(usual[1]))
+        return united
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedTime:
+    """A coverage, and how much of it was only assumed, which matters when counts are added."""
+
+    coverage: Coverage
+    slack: Axis  # time without a row that an inferred window took in
+    # The first and last stamp and the number of events, if they alone gave the window.
+    extremes: Axis | None = None
+    events: int = 0
+
+    @cached_property
+    def firm(self) -> Axis:
+        """The observed time that was stated, or that the rows show."""
+        return difference(self.coverage.anywhere, self.slack)
+
 
 @dataclass(frozen=True)
 class Schedule:
     """What the user said about observed time. It is read once the events' time zone is known."""
 
-    observed: Any
-    outages: Any
-    by_type: Mapping[Any, Any]
-    by_zone: Mapping[Any, Any]
+    observed: WindowPairs | None
+    outages: WindowPairs | None
+    by_type: Mapping[Hashable, WindowPairs | None]
+    by_zone: Mapping[Hashable, WindowPairs | None]
 
     @classmethod
-    def of(cls, observed: Any, outages: Any, by_type: Any, by_zone: Any) -> "Schedule":
+    def of(
+        cls,
+        observed: WindowPairs | None,
+        outages: WindowPairs | None,
+        by_type: WindowsByLabel | None,
+        by_zone: WindowsByLabel | None,
+    ) -> Schedule:
         """Check the form of the arguments, and keep them so that they can be read many times."""
         if isinstance(observed, Mapping):
             raise InputError(
@@ -89,24 +172,24 @@ class Schedule:
             own.append({} if given is None else {k: _lasting(v) for k, v in given.items()})
         return cls(_lasting(observed), _lasting(outages), *own)
 
+    @property
+    def is_blank(self) -> bool:
+        """Whether the user said nothing."""
+        return self.observed is None and self.outages is None and not (self.by_type or self.by_zone)
+
     def check_types(self, types: pd.Index) -> None:
         """Refuse windows for a type that does not exist."""
         _check_known(self.by_type, types, "type")
 
     def coverage(
-        self, usual: Axis, types: Sequence[Any], zones: pd.Index, tz: str | None
+        self, usual: Axis, types: Sequence[Hashable], zones: pd.Index, tz: str | None
     ) -> Coverage:
         """Give each cell its windows: those of its type and zone, or else the `usual` ones."""
         numeric = usual.dtype.kind == "f"
         _check_known(self.by_zone, zones, "zone")
         type_group, type_windows = _grouped(self.by_type, types, tz, numeric, "type")
         zone_group, zone_windows = _grouped(self.by_zone, zones, tz, numeric, "zone")
-        check_limit(
-            "different sets of windows",
-            len(type_windows) * len(zone_windows),
-            MAX_WINDOW_SETS,
-            "Let more types or zones share their windows.",
-        )
+        _check_sets(len(type_windows) * len(zone_windows))
         rows = [[_both(a, b, usual) for b in zone_windows] for a in type_windows]
         if len(zone_windows) > 1:
             zone_group = np.append(zone_group, len(zone_windows))
@@ -114,14 +197,20 @@ class Schedule:
         windows = [own for row in rows for own in row]
         if (outages := _parsed(self.outages, tz, numeric, "outages")) is not None:
             windows = [difference(own, outages) for own in windows]
-        return Coverage(type_group[:, None] * len(rows[0]) + zone_group, windows)
+        others = self.coverage(usual, [], zones, tz) if self.by_type and len(types) else None
+        return Coverage(type_group[:, None] * len(rows[0]) + zone_group, windows, others)
 
 
-def _lasting(pairs: Any) -> Any:
+def _check_sets(sets: int) -> None:
+    advice = "Let more types or zones share their windows."
+    check_limit("different sets of windows", sets, MAX_WINDOW_SETS, advice)
+
+
+def _lasting(pairs: WindowPairs | None) -> WindowPairs | None:
     return list(pairs) if isinstance(pairs, Iterator) else pairs
 
 
-def _check_known(given: Mapping[Any, Any], labels: pd.Index, axis: str) -> None:
+def _check_known(given: Mapping[Hashable, object], labels: pd.Index, axis: str) -> None:
     if given and (absent := positions_in(labels, given) < 0).any():
         unknown = [key for key, bad in zip(given, absent, strict=True) if bad]
         raise InputError(
@@ -129,7 +218,7 @@ def _check_known(given: Mapping[Any, Any], labels: pd.Index, axis: str) -> None:
         )
 
 
-def _parsed(given: Any, tz: str | None, numeric: bool, name: str) -> Any:
+def _parsed(given: WindowPairs | None, tz: str | None, numeric: bool, name: str) -> Axis | None:
     if given is None:
         return None
     if isinstance(given, list | tuple) and not given:
@@ -138,7 +227,11 @@ def _parsed(given: Any, tz: str | None, numeric: bool, name: str) -> Any:
 
 
 def _grouped(
-    given: Mapping[Any, Any], labels: Any, tz: str | None, numeric: bool, axis: str
+    given: Mapping[Hashable, WindowPairs | None],
+    labels: Sequence[Hashable],
+    tz: str | None,
+    numeric: bool,
+    axis: str,
 ) -> tuple[Ints, list[Axis | None]]:
     """Return a group for each label, and each group's windows: None if it has none of its own."""
     if not given or not len(labels):

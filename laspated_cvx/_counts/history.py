@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts.coverage import Coverage
+from laspated_cvx._time.clock import Axis
 from laspated_cvx._time.timeline import Timeline
+
+Number = TypeVar("Number", bound=np.number)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,13 @@ class Entries:
         count = None if self.count is None else self.count[kept]
         return Entries(self.cell[kept], self.cycle[kept], count)
 
+    def with_types(self, places: Ints, stride: int) -> Entries:
+        """Move type k to ``places[k]``, given the number of cells in a type."""
+        shift = places - np.arange(len(places))
+        if not shift.any():
+            return self
+        return replace(self, cell=self.cell + (shift * stride)[self.cell // stride])
+
     def summed(self) -> Entries:
         """Leave one entry for each cell and cycle, in that order."""
         if not len(self.cell):
@@ -58,7 +69,7 @@ class Entries:
         return np.ascontiguousarray(totals[:, :-1]), totals[:, -1].copy()
 
 
-def sum_by(keys: Any, counts: Ints) -> tuple[Any, Ints]:
+def sum_by(keys: Axis, counts: NDArray[Number]) -> tuple[Axis, NDArray[Number]]:
     """Return the distinct keys, sorted, and the sum of the counts of each."""
     if not len(keys):
         return keys, counts
@@ -77,11 +88,11 @@ class History:
     timeline: Timeline
     coverage: Coverage
 
-    def select(self, periods: Any) -> History:
+    def select(self, periods: ArrayLike | slice) -> History:
         """Keep the cycles at some positions, or those that a mask marks."""
         try:
-            index: Any = periods if isinstance(periods, slice) else np.atleast_1d(periods)
-            chosen = self.cycles[index] if np.size(index) else self.cycles[:0]
+            index = periods if isinstance(periods, slice) else np.atleast_1d(periods)
+            chosen = self.cycles[index if isinstance(index, slice) or index.size else slice(0)]
         except (IndexError, TypeError, ValueError):
             raise InputError(
                 f"Select periods by positions from 0 to {len(self.cycles) - 1}, or by a mask of "

@@ -1,6 +1,6 @@
 """Counts as datasets of plain arrays, for saving."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,22 +9,25 @@ from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import DIMS, read_only
 from laspated_cvx._base.errors import InputError, LaspatedError
-from laspated_cvx._counts.coverage import Coverage
+from laspated_cvx._counts.coverage import Coverage, ObservedTime
 from laspated_cvx._counts.history import Entries, History
 from laspated_cvx._counts.layout import Layout
-from laspated_cvx._counts.report import CLASSES, LEFT_OUT, Report
+from laspated_cvx._counts.report import CLASSES, LEFT_OUT, FileRuns, Report
 from laspated_cvx._files.labels import decode_labels, encode_labels
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
 from laspated_cvx._time.timeline import Timeline
 
+if TYPE_CHECKING:
+    from laspated_cvx._counts.counts import Counts
+
 _PIECE_FIELDS = ("start", "end", "slot", "cycle", "visit")
 _EXTRA = "coordinate_"
 
 
-def to_groups(counts: Any) -> dict[str, xr.Dataset]:
+def to_groups(counts: "Counts") -> dict[str, xr.Dataset]:
     """Describe counts wholly. Every group's name starts with ``counts``."""
-    layout: Layout = counts._layout
+    layout = counts._layout
     main = xr.Dataset(
         {
             "arrivals": (DIMS, counts._arrivals),
@@ -118,18 +121,71 @@ def _layout(main: xr.Dataset, saved_zones: xr.Dataset | None) -> Layout:
 def _report_dataset(report: Report) -> xr.Dataset:
     rows = {name: (f"{name}_row", report._rows[name]) for name in LEFT_OUT}
     attrs = {name: getattr(report, name) for name in (*CLASSES, "window_inferred", "notes")}
-    return xr.Dataset(rows | {"windows": (("window", "end"), report._windows)}, attrs=attrs)
+    saved = xr.Dataset({**rows, "windows": (("window", "end"), report._windows)}, attrs=attrs)
+    if report._events is not None:
+        saved["events"] = ("class", report._events)
+    if any(name is not None for name in report._files.names):
+        saved["file_names"] = encode_labels("file", np.array(report._files.names, object))
+        saved["file_starts"] = ("run", report._files.starts)
+        saved["file_codes"] = ("run", report._files.codes)
+    if (observed := report._observed) is not None:
+        saved.update(_coverage_variables(observed.coverage, "observed_"))
+        saved["slack"] = (("slack_window", "end"), observed.slack)
+        if observed.extremes is not None:
+            saved["extremes"] = ("end", observed.extremes)
+            saved.attrs["window_events"] = observed.events
+    return saved
 
 
 def _report(saved: xr.Dataset, tz: str | None) -> Report:
+    """Read a report. Format 1 has no totals, files or coverage."""
+    arrays = {name: array.to_numpy() for name, array in saved.data_vars.items()}
+    arrays.setdefault("no_count", np.empty(0, np.int64))
+    attrs = {"no_count": 0, "window_events": 0} | saved.attrs
+    files, observed = FileRuns(), None
+    if "file_names" in arrays:
+        names = [
+            name if isinstance(name, str) else None for name in decode_labels(saved["file_names"])
+        ]
+        files = FileRuns(arrays["file_starts"], arrays["file_codes"], names)
+    if "slack" in arrays:
+        coverage, events = _coverage(saved, "observed_"), int(attrs["window_events"])
+        observed = ObservedTime(coverage, arrays["slack"], arrays.get("extremes"), events)
+    sizes: dict[str, int] = {name: int(attrs[name]) for name in CLASSES}
     return Report(
-        **{name: int(saved.attrs[name]) for name in CLASSES},
+        **sizes,
         window_inferred=bool(saved.attrs["window_inferred"]),
         notes=tuple(saved.attrs["notes"]),
-        _rows={name: saved[name].to_numpy() for name in LEFT_OUT},
-        _windows=saved["windows"].to_numpy(),
+        _rows={name: arrays[name] for name in LEFT_OUT},
+        _windows=arrays["windows"],
         _tz=tz,
+        _events=arrays.get("events"),
+        _files=files,
+        _observed=observed,
     )
+
+
+def _coverage_variables(coverage: Coverage, prefix: str = "") -> dict[str, xr.Variable]:
+    parts = {
+        "group": (("group_type", "group_zone"), coverage.group),
+        "windows": (("window", "bound"), np.concatenate(coverage.windows)),
+        "windows_per_group": (("window_group",), np.array([len(own) for own in coverage.windows])),
+    }
+    saved = {
+        prefix + name: xr.Variable([prefix + dim for dim in dims], values)
+        for name, (dims, values) in parts.items()
+    }
+    if coverage.other_types is not None:
+        saved |= _coverage_variables(coverage.other_types, f"{prefix}other_")
+    return saved
+
+
+def _coverage(saved: xr.Dataset, prefix: str = "") -> Coverage:
+    group, windows, sizes = (
+        saved[prefix + name].to_numpy() for name in ("group", "windows", "windows_per_group")
+    )
+    others = _coverage(saved, f"{prefix}other_") if f"{prefix}other_group" in saved else None
+    return Coverage(group, np.split(windows, np.cumsum(sizes)[:-1]), others)
 
 
 def _history_dataset(history: History) -> xr.Dataset:
@@ -141,9 +197,7 @@ def _history_dataset(history: History) -> xr.Dataset:
             "entry_cycle": ("entry", entries.cycle),
             "entry_count": ("entry", entries.sizes),
             **{name: ("piece", getattr(history.timeline, name)) for name in _PIECE_FIELDS},
-            "group": (("group_type", "group_zone"), coverage.group),
-            "windows": (("window", "bound"), np.concatenate(coverage.windows)),
-            "windows_per_group": ("window_group", [len(own) for own in coverage.windows]),
+            **_coverage_variables(coverage),
         }
     )
 
@@ -151,10 +205,9 @@ def _history_dataset(history: History) -> xr.Dataset:
 def _history(saved: xr.Dataset, slots: int) -> History:
     arrays = {name: array.to_numpy() for name, array in saved.data_vars.items()}
     start, end, slot, cycle, visit = (arrays[name] for name in _PIECE_FIELDS)
-    windows = np.split(arrays["windows"], np.cumsum(arrays["windows_per_group"])[:-1])
     return History(
         arrays["cycles"],
         Entries(arrays["entry_cell"], arrays["entry_cycle"], arrays["entry_count"]),
         Timeline(start, end, slot, cycle, visit, slots),
-        Coverage(arrays["group"], windows),
+        _coverage(saved),
     )

@@ -2,41 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+import pyproj
 import xarray as xr
+from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
-from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.errors import InputError, LimitError
 from laspated_cvx._base.options import advice, option
+from laspated_cvx._counts.batch import NO_LABEL, Batch, ZoneLabels, check_events
 from laspated_cvx._counts.coverage import Coverage, Schedule
 from laspated_cvx._counts.event_labels import MISSING_TYPE
 from laspated_cvx._counts.history import Entries, sum_by
 from laspated_cvx._counts.layout import check_cells
-from laspated_cvx._counts.report import CLASSES, LEFT_OUT
+from laspated_cvx._counts.report import CLASSES, LEFT_OUT, FileRuns
 from laspated_cvx._counts.type_labels import (
+    MANY_TYPES,
     number_types,
     positions_in,
     sorted_types,
+    spelling,
 )
 from laspated_cvx._files.time_zones import zone_name
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
-from laspated_cvx._time.clock import Axis, to_axis
+from laspated_cvx._time.clock import HOUR, Axis, to_axis
 from laspated_cvx._time.parsing import is_many
+from laspated_cvx._time.period import Period
+from laspated_cvx._time.resolution import Stamps
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import parse_windows
 
-# Gives the x and y of the rows that a slice or an array of positions picks.
-Points = Callable[[Any], tuple[Floats, Floats]]
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 MAX_ROW_NUMBERS = 1_000_000
 MAX_ENTRIES = 10_000_000
 _SAMPLE_POINTS = 2000
+_UNKNOWN_LABELS = 10_000
 # Working arrays of this many rows stay in the processor's cache, however many events there are.
 _BATCH = 1 << 18
 _STATUS = {name: np.int8(k) for k, name in enumerate(CLASSES)}
@@ -47,17 +55,39 @@ class Tally:
     """What some consecutive rows add to the counts, with their own list of types."""
 
     rows: int
-    types: list[Any]
-    untyped: int
+    types: list[Hashable]
     tz: str | None
     extremes: Axis  # the first and last valid time, if there is one
+    stamps: Stamps
     entries: Entries
     left_out: dict[str, int]
     left_out_rows: dict[str, Ints]
-    busy_times: Axis  # starts of the pieces of time that hold counted events
-    busy_counts: Ints
-    sample: tuple[Floats, Floats, Any]  # some points and their CRS, if most are outside the zones
+    events: Ints | None  # by class, if rows are totals
+    files: FileRuns
+    busy_times: Axis  # starts of the pieces of time that hold counted rows
+    busy: Ints  # their rows and their events, in two columns
+    facts: Counter[str]  # numbers of rows, for the notes
+    unknown_labels: list[str]
+    sample: tuple[Floats, Floats, pyproj.CRS | None]  # some points, if most are outside the zones
     by_cycle: bool = True
+
+    @property
+    def counted(self) -> int:
+        """The number of rows that are in a cell."""
+        return self.rows - sum(self.left_out.values())
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """A batch as arrays. Its `status` and `facts` are filled in as rows are placed."""
+
+    batch: Batch
+    values: Axis
+    kind: Ints
+    sizes: Ints | None
+    labels: ZoneLabels | None
+    status: Ints
+    facts: Counter[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +99,12 @@ class Plan:
     schedule: Schedule
     types: pd.Index | None
     periods: bool = True
+    type_column: Hashable = "type"
 
     @classmethod
-    def of(cls, zones: Any, calendar: Any, schedule: Schedule, types: Any) -> Plan:
+    def of(
+        cls, zones: Zones, calendar: Calendar, schedule: Schedule, types: Iterable[Hashable] | None
+    ) -> Plan:
         """Check the arguments before any event is touched."""
         if not isinstance(zones, Zones):
             raise InputError(
@@ -82,25 +115,33 @@ class Plan:
             raise InputError(
                 f"calendar must be a Calendar such as Calendar.weekly('1h'), not {calendar!r}."
             )
+        fixed = None
         if types is not None:
             labels = types.to_numpy().tolist() if isinstance(types, xr.DataArray) else types
-            types = sorted_types(labels if is_many(labels) else [labels])
-            if not len(types):
+            fixed = sorted_types(labels if is_many(labels) else [labels])  # type: ignore[list-item]
+            if not len(fixed):
                 raise InputError("types is empty. Leave it out to take the types of the events.")
-        check_cells(1 if types is None else len(types), len(zones), len(calendar))
-        return cls(zones, calendar, schedule, types)
+        check_cells(1 if fixed is None else len(fixed), len(zones), len(calendar))
+        return cls(zones, calendar, schedule, fixed)
 
     @property
     def cells_per_type(self) -> int:
         """The stride of a type in the numbering of `Entries`."""
         return (len(self.zones) + 1) * len(self.calendar)
 
-    def coverage(self, types: Any, extremes: Axis, tz: str | None, events: float) -> Coverage:
+    def coverage(
+        self,
+        types: Sequence[Hashable],
+        extremes: Axis,
+        tz: str | None,
+        events: float = np.inf,
+        resolution: Period | None = None,
+    ) -> Coverage:
         """Read the windows. Without ``observed`` the usual one covers the `extremes`."""
         if self.schedule.observed is not None:
             usual = parse_windows(self.schedule.observed, tz, self.calendar._numeric)
         elif len(extremes):
-            usual = self.calendar._infer_window(extremes[0], extremes[1], tz, events)
+            usual = self.calendar._infer_window(extremes[0], extremes[1], tz, events, resolution)
         else:
             usual = extremes.reshape(0, 2)
         return self.schedule.coverage(usual, types, self.zones.labels, tz)
@@ -109,87 +150,151 @@ class Plan:
         """Cut the observed time so that each piece is wholly in or out of every window."""
         return self.calendar._timeline(coverage.anywhere, tz, coverage.bounds)
 
-    def tally(self, time: pd.Series, types: pd.Series, points: Points, crs: Any) -> Tally:
+    def tally(self, batch: Batch) -> Tally:
         """Put each row in a cell, or in a class of rows that are left out."""
-        values, timed, tz = self._times(time)
-        kind, found = number_types(types)
-        untyped = int(np.count_nonzero(kind == len(found) - 1)) if found[-1:] == [None] else 0
+        if batch.zone is None and not self.zones._has_shapes:
+            raise InputError(
+                "These zones have labels but no shapes, so coordinates cannot place an event. "
+                f"Name the column of zone labels with {option('zone')} when reading the events."
+            )
+        values, timed, tz = self._times(batch.time)
+        kind, found = number_types(batch.type)
+        facts: Counter[str] = Counter()
+        if found[-1:] == [None]:
+            facts["untyped"] = int(np.count_nonzero(kind == len(found) - 1))
         labels = [MISSING_TYPE if label is None else label for label in found]
-        check_cells(len(labels) if self.types is None else 1, len(self.zones), len(self.calendar))
+        self._check_size(len(labels))
         valid = _kept(values, timed)
         extremes = np.array([valid.min(), valid.max()]) if len(valid) else valid.copy()
-        coverage = self.coverage(labels, extremes, tz, np.inf)
+        coverage = self.coverage(labels, extremes, tz)
 
         status = np.where(timed, _STATUS["outside_window"], _STATUS["no_time"])
+        if (sizes := batch.sizes()) is not None:
+            status[sizes < 0] = _STATUS["no_count"]
+            facts["zero"] = int(np.count_nonzero(timed & (sizes == 0)))
+        rows = _Rows(batch, values, kind, sizes, batch.labelled(self.zones.labels), status, facts)
         entries = Entries(np.empty(0, np.int64), np.empty(0, np.int64))
         starts = extremes[:0]
-        busy: Ints = np.empty(0, np.int64)
+        busy: Ints = np.empty((0, 2), np.int64)
         if len(coverage.anywhere) and len(valid):
             timeline = self.timeline(coverage, tz)
-            entries, busy = self._enter(values, kind, points, crs, coverage, timeline, status)
+            entries, busy = self._enter(rows, coverage, timeline)
             starts = timeline.start
 
-        rows: dict[str, Ints] = {name: np.flatnonzero(status == _STATUS[name]) for name in LEFT_OUT}
-        sample = np.empty(0, np.int64)
-        if len(rows["outside_zones"]) > busy.sum():
-            sample = np.flatnonzero(status <= _STATUS["outside_zones"])
+        others = np.flatnonzero(status)
+        left_out: dict[str, Ints] = {k: others[status[others] == _STATUS[k]] for k in LEFT_OUT}
+        unknown = self._unknown_labels(rows, left_out["outside_zones"])
+        events = None
+        if sizes is not None:
+            events = np.bincount(status, sizes.clip(0), len(CLASSES)).astype(np.int64)
         return Tally(
             rows=len(values),
             types=labels,
-            untyped=untyped,
             tz=tz,
             extremes=extremes,
+            stamps=Stamps.of(valid, tz, round(self.calendar._durations.min() * HOUR)),
             entries=entries,
-            left_out={name: len(positions) for name, positions in rows.items()},
-            left_out_rows=rows,
-            busy_times=starts[busy > 0],
-            busy_counts=busy[busy > 0],
-            sample=(*points(sample[:: len(sample) // _SAMPLE_POINTS + 1]), crs),
+            left_out={name: len(positions) for name, positions in left_out.items()},
+            left_out_rows=left_out,
+            events=events,
+            files=FileRuns.of(batch.file),
+            busy_times=starts[busy[:, 0] > 0],
+            busy=busy[busy[:, 0] > 0],
+            facts=facts,
+            unknown_labels=unknown,
+            sample=(
+                *self._sample(rows, len(left_out["outside_zones"]), busy[:, 0].sum()),
+                batch.crs,
+            ),
         )
 
-    def _enter(
-        self,
-        values: Axis,
-        kind: Ints,
-        points: Points,
-        crs: Any,
-        coverage: Coverage,
-        timeline: Timeline,
-        status: Ints,
-    ) -> tuple[Entries, Ints]:
-        """Set the `status` of observed rows. Return their entries, and the events in each piece."""
+    def _check_size(self, types: int) -> None:
+        try:
+            check_cells(types if self.types is None else 1, len(self.zones), len(self.calendar))
+        except LimitError as error:
+            if types <= MANY_TYPES:
+                raise
+            raise LimitError(
+                f"The type column {self.type_column!r} has {types:,} labels or more, like a column "
+                f"of IDs. {error}"
+            ) from None
+
+    def _enter(self, rows: _Rows, coverage: Coverage, timeline: Timeline) -> tuple[Entries, Ints]:
+        """Set the status of observed rows. Return their entries, and what each piece holds."""
+        values, kind, sizes, status = rows.values, rows.kind, rows.sizes, rows.status
         cell: Ints = np.empty(len(values), _narrowest((int(kind.max()) + 1) * self.cells_per_type))
         cycle: Ints = np.empty(len(values), _narrowest(np.abs(timeline.cycle).max()))
-        busy, filled = np.zeros(len(timeline.start), np.int64), 0
+        busy, events = np.zeros((2, len(timeline.start)), np.int64)
+        filled, counts = 0, []
         for first in range(0, len(values), _BATCH):
             part = slice(first, first + _BATCH)
-            x, y = points(part)
             piece = timeline.locate(values[part])
-            observed, located = piece >= 0, np.isfinite(x) & np.isfinite(y)
-            zone = self._zones_of(x, y, crs, observed & located)
+            observed = piece >= 0
+            if sizes is not None:
+                observed &= sizes[part] >= 0
+            zone, located = self._zones_of(rows, part, observed)
             if len(coverage.windows) > 1:
                 observed &= coverage.holds(kind[part], zone, values[part])
             counted, unlocated = observed & (zone < len(self.zones)), observed & ~located
             status[part][observed] = _STATUS["outside_zones"]
             status[part][unlocated] = _STATUS["no_location"]
             status[part][counted] = _STATUS["counted"]
+            np.add.at(busy, _kept(piece, counted), 1)
 
             entered = counted | unlocated
+            if sizes is not None:
+                np.add.at(events, piece[counted], sizes[part][counted])
+                entered &= sizes[part] > 0
+                counts.append(sizes[part][entered])
             at = _kept(piece, entered)
             place = _kept(kind[part].astype(np.int64) * (len(self.zones) + 1) + zone, entered)
             cell[filled : filled + len(at)] = place * len(self.calendar) + timeline.slot[at]
             cycle[filled : filled + len(at)] = timeline.cycle[at]
             filled += len(at)
-            np.add.at(busy, _kept(piece, counted), 1)
-        return Entries(_first(cell, filled), _first(cycle, filled)), busy
+        count = None if sizes is None else np.concatenate(counts)
+        entries = Entries(_first(cell, filled), _first(cycle, filled), count)
+        return entries, np.column_stack([busy, busy if sizes is None else events])
 
-    def _zones_of(self, x: Floats, y: Floats, crs: Any, asked: Bools) -> Ints:
-        """Locate some of the points. The others, and those outside, get the zone after the last."""
-        zone = np.full(len(x), -1)
-        found = self.zones._locate(_kept(x, asked), _kept(y, asked), crs)
-        zone[slice(None) if len(found) == len(zone) else asked] = found
-        zone[zone < 0] = len(self.zones)
-        return zone
+    def _zones_of(self, rows: _Rows, part: slice, wanted: Bools) -> tuple[Ints, Bools]:
+        """Place the wanted rows, and mark those with a place. No zone is the one after the last."""
+        outside = len(self.zones)
+        zone, located = np.full(len(wanted), -1), np.zeros(len(wanted), bool)
+        if self.zones._has_shapes:
+            x, y = rows.batch.points(part)
+            located = np.isfinite(x) & np.isfinite(y)
+            if (asked := wanted & located).any() or rows.labels is None:
+                found = self.zones._locate(_kept(x, asked), _kept(y, asked), rows.batch.crs)
+                zone[slice(None) if len(found) == len(zone) else asked] = found
+        if rows.labels is not None:
+            named = rows.labels.places[rows.labels.codes[part]]
+            known = wanted & (named != NO_LABEL) & (named < outside)
+            both = known & (zone >= 0)
+            rows.facts["label agrees"] += int(np.count_nonzero(both & (named == zone)))
+            rows.facts["label disagrees"] += int(np.count_nonzero(both & (named != zone)))
+            rows.facts["placed by label"] += int(np.count_nonzero(known & ~located))
+            zone = np.where(located, zone, named)
+            located |= named != NO_LABEL
+        zone[zone < 0] = outside
+        return zone, located
+
+    def _unknown_labels(self, rows: _Rows, outside: Ints) -> list[str]:
+        """List the labels that put rows outside the zones, and count those rows."""
+        if rows.labels is None:
+            return []
+        if self.zones._has_shapes:
+            x, y = rows.batch.points(outside)
+            outside = outside[~(np.isfinite(x) & np.isfinite(y))]
+        rows.facts["unknown label"] = len(outside)
+        labels = {spelling(rows.labels.labels[k]) for k in np.unique(rows.labels.codes[outside])}
+        return sorted(labels)[:_UNKNOWN_LABELS]
+
+    def _sample(self, rows: _Rows, outside: int, counted: int) -> tuple[Floats, Floats]:
+        """Return some of the points, if most are outside the zones."""
+        if outside - rows.facts["unknown label"] <= counted:
+            return np.empty(0), np.empty(0)
+        placed = np.flatnonzero(rows.status <= _STATUS["outside_zones"])
+        x, y = rows.batch.points(placed[:: len(placed) // _SAMPLE_POINTS + 1])
+        return x[np.isfinite(x + y)], y[np.isfinite(x + y)]
 
     def _times(self, time: pd.Series) -> tuple[Axis, Bools, str | None]:
         numeric = self.calendar._numeric
@@ -218,19 +323,14 @@ class Plan:
             )
         return values, valid, tz
 
-    def relabelled(self, tally: Tally, types: Any) -> Entries:
+    def relabelled(self, tally: Tally, types: Iterable[Hashable]) -> Entries:
         """Number a tally's cells by another list of types, which holds all that it counted."""
-        shift = positions_in(types, tally.types) - np.arange(len(tally.types))
-        if not shift.any():
-            return tally.entries
-        cell = tally.entries.cell
-        moved = cell + (shift * self.cells_per_type)[cell // self.cells_per_type]
-        return replace(tally.entries, cell=moved)
+        return tally.entries.with_types(positions_in(types, tally.types), self.cells_per_type)
 
     def add(self, tallies: list[Tally]) -> Tally:
         """Add the tallies of consecutive batches, in memory that does not grow with their rows."""
         types = sorted_types(label for tally in tallies for label in tally.types).tolist()
-        check_cells(len(types) if self.types is None else 1, len(self.zones), len(self.calendar))
+        self._check_size(len(types))
         clocks = {tally.tz for tally in tallies if len(tally.extremes)} or {tallies[0].tz}
         if len(clocks) > 1:
             raise InputError(
@@ -244,28 +344,35 @@ class Plan:
         if not by_cycle:
             entries = replace(entries, cycle=np.zeros_like(entries.cycle)).summed()
         first_rows = np.cumsum([0, *(tally.rows for tally in tallies)])
-        rows = {
+        rows: dict[str, Ints] = {
             name: np.concatenate(
                 [t.left_out_rows[name] + at for t, at in zip(tallies, first_rows[:-1], strict=True)]
             )[:MAX_ROW_NUMBERS].copy()
             for name in LEFT_OUT
         }
         extremes = np.sort(np.concatenate([tally.extremes for tally in tallies]))
-        busy_times, busy_counts = sum_by(
+        busy_times, busy = sum_by(
             np.concatenate([tally.busy_times for tally in tallies]),
-            np.concatenate([tally.busy_counts for tally in tallies]),
+            np.concatenate([tally.busy for tally in tallies]),
         )
+        events = [tally.events for tally in tallies if tally.events is not None]
+        check_events(np.sum(events, dtype=float))
+        unknown = {label for tally in tallies for label in tally.unknown_labels}
         return Tally(
             rows=int(first_rows[-1]),
             types=types,
-            untyped=sum(tally.untyped for tally in tallies),
             tz=clocks.pop(),
             extremes=extremes[[0, -1]] if len(extremes) else extremes,
+            stamps=Stamps.joined([tally.stamps for tally in tallies]),
             entries=entries,
             left_out={name: sum(tally.left_out[name] for tally in tallies) for name in LEFT_OUT},
             left_out_rows=rows,
+            events=np.sum(events, axis=0) if events else None,
+            files=FileRuns.joined([tally.files for tally in tallies], first_rows[:-1].tolist()),
             busy_times=busy_times,
-            busy_counts=busy_counts,
+            busy=busy,
+            facts=sum((tally.facts for tally in tallies), Counter()),
+            unknown_labels=sorted(unknown)[:_UNKNOWN_LABELS],
             sample=max((tally.sample for tally in tallies), key=lambda sample: len(sample[0])),
             by_cycle=by_cycle,
         )
@@ -280,5 +387,5 @@ def _first(values: Ints, size: int) -> Ints:
     return values[:size] if 2 * size > len(values) else values[:size].copy()
 
 
-def _kept(values: Any, mask: Bools) -> Any:
+def _kept(values: NDArray[Scalar], mask: Bools) -> NDArray[Scalar]:
     return values if mask.all() else values[mask]

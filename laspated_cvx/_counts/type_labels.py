@@ -1,22 +1,28 @@
-"""The labels of event types: numbering, matching and sorting them."""
+"""The labels of types and zones: numbering, matching and sorting them."""
 
-from collections.abc import Iterable
-from typing import Any
+import re
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from laspated_cvx._base.arrays import Ints
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._files.cells import as_label
+
+# More labels than this are more likely IDs or free text than types.
+MANY_TYPES = 500
+_PADDED_NUMBER = re.compile(r"0*([0-9]+)([.,]0{1,2})?")
 
 
-def spelling(label: Any) -> str:
+def spelling(label: Hashable) -> str:
     """Spell a label so that 1, 1.0 and "1" match: a missing value turns a column into either."""
-    whole = isinstance(label, float | np.floating) and float(label).is_integer()
-    return str(int(label) if whole else label)
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    return str(label)
 
 
-def number_types(column: pd.Series) -> tuple[Ints, list[Any]]:
+def number_types(column: pd.Series, role: str = "type") -> tuple[Ints, list[Hashable]]:
     """Return a code for each row, and the labels in use, with None for a missing one."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
@@ -24,7 +30,7 @@ def number_types(column: pd.Series) -> tuple[Ints, list[Any]]:
         try:
             codes, distinct = pd.factorize(column)
         except TypeError as error:
-            raise InputError(f"Each event must have one label as its type: {error}.") from error
+            raise InputError(f"Each event must have one label as its {role}: {error}.") from error
     labels = [*distinct.tolist(), None]  # pandas codes a missing value as -1
     used = np.zeros(len(labels), bool)
     used[codes] = True
@@ -33,19 +39,39 @@ def number_types(column: pd.Series) -> tuple[Ints, list[Any]]:
     return codes, [labels[k] for k in np.flatnonzero(used)]
 
 
-def sorted_types(labels: Iterable[Any]) -> pd.Index:
+def sorted_types(labels: Iterable[Hashable]) -> pd.Index:
     """Sort distinct labels. If some are text, or they cannot be compared, all become text."""
     labels = list(labels)
     distinct = {spelling(label): label for label in labels}
     if not any(isinstance(label, str) for label in labels):
         try:
-            return pd.Index(sorted(distinct.values()), tupleize_cols=False)
+            return pd.Index(sorted(distinct.values()), tupleize_cols=False)  # type: ignore[type-var]
         except TypeError:
             pass
     return pd.Index(sorted(distinct))
 
 
-def positions_in(types: Iterable[Any], labels: Iterable[Any]) -> Ints:
+def positions_in(types: Iterable[Hashable], labels: Iterable[Hashable]) -> Ints:
     """Return where each label is among the types, or -1."""
     places = {spelling(label): k for k, label in enumerate(types)}
     return np.array([places.get(spelling(label), -1) for label in labels], np.int64)
+
+
+def zone_positions(zones: Iterable[Hashable], labels: Iterable[Hashable]) -> Ints:
+    """Return where each label is among the zones, or -1.
+
+    A label that no zone spells alike may still name one: spreadsheets strip the zero of "07".
+    """
+    zones, labels = list(zones), list(labels)
+    found = positions_in(zones, labels)
+    if len(unmatched := np.flatnonzero(found < 0)):
+        places: dict[str, int] = {}
+        for k, key in enumerate(map(_unpadded, zones)):
+            places[key] = -1 if key in places else k
+        found[unmatched] = [places.get(_unpadded(labels[k]), -1) for k in unmatched]
+    return found
+
+
+def _unpadded(label: Hashable) -> str:
+    text = as_label(spelling(label))
+    return number[1] if (number := _PADDED_NUMBER.fullmatch(text)) else text

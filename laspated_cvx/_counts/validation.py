@@ -1,24 +1,32 @@
 """Checks on counts, neighbours and covariates that users already hold."""
 
+from collections.abc import Hashable, Mapping
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts.layout import Layout, check_cells
+from laspated_cvx._counts.type_labels import zone_positions
+
+if TYPE_CHECKING:
+    from laspated_cvx._space import Zones
+    from laspated_cvx._time import Calendar
+
+Covariates: TypeAlias = ArrayLike | pd.DataFrame | xr.Dataset | Mapping[str, ArrayLike]
 
 _LARGEST_WHOLE = 2.0**53
 
 
-def as_numbers(name: str, values: Any) -> NDArray[Any]:
+def as_numbers(name: str, values: object) -> NDArray[Any]:
     """Return an array of real numbers, in which masked entries are NaN."""
     try:
-        if np.ma.isMaskedArray(values):
+        if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(np.float64), np.nan)
         array = np.asarray(values)
         if array.dtype.kind == "O":
@@ -68,7 +76,7 @@ class _Labels:
                 array = array.isel({dim: own.get_indexer(wanted)})
         return array.transpose(*[dim for dim in dims if dim in array.dims])
 
-    def cells(self, name: str, given: Any) -> NDArray[Any]:
+    def cells(self, name: str, given: ArrayLike | timedelta) -> NDArray[Any]:
         """Return an array with three axes."""
         if isinstance(given, xr.DataArray):
             given = self.align(name, given, DIMS)
@@ -86,7 +94,11 @@ class _Labels:
 
 
 def check_arrays(
-    arrivals: Any, observations: Any, durations: Any, edges: Any, covariates: Any
+    arrivals: ArrayLike,
+    observations: ArrayLike,
+    durations: ArrayLike | timedelta,
+    edges: ArrayLike | None,
+    covariates: Covariates | None,
 ) -> tuple[Layout, NDArray[Any], Floats]:
     """Return the layout, and copies of the arrivals and of the observations."""
     labels = _Labels()
@@ -150,7 +162,7 @@ def _refuse(bad: NDArray[Any], problem: str, labels: _Labels) -> None:
         raise InputError(f"{problem} at {place}" + (f" and {others:,} more." if others else "."))
 
 
-def check_edges(edges: Any, zones: int) -> Ints:
+def check_edges(edges: ArrayLike, zones: int) -> Ints:
     """Return each unordered pair once, as i < j, in the order of first mention."""
     pairs = as_numbers("edges", edges)
     if not pairs.size:
@@ -171,13 +183,11 @@ def check_edges(edges: Any, zones: int) -> Ints:
     return pairs[np.sort(first)]
 
 
-def _name_axes(given: Any, labels: _Labels) -> xr.DataArray:
+def _name_axes(given: Covariates, labels: _Labels) -> xr.DataArray:
     """Turn a dataset, a mapping, a table or a plain array into an array with named axes."""
     if isinstance(given, dict):
         try:
-            given = xr.Dataset(
-                {k: v if isinstance(v, xr.DataArray) else ("zone", v) for k, v in given.items()}
-            )
+            given = xr.Dataset({k: _over_zones(v, labels) for k, v in given.items()})
         except ValueError as error:
             raise InputError(f"The covariates do not match one another: {error}") from error
     if isinstance(given, xr.Dataset):
@@ -204,14 +214,80 @@ def _name_axes(given: Any, labels: _Labels) -> xr.DataArray:
     return table
 
 
-def covariates_for(given: Any, layout: Layout) -> xr.DataArray:
+def _over_zones(values: ArrayLike, labels: _Labels) -> xr.DataArray | tuple[str, ArrayLike]:
+    if isinstance(values, xr.DataArray):
+        return values
+    zones = labels.found.get("zone")
+    if isinstance(values, pd.Series) and zones is not None and _has_labels(values.index):
+        complete = len(values) == len(zones) and zones.isin(values.index).all()
+        return "zone", values.reindex(zones) if complete else values
+    return "zone", values
+
+
+def _has_labels(index: pd.Index) -> bool:
+    """Tell an index from the numbering that pandas gives a table without one."""
+    return not (isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index))))
+
+
+def covariates_by_label(given: Covariates, layout: Layout) -> xr.DataArray:
+    """Match covariates to counted cells as rows are matched. Labels of no cell are passed over."""
+    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+        if not given:
+            raise InputError("covariates is empty. Leave it out if there are none.")
+        given = {name: _in_order(values, layout) for name, values in given.items()}
+    return covariates_for(_in_order(given, layout), layout)
+
+
+def check_before_counting(given: Covariates, zones: "Zones", calendar: "Calendar") -> None:
+    """Refuse covariates before a long read, unless they need the types that it will find."""
+    parts = given.values() if isinstance(given, Mapping) else [given]
+    labelled = pd.DataFrame | pd.Series | xr.DataArray
+    if all(
+        isinstance(part, labelled) and "type" not in getattr(part, "dims", ()) for part in parts
+    ):
+        covariates_by_label(given, Layout.of(pd.RangeIndex(1), zones, calendar, None))
+
+
+def _in_order(given: Any, layout: Layout) -> Any:
+    """Give a labelled table or array the cells' own labels, in their order."""
+    if isinstance(given, xr.DataArray | xr.Dataset):
+        for dim, wanted in zip(DIMS[:2], layout.labels, strict=False):
+            if dim in given.dims and dim in given.indexes:
+                rows = _rows_for(wanted, given.indexes[dim], dim)
+                given = given.isel({dim: rows}).assign_coords({dim: wanted.to_numpy()})
+    elif isinstance(given, pd.DataFrame | pd.Series):
+        if isinstance(given, pd.DataFrame):
+            given = pd.DataFrame(given.select_dtypes(exclude="geometry"))
+        zones = layout.labels[1]
+        # Row numbers are labels only if the zones have just those.
+        if _has_labels(given.index) or (len(given) == len(zones) and zones.isin(given.index).all()):
+            given = given.iloc[_rows_for(zones, given.index, "zone")].reset_index(drop=True)
+    return given
+
+
+def _rows_for(wanted: pd.Index, own: pd.Index, dim: Hashable) -> Ints:
+    if own.has_duplicates:
+        raise InputError(
+            f"The {dim} labels of covariates repeat: {listed(own[own.duplicated()].unique())}."
+        )
+    rows = zone_positions(own, wanted)
+    if (rows < 0).any() or len(np.unique(rows)) < len(rows):
+        lacking = wanted[(rows < 0) | pd.Index(rows).duplicated(keep=False)]
+        raise InputError(
+            f"covariates have no value for the {dim}s {listed(lacking)}. Their {dim} labels are "
+            f"{listed(own)}."
+        )
+    return rows
+
+
+def covariates_for(given: Covariates, layout: Layout) -> xr.DataArray:
     """Check covariates against cells that are already labelled."""
     labels = _Labels()
     labels.found.update(zip(DIMS, layout.labels, strict=True))
     return _check_covariates(given, labels, layout.shape)
 
 
-def _check_covariates(given: Any, labels: _Labels, shape: tuple[int, ...]) -> xr.DataArray:
+def _check_covariates(given: Covariates, labels: _Labels, shape: tuple[int, ...]) -> xr.DataArray:
     table = labels.align("covariates", _name_axes(given, labels), (*DIMS, "covariate"))
     coords: dict[str, Any] = {}
     for dim, size in zip(DIMS, shape, strict=True):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 from typing import Any
@@ -18,10 +18,11 @@ from laspated_cvx._base.summary import Summarised
 from laspated_cvx._time.clock import DAY, Axis, from_axis, from_wall, to_wall
 from laspated_cvx._time.combined import Merged, Product, WithSpecial
 from laspated_cvx._time.period import Period
-from laspated_cvx._time.periodic import Periodic, parse_period
+from laspated_cvx._time.periodic import Periodic, Span, parse_period
 from laspated_cvx._time.rule import Coords, Rule
 from laspated_cvx._time.special import Holidays, Subsets
 from laspated_cvx._time.timeline import Timeline
+from laspated_cvx._time.windows import Moment, WindowPairs
 
 _SAVED = {
     kind.__name__: kind
@@ -29,7 +30,7 @@ _SAVED = {
 }
 _FORMAT = 1
 # An inferred window grows to whole cycles if it spans this many and would gain so few events.
-_MANY_CYCLES, _FEW_EVENTS = 10, 5
+_MANY_CYCLES, FEW_EVENTS = 10, 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +48,7 @@ class Calendar(Summarised):
             raise InputError("Make a calendar with a builder, such as Calendar.weekly('1h').")
 
     @classmethod
-    def weekly(cls, step: Any) -> Calendar:
+    def weekly(cls, step: Span | Iterable[Span]) -> Calendar:
         """Cut the week into slots. Slot 0 starts on Monday at 00:00.
 
         Parameters
@@ -58,12 +59,14 @@ class Calendar(Summarised):
         return cls.periodic("7D", step)
 
     @classmethod
-    def daily(cls, step: Any) -> Calendar:
+    def daily(cls, step: Span | Iterable[Span]) -> Calendar:
         """Cut the day into slots, with `step` as in `weekly`. Slot 0 starts at 00:00."""
         return cls.periodic("1D", step)
 
     @classmethod
-    def periodic(cls, period: Any, step: Any, *, origin: Any = None) -> Calendar:
+    def periodic(
+        cls, period: Span, step: Span | Iterable[Span], *, origin: Moment | None = None
+    ) -> Calendar:
         """Cut any period into equal or unequal slots.
 
         Parameters
@@ -80,7 +83,13 @@ class Calendar(Summarised):
         return cls(Periodic.of(parse_period(period, origin), step))
 
     @classmethod
-    def intervals(cls, period: Any, subsets: Mapping[Any, Any], *, origin: Any = None) -> Calendar:
+    def intervals(
+        cls,
+        period: Span,
+        subsets: Mapping[str, Iterable[Span | Iterable[Span]]],
+        *,
+        origin: Moment | None = None,
+    ) -> Calendar:
         """Make slots that are unions of intervals within a period.
 
         Parameters
@@ -96,7 +105,7 @@ class Calendar(Summarised):
 
     @classmethod
     def subsets(
-        cls, subsets: Mapping[Any, Any], *, yearly: bool | Collection[Any] = False
+        cls, subsets: Mapping[str, Moment | WindowPairs], *, yearly: bool | Collection[str] = False
     ) -> Calendar:
         """Make slots from dates. Slot 0, ``"ordinary"``, is all the time that is in no subset.
 
@@ -126,7 +135,7 @@ class Calendar(Summarised):
         rule.days(range(0))  # an unknown place is refused here, not at the first count
         return cls(rule)
 
-    def merge(self, labels: Iterable[Any], *, name: str = "group") -> Calendar:
+    def merge(self, labels: Iterable[Hashable], *, name: str = "group") -> Calendar:
         """Join the slots that share a label.
 
         Parameters
@@ -195,12 +204,20 @@ class Calendar(Summarised):
     def _numeric(self) -> bool:
         return self._rule.numeric
 
-    def _timeline(self, windows: Axis, tz: Any, also_at: Axis | None = None) -> Timeline:
+    def _timeline(self, windows: Axis, tz: str | None, also_at: Axis | None = None) -> Timeline:
         return Timeline.of(self._rule, windows, tz, also_at)
 
-    def _infer_window(self, first: Any, last: Any, tz: Any, events: float = np.inf) -> Axis:
+    def _infer_window(
+        self,
+        first: float,
+        last: float,
+        tz: str | None,
+        events: float = np.inf,
+        resolution: Period | None = None,
+    ) -> Axis:
         """Cover two times with whole local days; for plain numbers, with whole slots.
 
+        Stamps of a coarser `resolution` bring in the whole of their weeks or months.
         Sparse events seldom fall on the first or last day of their window. So given their
         number, each end moves out to a whole cycle where that adds too little time to notice.
         """
@@ -211,11 +228,14 @@ class Calendar(Summarised):
         else:
             wall = to_wall(ends, tz)
             window = (wall // DAY + [0, 1]) * DAY
+            if resolution is not None and resolution.span > DAY:
+                spans = resolution.start(resolution.index(wall // DAY * DAY) + np.array([0, 1]))
+                window = np.array([spans[0], max(spans[1], window[1])])
         cycles = self._rule.cycle.index(wall) + np.array([0, 1])
         if cycles[1] - cycles[0] >= _MANY_CYCLES:
             whole = self._rule.cycle.start(cycles)
             added = (whole - window) * [-1, 1] / (window[1] - window[0])
-            window = np.where((added > 0) & (added < _FEW_EVENTS / events), whole, window)
+            window = np.where((added > 0) & (added < FEW_EVENTS / events), whole, window)
         if not self._numeric:
             if from_wall(window, tz)[1] <= last:  # clocks went back across midnight
                 window[1] += DAY
@@ -230,7 +250,7 @@ class Calendar(Summarised):
         starts = self._rule.cut(value, value + 2 * span).start
         return starts[starts <= value][-1], starts[starts > value][0]
 
-    def _cycle_starts(self, cycles: Any, tz: Any) -> pd.Index:
+    def _cycle_starts(self, cycles: Ints, tz: str | None) -> pd.Index:
         starts = self._rule.cycle.start(cycles)
         return from_axis(starts if self._numeric else from_wall(starts, tz), tz, self._numeric)
 
@@ -249,7 +269,7 @@ class Calendar(Summarised):
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The saved calendar is damaged: {error!r}.") from error
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[str], Calendar], tuple[str]]:
         # Leaves the caches behind, whose arrays would come back writable.
         return Calendar._from_json, (self._to_json(),)
 

@@ -94,7 +94,7 @@ class Merged(Rule):
         """Those of the base."""
         return self.base.parts
 
-    def cut(self, low: Any, high: Any) -> Cuts:
+    def cut(self, low: float, high: float) -> Cuts:
         """Cut as the base does."""
         cuts = self.base.cut(low, high)
         return cuts._replace(slot=self._targets[cuts.slot])
@@ -155,7 +155,7 @@ def _beat(rule: Rule) -> float:
     return min(part.beat.span for part in rule.parts)
 
 
-def _cut_both(first: Rule, second: Rule, low: Any, high: Any) -> tuple[Cuts, Cuts]:
+def _cut_both(first: Rule, second: Rule, low: float, high: float) -> tuple[Cuts, Cuts]:
     one, other = first.cut(low, high), second.cut(low, high)
     start = distinct(one.start, other.start)
     start = start[(start >= max(one.start[0], other.start[0])) & (start <= high)]
@@ -188,7 +188,7 @@ class Product(Rule):
         """Those of both factors."""
         return self.outer.parts + self.inner.parts
 
-    def cut(self, low: Any, high: Any) -> Cuts:
+    def cut(self, low: float, high: float) -> Cuts:
         """Cut wherever a factor does. The factor with the shorter period counts occurrences."""
         outer, inner = _cut_both(self.outer, self.inner, low, high)
         faster = outer if _beat(self.outer) < _beat(self.inner) else inner
@@ -239,7 +239,7 @@ class WithSpecial(Rule):
         """Those of both calendars."""
         return self.base.parts + self.special.parts
 
-    def cut(self, low: Any, high: Any) -> Cuts:
+    def cut(self, low: float, high: float) -> Cuts:
         """Cut wherever either calendar does."""
         base, special = _cut_both(self.base, self.special, low, high)
         ordinary = special.slot < self.skipped

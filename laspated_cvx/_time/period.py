@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from laspated_cvx._base.arrays import Ints
 from laspated_cvx._base.errors import InputError
@@ -16,17 +17,17 @@ MEAN_MONTH = 365.2425 / 12 * DAY
 _MOST_CYCLES = 1e12
 
 
-def month_start(months: Any) -> Axis:
+def month_start(months: ArrayLike) -> Axis:
     """Return the wall time at which each month, counted from January 1970, starts."""
     return np.asarray(months, np.int64).astype("M8[M]").astype("M8[us]").astype(np.int64)
 
 
-def month_of(wall: Any) -> Ints:
+def month_of(wall: ArrayLike) -> Ints:
     """Return the month of each wall time, counted from January 1970."""
     return np.asarray(wall, np.int64).astype("M8[us]").astype("M8[M]").astype(np.int64)
 
 
-def decimals_of(values: Any) -> int | None:
+def decimals_of(values: Axis | list[float]) -> int | None:
     """Return the fewest decimals that spell all the numbers, or None if nine do not."""
     spelt = (np.allclose(np.round(values, k), values, rtol=1e-14, atol=0) for k in range(10))
     return next((k for k, enough in enumerate(spelt) if enough), None)
@@ -50,7 +51,7 @@ class Period:
         """The mean length of a cycle on the time axis."""
         return self.length * (MEAN_MONTH if self.unit == MONTHS else 1)
 
-    def start(self, cycles: Any) -> Axis:
+    def start(self, cycles: ArrayLike) -> Axis:
         """Return the wall time at which each cycle starts."""
         if self.length == np.inf:
             return np.where(np.asarray(cycles) > 0, np.inf, -np.inf)
@@ -59,7 +60,7 @@ class Period:
             return rounded(starts, decimals_of([self.origin, self.length]))
         return month_start(starts) if self.unit == MONTHS else starts
 
-    def index(self, wall: Any) -> Ints:
+    def index(self, wall: ArrayLike) -> Ints:
         """Return the cycle that holds each wall time."""
         wall = np.asarray(wall)
         if self.length == np.inf:
@@ -75,7 +76,7 @@ class Period:
             return cycles + (wall >= self.start(cycles + 1)) - (wall < self.start(cycles))
         return cycles
 
-    def cycles(self, low: Any, high: Any) -> Ints:
+    def cycles(self, low: float, high: float) -> Ints:
         """List the cycles that hold the wall times from `low` to `high`."""
         return np.arange(int(self.index(low)), int(self.index(high)) + 1)
 

@@ -1,10 +1,14 @@
 """A period cut into equal or unequal slots."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cached_property
-from typing import Any
+from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import Floats, Ints
@@ -25,19 +29,22 @@ from laspated_cvx._time.parsing import (
 )
 from laspated_cvx._time.period import Period, decimals_of, month_of, month_start, rounded
 from laspated_cvx._time.rule import Coords, Cuts, Rule, check_slots
+from laspated_cvx._time.windows import Moment
+
+Span: TypeAlias = str | timedelta | np.timedelta64 | pd.offsets.BaseOffset | float
 
 FIRST_MONDAY = 4 * DAY
 _MONTH_NAMES = np.array("Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split())  # noqa: SIM905
 _CYCLES_SHOWING_ALL_LENGTHS = 48
 
 
-def parse_period(period: Any, origin: Any) -> Period:
+def parse_period(period: Span, origin: Moment | None) -> Period:
     """Read a period, and a moment at which one of its cycles starts."""
     length, unit = parse_length(period, "period")
     if origin is None:
         return Period(length, unit, FIRST_MONDAY if unit == FIXED else 0)
     if unit == NUMBERS:
-        if not is_number(origin) or not np.isfinite(origin):
+        if not (is_number(origin) and isinstance(origin, Real) and np.isfinite(float(origin))):
             name = advice(python="origin", command=option("origin"))
             raise InputError(f"The period is a plain number, so {name} cannot be {origin!r}.")
         return Period(length, unit, float(origin))
@@ -59,13 +66,13 @@ class Periodic(Rule):
     """Slot k starts ``offsets[k]`` into each cycle. `unit` is that of the offsets."""
 
     period: Period
-    offsets: tuple[Any, ...]
+    offsets: tuple[float, ...]
     unit: str
 
     @classmethod
-    def of(cls, period: Period, step: Any) -> "Periodic":
+    def of(cls, period: Period, step: Span | Iterable[Span]) -> "Periodic":
         """Fill a period with one length, or with a run of lengths, over and over."""
-        given = list(step) if is_many(step) else [step]
+        given = list(step) if isinstance(step, Iterable) and is_many(step) else [step]
         steps = [parse_length(value, "step") for value in given]
         units = {length.unit for length in steps}
         if len(units) != 1:
@@ -131,7 +138,7 @@ class Periodic(Rule):
             return np.c_[first, rounded(first + self._offsets[1:], decimals_of(spelt))]
         return first + self._offsets
 
-    def cut(self, low: Any, high: Any) -> Cuts:
+    def cut(self, low: float, high: float) -> Cuts:
         """Cut whole cycles. A short month lacks the last slots."""
         cycles = self.period.cycles(low, high)
         starts = self._starts(cycles)
@@ -202,12 +209,14 @@ class Periodic(Rule):
         return f"{whole} in unequal steps"
 
 
-def joined(first: NDArray[Any], second: NDArray[Any], between: str = " ") -> NDArray[Any]:
+def joined(
+    first: NDArray[np.str_], second: NDArray[np.str_], between: str = " "
+) -> NDArray[np.str_]:
     """Join two arrays of text."""
     return np.strings.add(np.strings.add(first, between), second)
 
 
-def _clock_labels(offsets: Ints) -> NDArray[Any]:
+def _clock_labels(offsets: Ints) -> NDArray[np.str_]:
     minutes, rest = np.divmod(offsets, 60 * SECOND)
     hours, minutes = (np.strings.zfill(part.astype(str), 2) for part in np.divmod(minutes, 60))
     label = joined(hours, minutes, ":")

@@ -69,7 +69,7 @@ class Rule(ABC):
         """The period by which counts are kept apart."""
 
     @abstractmethod
-    def cut(self, low: Any, high: Any) -> Cuts:
+    def cut(self, low: float, high: float) -> Cuts:
         """Cut time from `low` or earlier to past `high`, also wherever a cycle starts."""
 
     @abstractmethod

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -30,7 +29,9 @@ class Timeline:
     slots: int
 
     @classmethod
-    def of(cls, rule: Rule, windows: Axis, tz: Any, also_at: Axis | None = None) -> "Timeline":
+    def of(
+        cls, rule: Rule, windows: Axis, tz: str | None, also_at: Axis | None = None
+    ) -> "Timeline":
         """Cut windows at every change of slot, of day and of the clocks, and at `also_at`."""
         if not len(windows):
             raise InputError("The window is empty: no time is left that was observed.")
@@ -108,7 +109,7 @@ class Timeline:
         return np.bincount(slot_of_visit, minlength=self.slots + 1)[:-1].astype(np.float64)
 
 
-def _instants_showing(walls: Axis, low: int, high: int, tz: Any) -> list[Axis]:
+def _instants_showing(walls: Axis, low: int, high: int, tz: str | None) -> list[Axis]:
     """List the clock changes, and each instant at which clocks show one of the sorted times."""
     changes, offsets = clock_changes(low, high, tz)
     limits = np.concatenate([[low], changes.clip(low, high), [high]])

@@ -1,8 +1,13 @@
 """Observed time, as sorted and disjoint half-open windows on the time axis."""
 
-from typing import Any
+from collections.abc import Iterable
+from datetime import date
+from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from laspated_cvx._base.arrays import Bools
 from laspated_cvx._base.errors import InputError
@@ -10,8 +15,15 @@ from laspated_cvx._base.options import advice, option
 from laspated_cvx._time.clock import Axis, first_reaching, to_wall
 from laspated_cvx._time.parsing import as_pairs, is_number, microseconds, parse_moment
 
+Moment: TypeAlias = str | date | np.datetime64 | float
+WindowPairs: TypeAlias = (
+    Iterable[Moment | Iterable[Moment] | pd.Interval] | pd.Interval | pd.DataFrame
+)
 
-def parse_windows(observed: Any, tz: Any, numeric: bool, name: str = "observed") -> Axis:
+
+def parse_windows(
+    observed: WindowPairs, tz: str | None, numeric: bool, name: str = "observed"
+) -> Axis:
     """Read local ``(start, end)`` pairs as a sorted ``(k, 2)`` array, merged where they meet."""
     name = advice(python=name, command=option(name))
     pairs = as_pairs(observed, name)
@@ -28,14 +40,14 @@ def parse_windows(observed: Any, tz: Any, numeric: bool, name: str = "observed")
     return union(windows[windows[:, 0] < windows[:, 1]])
 
 
-def _in_order(pair: tuple[Any, Any], name: str) -> bool:
+def _in_order(pair: tuple[Moment, Moment], name: str) -> bool:
     start, end = (parse_moment(value, name) for value in pair)
     return start.tz is None and end.tz is None and start < end
 
 
-def _bound(value: Any, tz: Any, numeric: bool, name: str) -> Any:
+def _bound(value: Moment, tz: str | None, numeric: bool, name: str) -> float:
     if numeric:
-        if not is_number(value) or not np.isfinite(value):
+        if not (is_number(value) and isinstance(value, Real) and np.isfinite(float(value))):
             raise InputError(f"Time is plain numbers here, so {name} cannot hold {value!r}.")
         return float(value)
     moment = parse_moment(value, f"Each end of a window in {name}")
@@ -60,7 +72,7 @@ def union(*sets: Axis) -> Axis:
     return np.column_stack([windows[np.r_[True, apart], 0], reach[np.r_[apart, True]]])
 
 
-def distinct(*points: Any) -> Axis:
+def distinct(*points: ArrayLike) -> Axis:
     """Merge arrays into one sorted set. On runs that are already sorted, this beats np.unique."""
     merged = np.sort(np.concatenate(points, axis=None), kind="stable")
     return merged[np.r_[True, merged[1:] != merged[:-1]]] if len(merged) else merged
@@ -87,7 +99,7 @@ def _part(first: Axis, second: Axis, *, inside: bool) -> Axis:
     return union(np.column_stack([bounds[:-1], bounds[1:]])[kept])
 
 
-def describe_windows(windows: Axis, tz: Any, most: int = 3) -> str:
+def describe_windows(windows: Axis, tz: str | None, most: int = 3) -> str:
     """Word the first few windows, in local time."""
     bounds = windows[:most].ravel()
     if bounds.dtype.kind == "f":

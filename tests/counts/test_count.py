@@ -14,6 +14,7 @@ SAO_PAULO, NEW_YORK = "America/Sao_Paulo", "America/New_York"
 CLASSES = ("counted", "outside_zones", "outside_window", "no_location", "no_time")
 SQUARES = lsp.Zones.grid(gpd.GeoSeries([shapely.box(0, 0, 2, 2)]), 2, 2)
 HALF_HOURS, DAYS = lsp.Calendar.weekly("30min"), lsp.Calendar.weekly("1D")
+HOURS = lsp.Calendar.weekly("1h")
 WEEK = ("2021-01-04", "2021-01-11")
 
 
@@ -196,6 +197,7 @@ def test_plain_numbers():
 
 def test_a_long_run_without_events_is_named():
     times = pd.date_range("2021-01-04", "2021-04-04 23:00", freq="2h")
+    times += pd.to_timedelta(np.arange(len(times)) % 30, "min")
     events = events_at(times[(times < "2021-02-10") | (times >= "2021-02-15")])
     with pytest.warns(lsp.LaspatedWarning, match="2021-02-09 22:30 up to 2021-02-15"):
         assert lsp.count(events, SQUARES, HALF_HOURS).report.notes
@@ -324,7 +326,7 @@ def test_row_order_does_not_matter(seed):
     events, zones, options = random_case(seed)
     del options["observed"]
     first, second = (
-        lsp.count(rows, zones, HALF_HOURS, **options)
+        lsp.count(rows, zones, HOURS, **options)
         for rows in (events, events.sample(frac=1, random_state=seed))
     )
     assert first.to_frame().equals(second.to_frame()) and repr(first) == repr(second)
@@ -334,10 +336,10 @@ def test_row_order_does_not_matter(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_selecting_periods_equals_counting_without_the_others(seed):
     events, zones, options = random_case(seed)
-    data = lsp.count(events, zones, HALF_HOURS, **options)
+    data = lsp.count(events, zones, HOURS, **options)
     assert data.periods[1] == pd.Timestamp("2017-02-13", tz=SAO_PAULO)
     options["outages"] = [options["outages"], ("2017-02-13", "2017-02-20")]
-    expected = lsp.count(events, zones, HALF_HOURS, **options)
+    expected = lsp.count(events, zones, HOURS, **options)
     chosen = data.select_periods(data.periods != data.periods[1])
     assert chosen.to_frame().equals(expected.to_frame())
     assert chosen.unlocated.equals(expected.unlocated) and chosen.periods.equals(expected.periods)

@@ -93,7 +93,8 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("option", "cause"), [({"zone": "UTC"}, "'zone'"), ({"client": 4}, "distributed.Client")]
+    ("option", "cause"),
+    [({"timezone": "UTC"}, "'timezone'"), ({"client": 4}, "distributed.Client")],
 )
 def test_bad_options(option, cause):
     with pytest.raises(lsp.InputError, match=cause):

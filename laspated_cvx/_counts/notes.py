@@ -1,0 +1,90 @@
+"""What looks wrong in a count, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.options import advice, option
+from laspated_cvx._counts.coverage import Coverage
+from laspated_cvx._counts.event_labels import MISSING_TYPE
+from laspated_cvx._counts.silence import Activity
+from laspated_cvx._counts.tally import MAX_ENTRIES, Plan, Tally
+from laspated_cvx._time.clock import DAY, to_wall
+from laspated_cvx._time.period import Period
+from laspated_cvx._time.resolution import cuts_within, describe_resolution
+from laspated_cvx._time.timeline import Timeline
+from laspated_cvx._time.windows import describe_windows
+
+
+def notes_on_rows(plan: Plan, tally: Tally) -> Iterator[str]:
+    """Say why rows were left out, where there is a likely cause."""
+    counted, facts = tally.counted, tally.facts
+    outside = tally.left_out["outside_zones"] - facts["unknown label"]
+    if outside > counted and (cause := plan.zones._explain_outside(*tally.sample)):
+        note = f"{outside:,} of {outside + counted:,} events are outside the zones. {cause}"
+        if not counted:
+            raise InputError(note)
+        yield note
+    if tally.unknown_labels:
+        yield (
+            f"No zone has the label {listed(sorted(tally.unknown_labels))}, so "
+            f"{facts['unknown label']:,} of {tally.rows:,} rows are outside the zones. The zones "
+            f"are {listed(plan.zones.labels)}."
+        )
+    if facts["placed by label"] and facts["label disagrees"] > facts["label agrees"]:
+        yield (
+            f"In {facts['label disagrees']:,} of the "
+            f"{facts['label disagrees'] + facts['label agrees']:,} rows that have both, the label "
+            "and the coordinates give different zones. If the labels belong to another zoning, "
+            f"the {facts['placed by label']:,} rows without coordinates are misplaced: leave out "
+            f"{option('zone')}."
+        )
+    if tally.rows and not counted:
+        reasons = ", ".join(f"{name} {n:,}" for name, n in tally.left_out.items() if n)
+        note = f"No event was counted: {reasons}."
+        if tally.left_out["outside_window"]:
+            note += f" The events run from {describe_windows(tally.extremes[None], tally.tz)}."
+        yield note
+    if facts["untyped"]:
+        yield f"{facts['untyped']:,} rows have no type. Their label is {MISSING_TYPE!r}."
+
+
+def notes_on_time(
+    plan: Plan, tally: Tally, coverage: Coverage, timeline: Timeline, resolution: Period | None
+) -> Iterator[str]:
+    """Say where the stamps do not suit the calendar, and where records seem to be missing."""
+    if resolution is not None and tally.counted:
+        low, high = to_wall(coverage.bounds[[0, -1]], tally.tz)
+        if cuts_within(plan.calendar._rule, resolution, low, high):
+            yield _too_fine(tally, resolution)
+    busy = np.zeros((len(timeline.start), 2))
+    np.add.at(busy, timeline.locate(tally.busy_times), tally.busy)
+    activity = Activity(timeline, busy[:, 0], busy[:, 1], coverage.everywhere(timeline), tally.tz)
+    inferred = plan.schedule.observed is None
+    if len(silences := activity.silences(resolution, inferred)):
+        note = (
+            f"No event was counted from {describe_windows(silences, tally.tz)}. If records are "
+            f"missing there, the rates will be too low: leave that time out of "
+            f"{option('observed')}, or give it as {option('outages')}."
+        )
+        if inferred and 2 * np.ptp(silences[0]) > np.ptp(coverage.bounds):
+            note += " That is most of the window, which one wrong date may have stretched."
+        yield note
+    if plan.periods and not tally.by_cycle:
+        yield f"Counts per period would need over {MAX_ENTRIES:,} entries, so only totals are kept."
+
+
+def _too_fine(tally: Tally, resolution: Period) -> str:
+    length = describe_resolution(resolution)
+    note = (
+        f"The stamps have a resolution of {length}, but the calendar has shorter slots. Each "
+        "event goes to the slot of its stamp, so some rates will be too high and others zero. "
+        f"Use slots of {length} or longer."
+    )
+    if resolution.span != DAY:
+        return note
+    if not (to_wall(tally.extremes, tally.tz) % DAY).any():
+        note += " Every event is in the slot that starts at midnight."
+    both = advice(python="time=[date_column, clock_column]", command="--time DATE CLOCK")
+    return f"{note} If the time of day is in a column of its own, read both: {both}."
