@@ -3,15 +3,18 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyproj
 import shapely
+from numpy.typing import NDArray
 
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.options import option
 
 if TYPE_CHECKING:
@@ -29,7 +32,15 @@ PLACE_COLUMNS = (WKT_NAMES,), (LONGITUDE_NAMES, LATITUDE_NAMES), PLANE_NAMES
 _PADDING = " \t\r\n\0\xa0\u200b\u202f\u3000\ufeff"
 _NO_VALUE = ("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
 
+_HEX_WKB = re.compile(r"(?:\\x|0x)?(0[01][0-9a-f]{16,})", re.IGNORECASE)
+_SRID = re.compile(r"SRID ?= ?(-?\d{1,9}) ?;(.*)", re.IGNORECASE | re.DOTALL)
+
 Columns = Sequence[Hashable] | None
+Shapes: TypeAlias = NDArray[np.object_]
+
+
+class NoColumnError(InputError):
+    """A file has no table with the columns that were asked for, in the sheet or layer named."""
 
 
 class Table:
@@ -42,7 +53,7 @@ class Table:
     name: str
     header: Sequence[Hashable]  # the names of all columns, chosen or not, but for the geometry
     place: str | None = None
-    crs: Any = None
+    crs: pyproj.CRS | None = None
     typed = True  # False where numbers may be stored as text
     date1904 = False  # True for a workbook whose serial numbers count days from 1904
 
@@ -53,6 +64,10 @@ class Table:
     def stated_rows(self) -> int:
         """Return the number of rows if it is known without reading them, or else 0."""
         return 0
+
+    def is_regular(self) -> bool:
+        """Say whether this looks like a table. Prose too falls into columns, at its commas."""
+        return True
 
     def finish(self) -> None:
         """Warn about flaws met while reading."""
@@ -66,14 +81,20 @@ class FrameTable(Table):
     frame: pd.DataFrame
     header: Sequence[Hashable]
     place: str | None = None
-    crs: Any = None
+    crs: pyproj.CRS | None = None
     typed: bool = True
     date1904: bool = False
+    remarks: list[str] = field(default_factory=list)
 
     def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
         """Yield slices of the frame."""
         for first in range(0, max(len(self.frame), 1), rows):
             yield self.frame.iloc[first : first + rows]
+
+    def finish(self) -> None:
+        """Give the remarks as warnings."""
+        for remark in self.remarks:
+            warn(remark)
 
 
 def name_key(name: object) -> str:
@@ -82,7 +103,7 @@ def name_key(name: object) -> str:
     return re.sub(r"[\s_]+", " ", text).casefold()
 
 
-def find_columns(header: Sequence[Any], wanted: Columns, name: str) -> dict[Hashable, int]:
+def find_columns(header: Sequence[object], wanted: Columns, name: str) -> dict[Hashable, int]:
     """Return the position of each wanted column, or of every named column."""
     if wanted is None:
         wanted = [cell for cell in header if name_key(cell)]
@@ -95,7 +116,9 @@ def find_columns(header: Sequence[Any], wanted: Columns, name: str) -> dict[Hash
         if not found:
             if column == GEOMETRY:
                 raise _no_geometry(name, header)
-            raise InputError(f"{name} has no column {column!r}. Its columns are {_names(header)}.")
+            raise NoColumnError(
+                f"{name} has no column {column!r}. Its columns are {_names(header)}."
+            )
         if len(found) > 1:
             raise InputError(
                 f"{name} has {len(found)} columns named {column!r}. Rename the others."
@@ -104,33 +127,32 @@ def find_columns(header: Sequence[Any], wanted: Columns, name: str) -> dict[Hash
     return positions
 
 
-def _no_geometry(name: str, header: Sequence[Any]) -> InputError:
+def _no_geometry(name: str, header: Sequence[object]) -> InputError:
     """Word the error for a plain table whose coordinates were not named."""
-    return InputError(
+    return NoColumnError(
         f"{name} has no geometry. Name the coordinates with {option('x')} (longitude) and "
         f"{option('y')} (latitude). Its columns are {_names(header)}."
     )
 
 
-def column_names(header: Sequence[Hashable]) -> list[Hashable]:
+def column_names(header: Sequence[object]) -> list[Hashable]:
     """Return the cells of a header that name a column other than the geometry."""
     return [cell for cell in header if cell != GEOMETRY and name_key(cell)]
 
 
-def _names(header: Sequence[Hashable]) -> str:
+def _names(header: Sequence[object]) -> str:
     return listed([str(cell)[:60] for cell in column_names(header)], 40)
 
 
-def find_header(rows: Sequence[Sequence[Any]], wanted: Columns) -> tuple[int, tuple[int, int]]:
+def find_header(rows: Sequence[Sequence[object]], wanted: Columns) -> tuple[int, tuple[int, int]]:
     """Return which of the first rows is the header, and a score to compare with other readings.
 
     It is the first row that names the most wanted columns or, if none are named, that names
     coordinates or shapes. Failing that, it is the first row that reaches as far as most rows do,
     since titles are shorter. A header may have blank cells, as above the index of a frame.
     """
-    keys = {name_key(column) for column in wanted or ()}
     cells = [list(map(name_key, row)) for row in rows]
-    matches = [len(keys.intersection(row) - {""}) if keys else _names_a_place(row) for row in cells]
+    matches = [_matches(set(row), wanted) for row in cells]
     reach = [max((at + 1 for at, key in enumerate(row) if key), default=0) for row in cells]
     widths = Counter(width for width in reach if width > 1)
     usual = max(widths, key=lambda width: (widths[width], width), default=1)
@@ -140,12 +162,20 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Columns) -> tuple[int, tu
     return next((at for at, width in enumerate(reach) if width >= usual), 0), (0, regular)
 
 
-def _names_a_place(keys: Sequence[str]) -> bool:
-    return any(all(names.intersection(keys) for names in columns) for columns in PLACE_COLUMNS)
+def header_score(names: Iterable[object], wanted: Columns) -> int:
+    """Count the wanted columns among some names. If none are wanted, a place counts as one."""
+    return _matches(set(map(name_key, names)), wanted)
+
+
+def _matches(keys: set[str], wanted: Columns) -> int:
+    if not wanted:
+        return any(all(names & keys for names in columns) for columns in PLACE_COLUMNS)
+    spellings = (WKT_NAMES if column == GEOMETRY else {name_key(column)} for column in wanted)
+    return sum(any(name and name in keys for name in names) for names in spellings)
 
 
 def repeats_header(
-    row: Sequence[Any], header: Sequence[Any], positions: Collection[int], place: str
+    row: Sequence[object], header: Sequence[object], positions: Collection[int], place: str
 ) -> bool:
     """Say whether a row is the header again, as in joined exports. Refuse one in another order."""
     if list(row) == list(header):
@@ -162,9 +192,9 @@ def repeats_header(
     return True
 
 
-def is_blank(row: Sequence[Any]) -> bool:
+def is_blank(row: Sequence[object]) -> bool:
     """Say whether a row is empty, or only a ruler or a code fence."""
-    return not "".join(map(str, row)).strip(_PADDING + "-=`")
+    return all(isinstance(cell, str) and not cell.strip(_PADDING + "-=`") for cell in row)
 
 
 def as_text(cells: pd.Series) -> "pa.Array":
@@ -184,8 +214,11 @@ def as_text(cells: pd.Series) -> "pa.Array":
     return pc.if_else(blank, pa.scalar(None, text.type), text)
 
 
-def as_shapes(cells: pd.Series) -> Any:
-    """Return shapes, WKT or WKB as an array of shapes, with None for anything else."""
+def as_shapes(cells: pd.Series) -> Shapes:
+    """Return shapes, WKT, WKB or GeoJSON as an array of shapes, with None for anything else.
+
+    WKB may be in hexadecimal. Shapes keep the SRID of PostGIS's extended forms.
+    """
     values = np.asarray(cells.array, object)
     if shapely.is_valid_input(values).all():
         return values
@@ -194,8 +227,37 @@ def as_shapes(cells: pd.Series) -> Any:
     shapes[~shapely.is_geometry(values)] = None
     for kind, parse in ((str, shapely.from_wkt), (bytes, shapely.from_wkb)):
         chosen = kinds == np.array([kind], object)
-        shapes[chosen] = parse(values[chosen], on_invalid="ignore")
+        with np.errstate(over="ignore"):  # 0101000020E610 starts like a huge number
+            shapes[chosen] = parse(values[chosen], on_invalid="ignore")
+    rest = np.flatnonzero(shapely.is_missing(shapes) & (kinds == np.array([str], object)))
+    shapes[rest] = _other_spellings([text.strip(_PADDING) for text in values[rest]])
     return shapes
+
+
+def _other_spellings(texts: list[str]) -> Shapes:
+    wkb, wkt, geojson = np.full((3, len(texts)), None, object)
+    codes = np.zeros(len(texts), np.intc)
+    for at, text in enumerate(texts):
+        if found := _HEX_WKB.fullmatch(text):
+            wkb[at] = found[1]
+        elif found := _SRID.match(text):
+            codes[at], wkt[at] = int(found[1]), found[2]
+        elif text.startswith("{"):
+            geojson[at] = text
+    shapes = shapely.set_srid(shapely.from_wkt(wkt, on_invalid="ignore"), codes)
+    for spelled, parse in ((wkb, shapely.from_wkb), (geojson, shapely.from_geojson)):
+        chosen = pd.notna(spelled)
+        shapes[chosen] = parse(spelled[chosen], on_invalid="ignore")
+    return shapes
+
+
+def stated_systems(shapes: Shapes) -> list[pyproj.CRS]:
+    """Return the CRS that the shapes' SRIDs name. A database's private number names none."""
+    codes, systems = shapely.get_srid(shapes), []
+    for code in pd.unique(codes[codes > 0])[:20].tolist():
+        with suppress(pyproj.exceptions.CRSError):
+            systems.append(pyproj.CRS.from_epsg(code))
+    return systems
 
 
 def as_label(value: object) -> str:

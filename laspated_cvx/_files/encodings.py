@@ -1,8 +1,12 @@
 """Finding the encoding of a text file."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
+from typing import TextIO
 
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._base.options import advice, option
@@ -49,13 +53,36 @@ def find_encoding(source: Unpacked, encoding: str | None) -> tuple[str, str]:
         head = stream.read(4096)
     marked = next((codec for mark, codec in _MARKS.items() if head.startswith(mark)), None)
     codec = encoding or marked or _wide_codec(head)
-    # This pass also enforces the limit on unpacked size, before any row is parsed.
-    sample = _words_outside_utf8(source, look=codec is None)
-    if codec is not None or not sample:
-        return codec or "utf-8", "strict"
+    # Either pass also enforces the limit on unpacked size, before any row is parsed.
+    if codec is None:
+        return guess_encoding(source.blocks(), source.name)
+    for _ in source.blocks():
+        pass
+    return codec, "strict"
+
+
+def guess_encoding(
+    blocks: Iterable[bytes], name: str, legacy: str | None = None
+) -> tuple[str, str]:
+    """Do as `find_encoding` does for bare bytes. `legacy` is their codec if it is not UTF-8."""
+    sample = _words_outside_utf8(blocks)
+    if not sample:
+        return "utf-8", "strict"
     if sum(map(_is_utf8, sample)) > len(sample) / 2:
         return "utf-8", "laspated-western"
-    return _legacy_codec(b" ".join(sample), source.name), "laspated-western"
+    return legacy or _legacy_codec(b" ".join(sample), name), "laspated-western"
+
+
+@contextmanager
+def decoded(source: Unpacked, codec: str, errors: str) -> Iterator[TextIO]:
+    """Open a file as text."""
+    with source.open() as raw:
+        try:
+            yield io.TextIOWrapper(raw, codec, errors)
+        except UnicodeError as error:
+            raise InputError(
+                f"{source.name} is not valid {codec} text. Pass its {option('encoding')}."
+            ) from error
 
 
 def _wide_codec(head: bytes) -> str | None:
@@ -66,15 +93,15 @@ def _wide_codec(head: bytes) -> str | None:
     return None
 
 
-def _words_outside_utf8(source: Unpacked, *, look: bool) -> list[bytes]:
+def _words_outside_utf8(blocks: Iterable[bytes]) -> list[bytes]:
     """Return some words with non-ASCII bytes, or none if the file is valid UTF-8."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     words: list[bytes] = []
     valid = True
-    for block in source.blocks():
-        if look and not block.isascii() and len(words) < _SAMPLE_WORDS:
+    for block in blocks:
+        if not block.isascii() and len(words) < _SAMPLE_WORDS:
             words += [found[0] for found in islice(_NON_ASCII_WORD.finditer(block), _SAMPLE_WORDS)]
-        if look and valid:
+        if valid:
             try:
                 decoder.decode(block)
             except UnicodeDecodeError:

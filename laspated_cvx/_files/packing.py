@@ -6,14 +6,23 @@ import lzma
 import re
 import shutil
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any, BinaryIO
+from typing import IO
 
-from laspated_cvx._base.errors import InputError, check_limit, listed
+from laspated_cvx._base.errors import (
+    InputError,
+    LaspatedWarning,
+    MissingExtraError,
+    check_limit,
+    listed,
+    warn,
+)
 from laspated_cvx._base.options import option
 from laspated_cvx._files.paths import PathLike, existing_path, reading
 
@@ -24,7 +33,11 @@ ALWAYS_UNPACKED_BYTES = 64 * 2**20
 
 _BLOCK = 2**20
 _HEAD = 2**14
-_STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_STREAMS: dict[str, Callable[..., IO[bytes]]] = {
+    "gzip": gzip.open,  # type: ignore[dict-item]
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+}
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9]1AY",
@@ -34,10 +47,10 @@ _SIGNATURES = {
     "shapefile": rb"\x00\x00\x27\x0a",
     "geopackage": rb"SQLite format 3\x00",
     "flatgeobuf": rb"fgb\x03",
+    "xls": rb"\xd0\xcf\x11\xe0",
 }
 _REFUSED = {
     rb"\x80[\x02-\x05]": "a pickle, which can run code and is never loaded",
-    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
     rb"\x89HDF|CDF[\x01\x02]": "a netCDF file (open saved counts and fits with lsp.load)",
     rb"%PDF-": "a PDF document",
     rb"\x89PNG|\xff\xd8\xff": "a picture",
@@ -46,7 +59,45 @@ _REFUSED = {
 }
 _PICKLE_SUFFIXES = {".pkl", ".pickle", ".joblib"}
 SHAPEFILE_PARTS = {".shx", ".dbf", ".prj", ".cpg"}
-_DATA_SUFFIXES = {".csv", ".tsv", ".xlsx", ".parquet", ".shp", ".gpkg", ".geojson", ".kml", ".gz"}
+WORKBOOKS = ("xlsx", "xls", "xlsb", "ods", "fods", "markup")
+_WORKBOOK_PARTS = {"xl/workbook.xml": "xlsx", "xl/workbook.bin": "xlsb", "content.xml": "ods"}
+_MARKUP = (
+    rb"<[?!]|<(kml|OGR\w*|html|head|body|meta|style|table|div|(ss:)?Workbook|h[1-6]|p|br)(?![a-z])"
+)
+# Where files of both kinds in a zip have the columns, the second is most often a copy.
+_USUAL_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".xlsx",
+    ".parquet",
+    ".shp",
+    ".gpkg",
+    ".geojson",
+    ".kml",
+    ".gz",
+)
+_OTHER_SUFFIXES = (
+    ".json",
+    ".jsonl",
+    ".ndjson",
+    ".geojsonl",
+    ".xls",
+    ".xlsm",
+    ".xlsb",
+    ".ods",
+    ".fgb",
+    ".kmz",
+    ".dat",
+    ".tab",
+    ".psv",
+    ".zip",
+    ".bz2",
+    ".xz",
+)
+_NOTES = re.compile(r"read.?me|leia.?me|licen[cs]e|notes|metadata", re.IGNORECASE)
+_MOST_MEMBERS_TRIED = 50
+SURE_FIT = 3  # a judge's highest score
 _TOO_LARGE = "If the file is sound, unpack it yourself first."
 
 
@@ -64,11 +115,11 @@ class Unpacked:
     member: str | None = None
 
     @contextmanager
-    def open(self) -> Iterator[BinaryIO]:
+    def open(self) -> Iterator[IO[bytes]]:
         """Open the unpacked bytes."""
         with ExitStack() as stack:
             if self.packing is None:
-                stream: Any = self.path.open("rb")
+                stream: IO[bytes] = self.path.open("rb")
             elif self.member is not None:
                 stream = stack.enter_context(zipfile.ZipFile(self.path)).open(self.member)
             else:
@@ -86,33 +137,63 @@ class Unpacked:
                 yield block
 
 
+Judge = Callable[[Unpacked], int]
+
+
 @contextmanager
-def unpacked(path: PathLike, member: str | None = None) -> Iterator[Unpacked]:
-    """Open a local file or folder, through up to two layers of packing."""
+def unpacked(path: PathLike, member: str | None, judge: Judge) -> Iterator[Unpacked]:
+    """Open a local file or folder, through up to two layers of packing.
+
+    Of several files in a zip, the one that `judge` scores highest is opened. It scores 0 or less
+    for a file that is not what is sought.
+    """
     local = existing_path(path)
     with ExitStack() as stack:
-
-        def scratch() -> Path:
-            return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="laspated-")))
-
         with reading(local, "a data file (it may be damaged or cut short)"):
             source = _folder(local) if local.is_dir() else _plain(local)
             if member is not None and source.format != "zip":
                 raise InputError(
                     f"{option('member')} chooses a file in a zip, and {local} is not a zip."
                 )
-            for _ in range(2):
-                if source.format == "zip" or source.format in _STREAMS:
-                    source, member = _unwrap(source, member, scratch), None
-            if source.format == "zip" or source.format in _STREAMS:
-                raise InputError(f"{local} is packed more than twice. Unpack it first.")
+            source = _Unpacker(local, judge, stack).inside(source, member, layers=2)
+        yield source
+
+
+@dataclass(frozen=True)
+class _Unpacker:
+    """Removes the packing of one file, into folders that last as long as `stack`."""
+
+    local: Path
+    judge: Judge
+    stack: ExitStack
+
+    def inside(self, source: Unpacked, member: str | None, layers: int) -> Unpacked:
+        """Return what lies under some layers of packing."""
+        if source.format != "zip" and source.format not in _STREAMS:
             # Each layer is within the ratio, but their product may not be.
-            if source.path != local and source.packing is not None:
+            if source.path != self.local and source.packing is not None:
                 size = 0
                 for block in source.blocks():
                     size += len(block)
-                    _check_unpacked(source.name, size, local.stat().st_size)
-        yield source
+                    _check_unpacked(source.name, size, self.local.stat().st_size)
+            return source
+        if not layers:
+            raise InputError(f"{self.local} is packed more than twice. Unpack it first.")
+        if source.format == "zip":
+            with zipfile.ZipFile(source.path) as archive:
+                fit = partial(self._fit, source, layers)
+                member = _choose_member(archive, member, source.name, fit)
+        return self.inside(_unwrap(source, member, self.stack), None, layers - 1)
+
+    def _fit(self, archive: Unpacked, layers: int, member: str) -> int:
+        with ExitStack() as stack, warnings.catch_warnings():
+            warnings.simplefilter("ignore", LaspatedWarning)
+            try:
+                with reading(member, "a table"):
+                    return self.judge(replace(self, stack=stack).inside(archive, member, layers))
+            except (InputError, MissingExtraError):
+                # A damaged table must not be passed over, but notes may be anything.
+                return -1 if member.lower().endswith((".txt", ".dat", ".zip")) else SURE_FIT
 
 
 def parquet_files(folder: Path) -> list[Path]:
@@ -132,8 +213,11 @@ def _natural_order(path: Path) -> str:
 
 
 def _check_unpacked(name: str, size: float, packed: int) -> None:
-    limit = min(MAX_UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_PACKING_RATIO * packed))
-    check_limit(f"bytes or more to unpack {name}", size, limit, _TOO_LARGE)
+    check_limit(f"bytes or more to unpack {name}", size, _most_unpacked(packed), _TOO_LARGE)
+
+
+def _most_unpacked(packed: int) -> int:
+    return min(MAX_UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_PACKING_RATIO * packed))
 
 
 def _folder(folder: Path) -> Unpacked:
@@ -156,12 +240,10 @@ def _plain(path: Path, name: str | None = None) -> Unpacked:
         found = _format(stream.read(_HEAD), name)
     if found == "zip":
         with zipfile.ZipFile(path) as archive:
-            if {"content.xml", "xl/workbook.bin"} & set(archive.namelist()):
-                raise InputError(f"{name} is an .ods or .xlsb workbook. Save it as .xlsx or CSV.")
-            if "xl/workbook.xml" in archive.namelist():
+            if parts := [part for part in _WORKBOOK_PARTS if part in archive.namelist()]:
                 size = sum(entry.file_size for entry in archive.infolist())
                 _check_unpacked(name, size, path.stat().st_size)
-                found = "excel"
+                found = _WORKBOOK_PARTS[parts[0]]
     return Unpacked(name, path, found)
 
 
@@ -177,18 +259,16 @@ def _format(head: bytes, name: str) -> str:
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e \t\r\n")
     if not text and len(head) < _HEAD:
         raise InputError(f"{name} is empty.")
-    if re.match(rb'\{\s*"', text):
-        return "geojson"
-    if re.match(rb"((```|//|/\*)[^\n]*\s*[\[{]|\[\s*[\[{])", text):
-        raise InputError(
-            f"{name} is not GeoJSON: it starts with a list, a comment or a code fence."
-        )
-    if re.match(rb"<[?!]|<(kml|html|OGR)", text, re.IGNORECASE):
-        # GDAL also knows XML files that point at servers, so only KML is let through.
+    if re.match(rb'\{\s*["}]|\[\s*(\[|\{|null\b|\]\s*$)', text):
+        return "json"
+    if re.match(rb"(```|//|/\*)[^\n]*\s*[\[{]", text):
+        raise InputError(f"{name} is not JSON: it starts with a comment or a code fence.")
+    if re.match(_MARKUP, text, re.IGNORECASE):
+        # GDAL also knows XML files that point at servers, so it is given only KML.
         root = re.search(rb"<(?:\w+:)?(\w+)", re.sub(rb"<!--.*?-->", b"", text, flags=re.DOTALL))
-        if root is None or root[1].lower() != b"kml":
-            raise InputError(f"{name} is a web page or an XML file, not a table or a KML map.")
-        return "kml"
+        if root is not None and root[0] == b"<office:document":
+            return "fods"
+        return "kml" if root is not None and root[1].lower() == b"kml" else "markup"
     # UTF-16 and UTF-32 use such bytes for letters, so they are exempt.
     wide = head.startswith((b"\xff\xfe", b"\xfe\xff")) or head.count(0) > len(head) / 4
     if not wide and len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
@@ -196,12 +276,18 @@ def _format(head: bytes, name: str) -> str:
     return "text"
 
 
-def _unwrap(outer: Unpacked, member: str | None, scratch: Callable[[], Path]) -> Unpacked:
+def _unwrap(outer: Unpacked, member: str | None, stack: ExitStack) -> Unpacked:
     """Remove one layer of packing."""
     side_files: list[str] = []
-    if outer.format == "zip":
+    if member is not None:
         with zipfile.ZipFile(outer.path) as archive:
-            member, side_files = _choose_member(archive, member, outer.name)
+            if archive.getinfo(member).flag_bits & 1:
+                raise InputError(f"{outer.name} has a password. Unpack it first.")
+            stem = str(PurePosixPath(member).with_suffix("")).lower()
+            sides = {stem + suffix for suffix in SHAPEFILE_PARTS}
+            side_files = [
+                key for key in _members(archive) if key.lower() in sides and key != member
+            ]
             size = sum(archive.getinfo(part).file_size for part in [member, *side_files])
         _check_unpacked(outer.name, size, outer.path.stat().st_size)
         name, inner_name = f"{outer.name}/{member}", member
@@ -214,7 +300,8 @@ def _unwrap(outer: Unpacked, member: str | None, scratch: Callable[[], Path]) ->
             return inner
     # Members' own names are never used as paths: they may point outside the folder.
     suffix = re.sub(r"[^.\w]", "", PurePosixPath(inner_name).suffix.lower())
-    target = scratch() / f"data{suffix}"
+    scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="laspated-"))
+    target = Path(scratch, f"data{suffix}")
     with target.open("wb") as copy:
         copy.writelines(inner.blocks())
     for part in side_files:
@@ -238,31 +325,55 @@ def _probe_stream(source: Unpacked) -> None:
         _check_unpacked(source.name, size * packed / raw.tell(), packed)
 
 
-def _choose_member(
-    archive: zipfile.ZipFile, member: str | None, name: str
-) -> tuple[str, list[str]]:
-    """Return the one data file of a zip, and its side files if it is a shapefile."""
-    paths = {
+def _members(archive: zipfile.ZipFile) -> dict[str, PurePosixPath]:
+    return {
         entry.filename: PurePosixPath(entry.filename)
         for entry in archive.infolist()
         if not entry.is_dir() and not re.search(r"(^|/)(__MACOSX/|\.[^./])", entry.filename)
     }
+
+
+def _choose_member(
+    archive: zipfile.ZipFile, member: str | None, name: str, fit: Callable[[str], int]
+) -> str:
+    """Return the named member, or the one data file, or the one that has the columns."""
+    paths = _members(archive)
     if member is not None:
         found = [member] if member in paths else [k for k, v in paths.items() if v.name == member]
     else:
-        found = [key for key, path in paths.items() if path.suffix.lower() in _DATA_SUFFIXES]
-        # A text file may be data too, unless it is named as notes are.
-        notes = re.compile(r"read.?me|leia.?me|licen[cs]e|notes|metadata", re.IGNORECASE)
-        others = [key for key, path in paths.items() if not notes.match(path.name)]
-        found += [key for key in others if key.lower().endswith(".txt")]
-        found = found or others
+        others = [key for key, path in paths.items() if not _NOTES.match(path.name)]
+        usual = [key for key in paths if key.lower().endswith(_USUAL_SUFFIXES)]
+        usual = [key for key in usual if key in others or not key.lower().endswith(".txt")]
+        found = usual + [key for key in others if key.lower().endswith(_OTHER_SUFFIXES)] or others
+        size = sum(archive.getinfo(key).file_size for key in found)
+        packed = sum(archive.getinfo(key).compress_size for key in found)
+        if len(found) > _MOST_MEMBERS_TRIED or size > _most_unpacked(packed):
+            found = usual or found
+        elif len(found) > 1:
+            found = _best_members(found, usual, name, fit)
     if len(found) != 1:
         raise InputError(
             f"{name} holds {listed(found or paths, 12) or 'no files'}. "
             f"Choose one with {option('member')}, or unpack it."
         )
-    if archive.getinfo(found[0]).flag_bits & 1:
-        raise InputError(f"{name} has a password. Unpack it first.")
-    stem = str(paths[found[0]].with_suffix("")).lower()
-    side_names = {stem + suffix for suffix in SHAPEFILE_PARTS}
-    return found[0], [key for key in paths if key.lower() in side_names and key != found[0]]
+    return found[0]
+
+
+def _best_members(
+    members: list[str], usual: list[str], name: str, fit: Callable[[str], int]
+) -> list[str]:
+    scores = {member: fit(member) for member in members}
+    found = [member for member in members if scores[member] == max(scores.values())]
+    if max(scores.values()) <= 0:  # the error is then about the columns of the likeliest table
+        found = [member for member in found if not member.lower().endswith(".txt")] or found
+    chosen = [member for member in found if member in usual]
+    if len(chosen) != 1:
+        return found
+    stem = PurePosixPath(chosen[0]).name.partition(".")[0]
+    passed = [member for member in found if PurePosixPath(member).name.partition(".")[0] != stem]
+    if passed and scores[chosen[0]] > 0:
+        warn(
+            f"{chosen[0]!r} was read from {name}, and {listed(passed)} may hold such a table too. "
+            f"Choose with {option('member')}."
+        )
+    return chosen

@@ -1,14 +1,17 @@
 """Opening a table in any format."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyproj
+import shapely
 
-from laspated_cvx._base.errors import InputError, check_choice
+from laspated_cvx._base.errors import check_choice
 from laspated_cvx._base.options import option
 from laspated_cvx._files.cells import (
     GEOMETRY,
@@ -16,17 +19,21 @@ from laspated_cvx._files.cells import (
     LONGITUDE_NAMES,
     Columns,
     FrameTable,
+    NoColumnError,
     Table,
     as_label,
     as_shapes,
     column_names,
     find_columns,
+    header_score,
     name_key,
+    stated_systems,
 )
-from laspated_cvx._files.packing import unpacked
+from laspated_cvx._files.packing import SURE_FIT, WORKBOOKS, Unpacked, unpacked
 from laspated_cvx._files.paths import PathLike
 
 _WHOLE_TABLE_CHUNK = 1_000_000
+_TIME_WORDS = frozenset({"time", "date", "datetime", "timestamp", "year", "month"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,36 +52,80 @@ def open_table(
     source: PathLike | pd.DataFrame, columns: Columns, options: FileOptions
 ) -> Iterator[Table]:
     """Open some columns (or all) of a frame or a local file. `GEOMETRY` names its shapes."""
-    if isinstance(source, pd.DataFrame):
-        yield _frame_table(source, columns)
-        return
-    with unpacked(source, options.member) as file:
-        if options.sheet is not None and file.format != "excel":
-            raise InputError(
-                f"{option('sheet')} chooses a sheet of a workbook, and {file.name} is not one."
-            )
-        if options.layer is not None and file.format in ("text", "excel", "parquet"):
-            raise InputError(
-                f"{option('layer')} chooses a layer of a map file, and {file.name} is not one."
-            )
-        # Each reader is imported on demand, with the library behind it.
-        if file.format == "text":
-            from laspated_cvx._files.text import TextTable
-
-            yield TextTable(file, columns, options.encoding, options.separator)
-        elif file.format == "excel":
-            from laspated_cvx._files.excel import excel_table
-
-            yield excel_table(file, columns, options.sheet)
-        elif file.format == "parquet":
-            from laspated_cvx._files.parquet import ParquetTable
-
-            yield ParquetTable(file, columns)
+    with ExitStack() as stack:
+        if isinstance(source, pd.DataFrame):
+            table: Table = _frame_table(source, columns)
         else:
-            from laspated_cvx._files.gis import gis_table
+            judge = partial(_fit, columns=columns, options=options)
+            file = stack.enter_context(unpacked(source, options.member, judge))
+            table = stack.enter_context(_file_table(file, columns, options))
+        if table.crs is None and GEOMETRY in (columns or ()):
+            table.crs = _crs_of_first_shapes(table)
+        yield table
 
-            with gis_table(file, columns, options.layer, options.encoding) as table:
-                yield table
+
+@contextmanager
+def _file_table(file: Unpacked, columns: Columns, options: FileOptions) -> Iterator[Table]:
+    if options.sheet is not None and file.format not in WORKBOOKS:
+        raise NoColumnError(
+            f"{option('sheet')} chooses a sheet of a workbook, and {file.name} is not one."
+        )
+    if options.layer is not None and file.format in ("text", "parquet", *WORKBOOKS):
+        raise NoColumnError(
+            f"{option('layer')} chooses a layer of a map file, and {file.name} is not one."
+        )
+    # Each reader is imported on demand, with the library behind it.
+    if file.format == "text":
+        from laspated_cvx._files.text import TextTable
+
+        yield TextTable(file, columns, options.encoding, options.separator)
+    elif file.format in WORKBOOKS:
+        from laspated_cvx._files.excel import excel_table
+
+        yield excel_table(file, columns, options.sheet, options.encoding)
+    elif file.format == "parquet":
+        from laspated_cvx._files.parquet import ParquetTable
+
+        yield ParquetTable(file, columns)
+    elif (records := _records(file, columns, options)) is not None:
+        yield records
+    else:
+        from laspated_cvx._files.gis import gis_table
+
+        with gis_table(file, columns, options.layer, options.encoding) as table:
+            yield table
+
+
+def _records(file: Unpacked, columns: Columns, options: FileOptions) -> Table | None:
+    from laspated_cvx._files.records import is_geojson, json_table
+
+    if file.format != "json" or is_geojson(file):
+        return None
+    return json_table(file, columns, options.layer, options.encoding)
+
+
+def _fit(file: Unpacked, columns: Columns, options: FileOptions) -> int:
+    """Score a file in a zip. If no columns are named, a place counts, and then a time."""
+    try:
+        with _file_table(file, columns, options) as table:
+            if columns is not None:
+                return SURE_FIT
+            if not table.is_regular():
+                return 0
+            names = next(table.chunks(1)).columns
+    except NoColumnError:
+        return 0
+    words = {word for name in names for word in name_key(name).split()}
+    return SURE_FIT if header_score(names, None) else 1 + (not _TIME_WORDS.isdisjoint(words))
+
+
+def _crs_of_first_shapes(table: Table) -> pyproj.CRS | None:
+    """Return the CRS that the first shapes state in their own cells, as those of PostGIS do."""
+    for chunk in table.chunks(1000):
+        shapes = as_shapes(chunk[GEOMETRY])
+        if shapely.is_geometry(shapes).any():
+            return next(iter(stated_systems(shapes)), None)
+    return None
 
 
 def read_table(

@@ -30,7 +30,7 @@ from laspated_cvx._files.cells import (
     is_blank,
     repeats_header,
 )
-from laspated_cvx._files.encodings import find_encoding
+from laspated_cvx._files.encodings import decoded, find_encoding
 from laspated_cvx._files.packing import Unpacked
 from laspated_cvx._files.paths import reading
 
@@ -73,6 +73,14 @@ class TextTable(Table):
         self._titles = {"", *(cell.strip(_RULER).lower() for cell in self._header)}
         self._long_count, self._first_long = 0, list[int]()
         self._merged_lines: set[int] = set()
+        self._first_lines = lines[self._header_end :]
+
+    def is_regular(self) -> bool:
+        """Say whether most of the first rows are as wide as the header, and hold some digit."""
+        rows = [_cells([line[: 2**16]], self._separator) for line in self._first_lines]
+        rows = [row for row in rows if not is_blank(row)]
+        full = [row for row in rows if len(row) >= len(self.header) > 1]
+        return 2 * sum(any(map(str.isdigit, "".join(row))) for row in full) > len(rows)
 
     def chunks(self, rows: int) -> Iterator[pd.DataFrame]:
         """Yield the rows below the header, without blank rows and repeated headers."""
@@ -115,13 +123,8 @@ class TextTable(Table):
 
     @contextmanager
     def _open(self) -> Iterator[TextIO]:
-        with reading(self.name, "text"), self._source.open() as raw:
-            try:
-                yield io.TextIOWrapper(raw, self._codec, self._errors)
-            except UnicodeError as error:
-                raise InputError(
-                    f"{self.name} is not valid {self._codec} text. Pass its {option('encoding')}."
-                ) from error
+        with reading(self.name, "text"), decoded(self._source, self._codec, self._errors) as text:
+            yield text
 
     def _block(self, stream: TextIO, length: int) -> str:
         """Read whole lines."""

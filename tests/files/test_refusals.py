@@ -51,7 +51,7 @@ def test_urls(form):
         ("a.pkl", pickle.dumps([1], 0), "pickle"),
         ("a.gz", gzip.compress(pickle.dumps([1])), "pickle"),
         ("a.csv", b" \n", "empty"),
-        ("a.xls", b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls.*Save"),
+        ("a.xls", b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls as a workbook.*Save"),
         ("a.csv", b"<!DOCTYPE html><html>Not found</html>", "web page"),
         ("a.geojson", b"<OGRVRTDataSource></OGRVRTDataSource>", "XML"),
         ("a.json", b'{"error": "none"}', "not GeoJSON"),

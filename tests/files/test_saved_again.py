@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import json
 import lzma
 import zipfile
 
@@ -9,6 +10,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import xlwt
 
 from laspated_cvx._counts.events import iter_event_chunks, read_events
 
@@ -64,11 +66,50 @@ def typed(table):
     return table.assign(time=pd.to_datetime(table.time))
 
 
-def excel(table, folder):
-    with pd.ExcelWriter(folder / "calls.xlsx") as book:
+def excel(table, folder, name="calls.xlsx"):
+    with pd.ExcelWriter(folder / name) as book:
         pd.DataFrame({"Notes": ["Exported on Monday"]}).to_excel(book, sheet_name="About")
         typed(table).to_excel(book, sheet_name="Calls", index=False, startrow=2, startcol=1)
-    return folder / "calls.xlsx", COLUMNS
+    return folder / name, COLUMNS
+
+
+def old_excel(table, folder):
+    book, stamp = xlwt.Workbook(), xlwt.easyxf(num_format_str="dd/mm/yy hh:mm")
+    page = book.add_sheet("Calls")
+    for r, row in enumerate([table.columns, *typed(table).itertuples(index=False)]):
+        for c, cell in enumerate(row):
+            if pd.notna(cell):
+                page.write(r, c, cell, *([stamp] if c == 0 else []))
+    book.save(str(folder / "calls.xls"))
+    return folder / "calls.xls", COLUMNS
+
+
+def written(write, name, encoding="utf-8", columns=COLUMNS):
+    def save(table, folder):
+        (folder / name).write_bytes(write(table).encode(encoding))
+        return folder / name, columns
+
+    return save
+
+
+def records(table, **options):
+    return table.to_json(orient="records", force_ascii=False, **options)
+
+
+def socrata(table):
+    rows = table.to_dict("records")
+    return json.dumps([{k: str(v) for k, v in row.items() if pd.notna(v)} for row in rows])
+
+
+def arcgis(table):
+    instants = typed(table).time.dt.tz_localize(TZ, ambiguous=np.ones(len(table), bool))
+    features = [
+        {"attributes": {"time": int(instant.timestamp()) * 1000, "type": row.type}}
+        | ({} if np.isnan(row.lon) else {"geometry": {"x": row.lon, "y": row.lat}})
+        for instant, row in zip(instants, table.itertuples(), strict=True)
+    ]
+    fields = [{"name": "time", "type": "esriFieldTypeDate"}]
+    return json.dumps({"spatialReference": {"wkid": 4326}, "fields": fields, "features": features})
 
 
 def excel_in_two_columns(table, folder):
@@ -147,6 +188,8 @@ COMMON_WAYS = {
     "gzip": packed(lambda data: gzip.compress(data, 1), ".gz"),
     "zip": zipped(text()),
     "excel": excel,
+    "socrata": written(socrata, "calls.json"),
+    "arcgis": written(arcgis, "calls.json", columns=POINTS),
 }
 OTHER_WAYS = {
     "quoted decimal commas": text(decimal=","),
@@ -175,6 +218,17 @@ OTHER_WAYS = {
     "zipped gzip": zipped(packed(gzip.compress, ".gz")),
     "zipped excel": zipped(excel),
     "excel in two columns": excel_in_two_columns,
+    "xls": old_excel,
+    "zipped xls": zipped(old_excel),
+    "ods": lambda table, folder: excel(table, folder, "calls.ods"),
+    "xls that is text": written(lambda t: t.to_csv(sep="\t"), "calls.xls", "utf-16"),
+    "xls that is a web page": written(lambda t: t.to_html(na_rep=""), "calls.xls", "cp1252"),
+    "json with a byte-order mark": written(records, "calls.json", "utf-8-sig"),
+    "json in latin-1": written(records, "calls.json", "latin-1"),
+    "indented json in utf-16": written(lambda t: records(t, indent=2), "calls.json", "utf-16"),
+    "zipped json": zipped(written(records, "calls.json")),
+    "json by column": written(pd.DataFrame.to_json, "calls.json"),
+    "json lines": written(lambda t: records(t, lines=True).replace("\n", "\r\n\r\n"), "calls.txt"),
     "parquet of text": parquet(lambda table: table),
     "parquet with time as index": parquet(lambda table: typed(table).set_index("time")),
     "parquet folder": parquet_folder,
@@ -225,7 +279,7 @@ def test_simulated_calls(way, calls, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "way", ["blank rows", "day first", "excel", "parquet", "geopackage", "kml"]
+    "way", ["blank rows", "day first", "excel", "parquet", "geopackage", "kml", "socrata"]
 )
 def test_chunks_hold_the_same_events(way, calls, tmp_path):
     path, columns = WAYS[way](calls, tmp_path)
