@@ -26,6 +26,7 @@ from laspated_cvx._counts.event_reader import (
     Roles,
 )
 from laspated_cvx._counts.event_totals import look_like_totals
+from laspated_cvx._counts.type_labels import MANY_TYPES
 from laspated_cvx._files.cells import GEOMETRY, WKT_NAMES, Table, name_key
 from laspated_cvx._files.packing import unpacked
 from laspated_cvx._files.paths import PathLike, existing_path
@@ -81,7 +82,14 @@ class Sources:
 
     def finish(self, flaws: Sequence[Flaws]) -> None:
         """Warn about what shows only across the tables, given the flaws of each."""
-        if alike := lookalikes(set().union(*(own.labels for own in flaws))):
+        labels = set().union(*(own.labels for own in flaws))
+        if len(labels) > MANY_TYPES:
+            warn(
+                f"The type column {self._roles.type!r} has {len(labels):,} labels, like a column "
+                "of IDs, and each takes the memory of all zones and times. Name a column with "
+                f"fewer labels in {option('type')}, or leave that out."
+            )
+        if alike := lookalikes(labels):
             warn(
                 f"The types {listed(alike)} differ only in case, spacing or punctuation. They are "
                 "kept apart; correct the labels if they mean the same."

@@ -99,3 +99,19 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
 def test_bad_options(option, cause):
     with pytest.raises(lsp.InputError, match=cause):
         lsp.count_file(calls(), ZONES, CALENDAR, **COLUMNS, **option)
+
+
+def test_a_column_of_ids_given_as_the_type_is_named():
+    frame = calls(2000).assign(incident=np.arange(2000), cause=np.arange(2000) % 200)
+    named = "column 'incident' has 2,000 labels"
+    with pytest.warns(lsp.LaspatedWarning, match=named):
+        events = lsp.read_events(frame, **COLUMNS | {"type": "incident"})
+    with pytest.warns(lsp.LaspatedWarning, match="column 'type' has 2,000 labels"):
+        lsp.count(events, ZONES, CALENDAR)
+    assert not lsp.count(events, ZONES, CALENDAR, types=range(2000)).report.notes
+    with pytest.warns(lsp.LaspatedWarning, match=named):
+        lsp.count_file(frame, ZONES, CALENDAR, chunk_rows=300, **COLUMNS | {"type": "incident"})
+    with pytest.raises(lsp.LimitError, match=named):
+        lsp.count_file(frame, ZONES, lsp.Calendar.daily("1s"), **COLUMNS | {"type": "incident"})
+    data = lsp.count_file(frame, ZONES, CALENDAR, **COLUMNS | {"type": "cause"})
+    assert data.arrivals.sizes["type"] == 200
