@@ -146,4 +146,6 @@ def _points(columns: pd.DataFrame, angles: bool, decimal: str | None) -> NDArray
     remedy = advice(python="", command="Save the map's coordinates with a dot for decimals.")
     mark = None if angles else decimal or find_decimal_mark(cells, remedy=remedy)
     x, y = (to_numbers(*split_cells(column), mark)[0] for column in cells)
-    return np.where(np.isnan(x + y), None, shapely.points(x, y))
+    points = shapely.points(x, y)
+    points[np.isnan(x + y)] = None
+    return points

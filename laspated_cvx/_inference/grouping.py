@@ -12,6 +12,7 @@ from laspated_cvx._algebra.labels import in_order
 from laspated_cvx._base.arrays import DIMS, Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts import Counts
+from laspated_cvx._inference.arguments import By
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Grouping:
     axes: tuple[Axis, ...]
 
     @classmethod
-    def of(cls, data: Counts, by: Any) -> "Grouping":
+    def of(cls, data: Counts, by: By) -> "Grouping":
         """Read ``by``: names of dimensions or coordinates, and labels for positions."""
         cells, axes = data.arrivals, {}
         for item in _items(by, cells):

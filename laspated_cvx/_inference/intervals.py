@@ -1,9 +1,10 @@
 """Intervals for sums of rates, for future counts and for coefficients."""
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import special
 
 from laspated_cvx._algebra.labels import aligned, filled
@@ -11,13 +12,19 @@ from laspated_cvx._algebra.variables import coefficient_sets
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, check_choice, warn
 from laspated_cvx._inference import pooling
-from laspated_cvx._inference.arguments import tail_of, variance_factor
+from laspated_cvx._inference.arguments import (
+    By,
+    Method,
+    tail_of,
+    variance_factor,
+)
 from laspated_cvx._inference.gamma import Gamma
 from laspated_cvx._inference.grouping import Grouping
 from laspated_cvx._inference.information import Information
 from laspated_cvx._inference.scenarios import warn_of_unobserved
+from laspated_cvx._inference.verdict import DispersionTest
 
-METHODS = ("auto", "counts", "pooled", "model")
+METHODS = get_args(Method)
 # Covariates are trusted unless the zones' totals contradict them at this level.
 _MISFIT = 1e-3
 # In simulations, sums lose coverage once about 5 √S of S sets lean on the floor.
@@ -25,7 +32,14 @@ _LEANING = 4
 
 
 def interval(
-    fit: Any, by: Any, weights: Any, level: float, method: str, dispersion: float, *, counts: bool
+    fit: Any,
+    by: By,
+    weights: ArrayLike | None,
+    level: float,
+    method: str,
+    dispersion: float | DispersionTest,
+    *,
+    counts: bool,
 ) -> xr.Dataset:
     """Return limits for sums Σ w λ, or for Poisson counts that have those sums as their means."""
     tail, factor = tail_of(level), variance_factor(dispersion)
@@ -57,7 +71,7 @@ def interval(
     return grouping.label(columns, level=level, method=method)
 
 
-def coefficient_interval(fit: Any, level: float, dispersion: float) -> xr.Dataset:
+def coefficient_interval(fit: Any, level: float, dispersion: float | DispersionTest) -> xr.Dataset:
     """Return Wald limits for the coefficients."""
     beta = fit.coefficients
     if beta is None:

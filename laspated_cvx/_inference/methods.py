@@ -1,15 +1,17 @@
 """The methods that a fit gains from this layer. They import SciPy only when called."""
 
-from typing import Any
+from datetime import timedelta
 
 import geopandas as gpd
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from laspated_cvx._base.arrays import DIMS
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts
 from laspated_cvx._inference import scenarios
+from laspated_cvx._inference.arguments import By, GroupLabels, Method, Moment, ResidualKind, Seed
 from laspated_cvx._inference.verdict import DispersionTest
 
 
@@ -19,11 +21,11 @@ class InferenceMethods:
     def rate_interval(
         self,
         *,
-        by: Any = DIMS,
-        weights: Any = None,
+        by: By = DIMS,
+        weights: ArrayLike | None = None,
         level: float = 0.9,
-        method: str = "auto",
-        dispersion: float = 1.0,
+        method: Method = "auto",
+        dispersion: float | DispersionTest = 1.0,
     ) -> xr.Dataset:
         """Return intervals for the true rates in events per hour, or for sums Σ w λ of them.
 
@@ -58,7 +60,9 @@ class InferenceMethods:
 
         return interval(self, by, weights, level, method, dispersion, counts=False)
 
-    def coefficient_interval(self, *, level: float = 0.9, dispersion: float = 1.0) -> xr.Dataset:
+    def coefficient_interval(
+        self, *, level: float = 0.9, dispersion: float | DispersionTest = 1.0
+    ) -> xr.Dataset:
         """Return β ± z · standard error for a covariate fit, from its Fisher information.
 
         The parameters are those of `rate_interval`. The Dataset has ``estimate``, ``lower``,
@@ -70,14 +74,14 @@ class InferenceMethods:
 
     def prediction_interval(
         self,
-        start: Any = None,
-        end: Any = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
         *,
-        exposure: Any = None,
-        by: Any = DIMS,
+        exposure: ArrayLike | None = None,
+        by: By = DIMS,
         level: float = 0.9,
-        method: str = "auto",
-        dispersion: float = 1.0,
+        method: Method = "auto",
+        dispersion: float | DispersionTest = 1.0,
     ) -> xr.Dataset:
         """Return intervals for new counts: Poisson noise on top of the rates' uncertainty.
 
@@ -100,8 +104,9 @@ class InferenceMethods:
 
         if not (start is None) == (end is None) != (exposure is None):
             raise InputError("Give either start and end, or exposure= in hours.")
-        hours = scenarios.window_exposure(self, start, end) if exposure is None else exposure
-        return interval(self, by, hours, level, method, dispersion, counts=True)
+        if start is not None and end is not None:
+            exposure = scenarios.window_exposure(self, start, end)
+        return interval(self, by, exposure, level, method, dispersion, counts=True)
 
     def score(self, data: Counts, *, floor: float = 1e-6) -> float:
         """Return the mean Poisson deviance of new counts. Lower is better.
@@ -121,7 +126,12 @@ class InferenceMethods:
         return score(self, data, floor)
 
     def residuals(
-        self, data: Counts | None = None, *, by: Any = DIMS, kind: str = "quantile", seed: Any = 0
+        self,
+        data: Counts | None = None,
+        *,
+        by: By = DIMS,
+        kind: ResidualKind = "quantile",
+        seed: Seed = 0,
     ) -> xr.Dataset:
         """Compare totals M of the counts with those that the fit expects, μ = Σ E λ.
 
@@ -170,7 +180,9 @@ class InferenceMethods:
 
         return calibration(self, data, bins, level)
 
-    def dispersion(self, *, by: Any = DIMS, alike: Any = None) -> DispersionTest:
+    def dispersion(
+        self, *, by: By = DIMS, alike: str | GroupLabels | None = None
+    ) -> DispersionTest:
         """Test whether the counts vary more than Poisson counts do, as when events cluster.
 
         Counts with periods are compared between periods, given their totals. Counts without
@@ -191,7 +203,9 @@ class InferenceMethods:
 
         return dispersion(self, by, alike)
 
-    def forecast(self, start: Any, end: Any, *, every: Any = None) -> xr.DataArray:
+    def forecast(
+        self, start: Moment, end: Moment, *, every: str | float | timedelta | None = None
+    ) -> xr.DataArray:
         """Return the expected events λ · hours in a window, over (type, zone, time).
 
         Parameters
@@ -205,7 +219,7 @@ class InferenceMethods:
         """
         return scenarios.forecast(self, start, end, every)
 
-    def simulate(self, start: Any, end: Any, *, seed: Any = None) -> gpd.GeoDataFrame:
+    def simulate(self, start: Moment, end: Moment, *, seed: Seed = None) -> gpd.GeoDataFrame:
         """Draw events from the fitted rates, uniform within each zone and slot.
 
         Parameters

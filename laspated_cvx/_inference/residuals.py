@@ -1,6 +1,6 @@
 """Fitted rates set against counts: the score, residuals and calibration."""
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,17 @@ from laspated_cvx._algebra.variables import check_counts
 from laspated_cvx._base.arrays import Floats, generator
 from laspated_cvx._base.errors import InputError, check_choice, listed
 from laspated_cvx._counts import Counts
-from laspated_cvx._inference.arguments import positive, tail_of, whole
+from laspated_cvx._inference.arguments import (
+    By,
+    ResidualKind,
+    Seed,
+    positive,
+    tail_of,
+    whole,
+)
 from laspated_cvx._inference.grouping import Grouping
 
-KINDS = ("quantile", "pearson", "deviance")
+KINDS = get_args(ResidualKind)
 
 
 def score(fit: Any, data: Counts, floor: float) -> float:
@@ -25,7 +32,7 @@ def score(fit: Any, data: Counts, floor: float) -> float:
     return float(_deviances(observed, expected).sum() / np.count_nonzero(exposure))
 
 
-def residuals(fit: Any, data: Counts | None, by: Any, kind: str, seed: Any) -> xr.Dataset:
+def residuals(fit: Any, data: Counts | None, by: By, kind: ResidualKind, seed: Seed) -> xr.Dataset:
     """Return observed and expected totals, and a residual for each."""
     check_choice("kind", kind, KINDS)
     grouping = Grouping.of(fit.data, by)

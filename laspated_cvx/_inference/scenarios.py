@@ -11,7 +11,11 @@ import xarray as xr
 from laspated_cvx._base.arrays import Bools, Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed, warn
 from laspated_cvx._counts.layout import MAX_CELLS
-from laspated_cvx._inference.arguments import positive
+from laspated_cvx._inference.arguments import (
+    Moment,
+    Seed,
+    positive,
+)
 from laspated_cvx._time.clock import Axis, from_axis, from_wall, to_axis, to_wall
 from laspated_cvx._time.timeline import MAX_PIECES, Timeline
 from laspated_cvx._time.windows import parse_windows
@@ -19,14 +23,14 @@ from laspated_cvx._time.windows import parse_windows
 MAX_SIMULATED = 50_000_000
 
 
-def window_exposure(fit: Any, start: Any, end: Any) -> xr.DataArray:
+def window_exposure(fit: Any, start: Moment, end: Moment) -> xr.DataArray:
     """Return the hours that each slot has in a window."""
     window = _window(fit, start, end)
     hours = fit.data.calendar._timeline(window, fit.data.tz).exposure()
     return fit.data._layout.label(hours, "exposure", ("time",))
 
 
-def forecast(fit: Any, start: Any, end: Any, every: Any) -> xr.DataArray:
+def forecast(fit: Any, start: Moment, end: Moment, every: object) -> xr.DataArray:
     """Return expected counts by slot, or by stretches of real time."""
     from scipy import sparse
 
@@ -50,7 +54,7 @@ def forecast(fit: Any, start: Any, end: Any, every: Any) -> xr.DataArray:
     return xr.DataArray(expected, coords, tuple(coords), "expected", {"units": "events"})
 
 
-def simulate(fit: Any, start: Any, end: Any, seed: Any) -> gpd.GeoDataFrame:
+def simulate(fit: Any, start: Moment, end: Moment, seed: Seed) -> gpd.GeoDataFrame:
     """Draw a Poisson process with the fit's rates."""
     rng, data = generator(seed), fit.data
     timeline = _timeline(fit, _window(fit, start, end))
@@ -76,7 +80,7 @@ def simulate(fit: Any, start: Any, end: Any, seed: Any) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x, y), crs=data.zones.crs)
 
 
-def _window(fit: Any, start: Any, end: Any) -> Axis:
+def _window(fit: Any, start: Moment, end: Moment) -> Axis:
     data = fit.data
     if data.calendar is None:
         raise InputError(
@@ -124,7 +128,7 @@ def warn_of_unobserved(fit: Any, used: Bools, subject: str) -> None:
     warn(f"{subject} holds the slots {listed(slots[found.any(axis=0)])}, {cause}. {effect}")
 
 
-def _starts(window: Axis, every: Any, tz: str | None) -> Axis:
+def _starts(window: Axis, every: object, tz: str | None) -> Axis:
     """Return the window's start, and the marks of a frequency on the local clock inside it."""
     low, high = window
     if window.dtype.kind == "f":
@@ -151,7 +155,7 @@ def _starts(window: Axis, every: Any, tz: str | None) -> Axis:
     return np.union1d([low], marks[(marks > low) & (marks < high)])
 
 
-def _from_its_start(every: Any) -> Any:
+def _from_its_start(every: object) -> object:
     """Make weeks begin on Monday, and months, quarters and years on their first day.
 
     pandas anchors "W" on Sunday, and "ME" on the last day of the month.

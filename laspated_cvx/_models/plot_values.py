@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from laspated_cvx._base.arrays import DIMS, Floats, compact
+from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._plot.selection import chosen_positions, describe
 from laspated_cvx._space import Zones
+from laspated_cvx._space.inputs import Layer
 from laspated_cvx._time.periodic import Periodic
 
 
@@ -87,7 +88,7 @@ class Selection:
             return np.ones(size)
         return calendar.durations.values[self.positions.get("time", slice(None))]
 
-    def zones(self, given: Any) -> tuple[Zones, NDArray[Any]]:
+    def zones(self, given: Zones | Layer | None) -> tuple[Zones, Ints]:
         """Return the zoning to draw, and the positions in it of the chosen zones."""
         data = self._fit.data
         labels = data.arrivals.indexes["zone"]

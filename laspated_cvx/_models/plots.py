@@ -1,14 +1,28 @@
 """Pictures of fits. Matplotlib is imported when the first one is drawn."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import DIMS, Floats
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
+from laspated_cvx._counts import Counts
+from laspated_cvx._inference.arguments import By, Method, ResidualKind, Seed
+from laspated_cvx._inference.verdict import DispersionTest
 from laspated_cvx._models.plot_values import Selection
+from laspated_cvx._space import Zones
+from laspated_cvx._space.inputs import Layer
+
+if TYPE_CHECKING:
+    import folium
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+
+Scale = Literal["auto", "linear", "log"]
 
 MAX_PANELS = 36
 _MAP_OPTIONS = ("per_area", "zones", "scale", "limits", "cmap")
@@ -35,13 +49,13 @@ class FitPlots:
         self,
         *,
         per_area: bool = False,
-        zones: Any = None,
-        scale: str = "auto",
+        zones: Zones | Layer | None = None,
+        scale: Scale = "auto",
         limits: tuple[float, float] | None = None,
-        cmap: Any = "viridis",
-        ax: Any = None,
-        **labels: Any,
-    ) -> Any:
+        cmap: "str | Colormap" = "viridis",
+        ax: "Axes | None" = None,
+        **labels: object,
+    ) -> "Axes":
         """Map each zone's rate, averaged over the observed hours: Σ E λ / Σ E, per hour.
 
         A zone whose rate is not identified is grey.
@@ -81,13 +95,13 @@ class FitPlots:
         self,
         *,
         per_area: bool = False,
-        zones: Any = None,
-        scale: str = "auto",
+        zones: Zones | Layer | None = None,
+        scale: Scale = "auto",
         limits: tuple[float, float] | None = None,
-        cmap: Any = "viridis",
+        cmap: "str | Colormap" = "viridis",
         tiles: str | None = "OpenStreetMap",
-        **labels: Any,
-    ) -> Any:
+        **labels: object,
+    ) -> "folium.Map":
         """Return `map` as a ``folium.Map``, which shows in a notebook and saves as HTML.
 
         It needs the ``interactive`` extra. The browser fetches Leaflet and the background.
@@ -115,7 +129,7 @@ class FitPlots:
             tiles=tiles,
         )
 
-    def profile(self, *, ax: Any = None, **labels: Any) -> Any:
+    def profile(self, *, ax: "Axes | None" = None, **labels: object) -> "Axes":
         """Draw the fitted rate Σ λ and the observed rate Σ M / E through the calendar, per hour.
 
         In each slot, both sums are over the chosen cells that were observed.
@@ -131,12 +145,12 @@ class FitPlots:
     def week(
         self,
         *,
-        scale: str = "auto",
+        scale: Scale = "auto",
         limits: tuple[float, float] | None = None,
-        cmap: Any = "viridis",
-        ax: Any = None,
-        **labels: Any,
-    ) -> Any:
+        cmap: "str | Colormap" = "viridis",
+        ax: "Axes | None" = None,
+        **labels: object,
+    ) -> "Axes":
         """Draw `profile`'s fitted rate as a heat map of days by hours, with `map`'s options."""
         from laspated_cvx._plot.profiles import draw_week
 
@@ -156,7 +170,13 @@ class FitPlots:
             ax=ax,
         )
 
-    def panels(self, kind: str = "map", *, axes: Any = None, **options: Any) -> Any:
+    def panels(
+        self,
+        kind: Literal["map", "profile", "week", "uncertainty"] = "map",
+        *,
+        axes: "Iterable[Axes] | None" = None,
+        **options: Any,
+    ) -> NDArray[np.object_]:
         """Draw one picture per type, each with its own limits. Return an array of their axes.
 
         Parameters
@@ -192,7 +212,7 @@ class FitPlots:
                 ax.title.set_text(ax.get_title().replace(": ", ":\n", 1))
         return np.array(panels)
 
-    def convergence(self, *, ax: Any = None) -> Any:
+    def convergence(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the proved relative gap, (upper − lower) / max(1, |upper|), by iteration."""
         from laspated_cvx._plot.bounds import draw_convergence
 
@@ -205,14 +225,14 @@ class FitPlots:
         self,
         *,
         level: float = 0.9,
-        method: str = "auto",
-        dispersion: float = 1.0,
-        zones: Any = None,
+        method: Method = "auto",
+        dispersion: float | DispersionTest = 1.0,
+        zones: Zones | Layer | None = None,
         limits: tuple[float, float] | None = None,
-        cmap: Any = "cividis",
-        ax: Any = None,
-        **labels: Any,
-    ) -> Any:
+        cmap: "str | Colormap" = "cividis",
+        ax: "Axes | None" = None,
+        **labels: object,
+    ) -> "Axes":
         """Map how well `map`'s rates are known: (upper − lower) / (upper + lower), in percent.
 
         At 20 an interval is its middle ± 20%, and at 100 it reaches down to zero.
@@ -240,8 +260,13 @@ class FitPlots:
         )
 
     def calibration(
-        self, data: Any = None, *, bins: int = 12, level: float = 0.9, ax: Any = None
-    ) -> Any:
+        self,
+        data: Counts | None = None,
+        *,
+        bins: int = 12,
+        level: float = 0.9,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Draw `Fit.calibration`: the observed against the fitted rate, in bins of cells."""
         from laspated_cvx._plot import canvas, checks
 
@@ -253,14 +278,14 @@ class FitPlots:
 
     def residuals(
         self,
-        data: Any = None,
+        data: Counts | None = None,
         *,
-        by: Any = DIMS,
-        kind: str = "quantile",
-        seed: Any = 0,
-        zones: Any = None,
-        ax: Any = None,
-    ) -> Any:
+        by: By = DIMS,
+        kind: ResidualKind = "quantile",
+        seed: Seed = 0,
+        zones: Zones | Layer | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Draw `Fit.residuals`. A positive one means more events than the fit expects.
 
         With ``by="zone"`` this is a map, if there are shapes (see ``zones`` in `map`). Any other
@@ -306,7 +331,9 @@ class FitPlots:
                 return "log"
         return "linear"
 
-    def _on_zones(self, cells: Selection, given: Any, per_area: Any) -> tuple[Any, Floats, str]:
+    def _on_zones(
+        self, cells: Selection, given: Zones | Layer | None, per_area: bool | None
+    ) -> tuple[gpd.GeoSeries, Floats, str]:
         """Return the chosen zones' shapes, their mean rates, and the units of those."""
         zones, places = cells.zones(given)
         rates, units = cells.by_zone(), self._fit._units
@@ -316,11 +343,13 @@ class FitPlots:
         return zones._drawable().iloc[places], rates, units
 
 
-def _whose(data: Any) -> str:
+def _whose(data: Counts | None) -> str:
     return "the fitted counts" if data is None else "new counts"
 
 
-def plot_comparison(histories: Mapping[str, pd.DataFrame], optimum: float, ax: Any) -> Any:
+def plot_comparison(
+    histories: Mapping[str, pd.DataFrame], optimum: float, ax: "Axes | None"
+) -> "Axes":
     """Draw bounds closing on the optimum."""
     from laspated_cvx._plot.bounds import draw_comparison
 

@@ -25,7 +25,7 @@ from laspated_cvx._plot.canvas import (
 _MOST_MARKED = 40
 
 
-def draw_convergence(history: pd.DataFrame, *, title: str = "", ax: Any = None) -> Axes:
+def draw_convergence(history: pd.DataFrame, *, title: str = "", ax: Axes | None = None) -> Axes:
     """Draw the relative gap of a table with ``upper`` and ``gap`` by iteration."""
     ax = axes(ax, (6.4, 3.8))
     proved = history[np.isfinite(history["gap"])]
@@ -49,7 +49,9 @@ def draw_convergence(history: pd.DataFrame, *, title: str = "", ax: Any = None) 
     return ax
 
 
-def draw_comparison(histories: Mapping[Any, pd.DataFrame], optimum: float, ax: Any = None) -> Axes:
+def draw_comparison(
+    histories: Mapping[Any, pd.DataFrame], optimum: float, ax: Axes | None = None
+) -> Axes:
     """Draw each method's ``upper`` above the optimum and its ``lower`` below, on a log scale."""
     ax = axes(ax, (8.0, 4.6))
     handles, sizes = [], [np.empty(0)]

@@ -16,7 +16,7 @@ GREY, NO_DATA = "#555555", "#CCCCCC"
 _TITLE_WIDTH = 70
 
 
-def axes(ax: Any, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
+def axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
     """Return the given axes, or those of a new figure of this size in inches."""
     if ax is None:
         return plt.subplots(figsize=size, layout="compressed")[1]
@@ -63,6 +63,6 @@ def open_frame(ax: Axes) -> None:
     ax.set_axisbelow(True)
 
 
-def plain_number(value: float, _position: Any = None) -> str:
+def plain_number(value: float, _position: object = None) -> str:
     """Write a tick's value as 0.002 or 1,500, and as 2e-07 only where that is shorter."""
     return Formatter.fix_minus(f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}")

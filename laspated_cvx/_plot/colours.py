@@ -24,7 +24,7 @@ _WIDEST_RATIO = 1000
 _SLIVER = 0.1
 
 
-def colour_map(cmap: Any) -> Colormap:
+def colour_map(cmap: str | Colormap) -> Colormap:
     """Look up a colour map, and make it grey where a value is missing."""
     try:
         return colormaps.get_cmap(cmap).with_extremes(bad=NO_DATA)
@@ -32,7 +32,9 @@ def colour_map(cmap: Any) -> Colormap:
         raise InputError(f"Unknown cmap {cmap!r}. Name one of Matplotlib's.") from None
 
 
-def colour_norm(values: Floats, scale: str = "auto", limits: Any = None) -> Normalize:
+def colour_norm(
+    values: Floats, scale: str = "auto", limits: tuple[float, float] | None = None
+) -> Normalize:
     """Choose the values at the two ends of the colours, and the scale between them."""
     check_choice("scale", scale, ("auto", "linear", "log"))
     known = values[np.isfinite(values)]

@@ -26,8 +26,8 @@ def draw_interactive(
     label: str,
     title: str,
     scale: str,
-    limits: Any,
-    cmap: Any,
+    limits: tuple[float, float] | None,
+    cmap: str | Colormap,
     tiles: str | None,
 ) -> Any:
     """Return a folium map on which each shape shows its name and value under the pointer."""

@@ -1,13 +1,13 @@
 """Maps of one value per zone."""
 
 from functools import partial
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
+from matplotlib.colors import Colormap
 from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -27,9 +27,9 @@ def draw_map(
     label: str,
     title: str = "",
     scale: str = "auto",
-    limits: Any = None,
-    cmap: Any = "viridis",
-    ax: Any = None,
+    limits: tuple[float, float] | None = None,
+    cmap: str | Colormap = "viridis",
+    ax: Axes | None = None,
 ) -> Axes:
     """Colour each shape by its value, grey for NaN. `label` gives the values' units."""
     norm, colours = colour_norm(without_slivers(values, shapes), scale, limits), colour_map(cmap)
@@ -104,6 +104,6 @@ def _label_axes(ax: Axes, shapes: gpd.GeoSeries) -> None:
         ax.set(xlabel=f"easting ({unit})", ylabel=f"northing ({unit})")
 
 
-def _degrees(sides: str, value: float, _position: Any) -> str:
+def _degrees(sides: str, value: float, _position: object) -> str:
     value = round((value + 180) % 360 - 180, 9)
     return f"{abs(value):.10g}°" + ("" if value % 180 == 0 else sides[int(value > 0)])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import Colormap, ListedColormap
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
@@ -38,7 +38,7 @@ def draw_profile(
     *,
     label: str,
     title: str = "",
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw fitted and observed rates over ``time``, giving each slot its width."""
     ax = axes(ax, _PROFILE_SIZE)
@@ -126,9 +126,9 @@ def draw_week(
     label: str,
     title: str = "",
     scale: str = "auto",
-    limits: Any = None,
-    cmap: Any = "viridis",
-    ax: Any = None,
+    limits: tuple[float, float] | None = None,
+    cmap: str | Colormap = "viridis",
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw a whole calendar with a row per day: blank where not `shown`, and grey for NaN."""
     if not has_days(rates):

@@ -2,7 +2,7 @@
 
 from numbers import Integral
 from os import PathLike
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -21,8 +21,8 @@ from laspated_cvx._space.longitude import in_one_piece, without_jumps
 from laspated_cvx._space.projection import LONLAT, CRSLike, as_crs, is_lonlat, same_crs
 from laspated_cvx._space.rings import POINT, Shapes, polygonal, repaired
 
-Layer = str | PathLike[str] | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry
-Points = Layer | pd.DataFrame | ArrayLike
+Layer: TypeAlias = str | PathLike[str] | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry
+Points: TypeAlias = Layer | pd.DataFrame | ArrayLike
 DecimalMark = Literal[".", ","] | None
 
 

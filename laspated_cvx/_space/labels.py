@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Set
 from os import PathLike
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from laspated_cvx._files.cells import as_label
 from laspated_cvx._space.layout import Layout, check_zone_count, sorted_pairs
 
 Labels = Iterable[Hashable] | ArrayLike
-Pairs = Iterable[Iterable[Hashable]] | pd.DataFrame | Mapping[Hashable, Iterable[Hashable]]
+Pairs: TypeAlias = (
+    Iterable[Iterable[Hashable]] | pd.DataFrame | Mapping[Hashable, Iterable[Hashable]]
+)
 
 
 def from_labels(given: Labels, pairs: Pairs | None) -> Layout:
@@ -46,9 +49,7 @@ def _as_column(given: Labels) -> pd.Series:
             f"The labels must be a list or a column, such as events['zone_label'], not {given!r}."
         )
     if getattr(given, "ndim", 1) != 1:
-        raise InputError(
-            f"The labels must be one list or column, but they have the shape {np.shape(given)}."
-        )
+        raise InputError("The labels must be one list or column, not a whole table.")
     if isinstance(given, pd.Series):
         return given
     return pd.Series(np.asarray(given) if hasattr(given, "ndim") else list(given), dtype=object)

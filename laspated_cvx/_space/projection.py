@@ -130,7 +130,8 @@ def lonlat_outlines(shapes: Shapes, crs: CRS) -> tuple[Shapes, float]:
     if forward.name != "unknown":  # The name of a choice among several operations.
         return reproject(shapes, crs, LONLAT), 0.0
     inside = shapely.get_coordinates(shapely.point_on_surface(shapes[len(shapes) // 2]))
-    if np.isnan(project(*project(*inside.T, crs, LONLAT), LONLAT, crs)).any():
+    lon, lat = project(inside[:, 0], inside[:, 1], crs, LONLAT)
+    if np.isnan(project(lon, lat, LONLAT, crs)).any():
         return shapes, np.inf
     chosen = forward.get_last_used_operation()
 
