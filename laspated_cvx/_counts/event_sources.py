@@ -85,7 +85,7 @@ class Sources:
         labels = set().union(*(own.labels for own in flaws))
         if len(labels) > MANY_TYPES:
             warn(
-                f"The type column {self._roles.type!r} has {len(labels):,} labels, like a column "
+                f"The type column {listed(self._roles.type)} has {len(labels):,} labels, like a column "
                 "of IDs, and each takes the memory of all zones and times. Name a column with "
                 f"fewer labels in {option('type')}, or leave that out."
             )

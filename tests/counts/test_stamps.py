@@ -30,7 +30,7 @@ def hours(data):
     return data.exposure.values[0, 0].tolist()
 
 
-@pytest.mark.parametrize("day", ["-01"])
+@pytest.mark.parametrize("day", ["", "-01"])
 def test_three_monthly_rows(tmp_path, day):
     rows = f"2022-01{day},-2.4,53.7\n2022-02{day},-2.5,53.8\n2022-03{day},-2.6,53.6\n"
     (path := tmp_path / "months.csv").write_text("month,lon,lat\n" + rows)

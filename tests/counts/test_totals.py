@@ -93,7 +93,7 @@ def test_barcelona_by_district_and_day(real_data):
 
 
 def test_totals_by_label_forecast_validate_thin_and_save(crashes, tmp_path):
-    data = lsp.count_file(crashes[1], BOXES, DAYS, type="kind", **TOTALS)
+    data = lsp.count_file(crashes[1], LABELS, DAYS, type="kind", **TOTALS)
     week = lsp.fit(data).forecast("2022-01-03", "2022-01-10")
     assert float(week.sum()) == pytest.approx(150, rel=0.1)
     tried = lsp.cross_validate(
