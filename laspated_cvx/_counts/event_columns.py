@@ -94,7 +94,9 @@ class TimeColumns:
             if not _are_plain_clocks(clock[0]):
                 clock = [_rewritten(clock[0], partial(self._written_clocks, rows=len(date)))]
         elif clock:
-            clock = [_joined([_rewritten(part, _bare) for part in clock], ":")]
+            hours, *rest = clock
+            marked = (_rewritten(part, _after_hours) for part in rest)
+            clock = [_joined([_rewritten(hours, _bare), *marked], "")]
         return _joined([date, *clock], " ") if clock else date
 
     def typed_dates(self, cells: pd.Series) -> tuple[Ints, Bools]:
@@ -130,7 +132,11 @@ class TimeColumns:
     def _parts(self, chunk: pd.DataFrame) -> list[pa.Array]:
         first, *rest = (chunk[name] for name in self.names)
         if rest and first.dtype.kind == "M":
-            return [_date_text(*self.typed_dates(first)), *map(part_text, rest)]
+            days, filled = self.typed_dates(first)
+            dates = _date_text(days)
+            if (filled & (days == NOT_A_TIME)).any():
+                dates = pc.coalesce(dates, part_text(first))
+            return [dates, *map(part_text, rest)]
         return [part_text(cells) for cells in (first, *rest)]
 
     def _join_for_pattern(self, parts: list[pa.Array], pattern: str) -> pa.Array:
@@ -184,7 +190,8 @@ class TimeColumns:
 
     def _may_end_with_year(self) -> bool:
         """Say whether the third of three short parts looks more like the year than the first."""
-        if _mostly(self.sample[2], r"^(?:\d,?\d{3}|3[2-9]|[4-9]\d|00)\D?$"):
+        days = r"^(?:0?[1-9]|[12]\d|3[01])\D?$"
+        if _mostly(self.sample[0], r"^\D+$") or not _mostly(self.sample[2], days):
             return True
         first, third = set(), set()
         for chunk in self._scan():
@@ -202,7 +209,7 @@ class TimeColumns:
         wall = stamps.wall_clock("day first")
         instants = (wall != NOT_A_TIME) & stamps.has_offset & ~stamps.open_order
         days = self.dates_of(np.where(instants, wall - stamps.offset, NOT_A_TIME))
-        return pc.coalesce(_date_text(days, days != NOT_A_TIME), dates)
+        return pc.coalesce(_date_text(days), dates)
 
     def _separated(self, dates: pa.Array) -> pa.Array:
         """Put separators in compact dates, such as 14062021."""
@@ -291,11 +298,9 @@ def part_text(cells: pd.Series) -> pa.Array:
     return text
 
 
-def _date_text(wall: Ints, filled: Bools) -> pa.Array:
-    """Write the dates of wall-clock readings. A filled cell that has none is unreadable."""
-    codes, days = pd.factorize(np.where(wall == NOT_A_TIME, wall, wall // DAY))
-    written = np.where(days == NOT_A_TIME, _UNREADABLE, days.view("M8[D]").astype(str))
-    return pa.array(written.tolist(), pa.large_string()).take(pa.array(codes, mask=~filled))
+def _date_text(midnights: Ints) -> pa.Array:
+    days = pa.array(midnights.view("M8[us]").astype("M8[D]"), mask=midnights == NOT_A_TIME)
+    return _rewritten(days, lambda distinct: distinct.cast(pa.large_string()))
 
 
 def _named_part(name: Hashable) -> str | None:
@@ -337,6 +342,11 @@ def _are_plain_clocks(clocks: pa.Array) -> bool:
 def _bare(numbers: pa.Array) -> pa.Array:
     """Drop the unit of ``2018年`` and the comma of ``2,018``."""
     return _replaced(numbers, r"^(\d+),?(\d{3})?[年月日時时分秒년월일시분초]?$", r"\1\2")
+
+
+def _after_hours(part: pa.Array) -> pa.Array:
+    """Put a colon before minutes or seconds, and a space before PM or an offset."""
+    return _replaced(_replaced(_bare(part), r"^(\D)", r" \1"), r"^(\d)", r":\1")
 
 
 def _four_digits(years: pa.Array) -> pa.Array:

@@ -67,7 +67,7 @@ _HALVES = {"a": 1, "上午": 1, "午前": 1, "오전": 1, "p": 2, "下午": 2, "
 _HALF_WORDS = "|".join(word for word in _HALVES if len(word) > 1)
 _BEFORE_CLOCK = rf"(?:t|_|:|,? +(?:at |- )?|(?<=[日일)]))(?:(?P<early_half>{_HALF_WORDS}) ?)?"
 _FRACTION = r"(?:[.,:](?P<fraction>0{1,6})0*)?"
-_HALF = rf"(?: ?(?P<half>[ap]|{_HALF_WORDS})\.?(?: ?m\.?)?| ?hrs?\.?|h)?"
+_HALF = rf"(?: ?hrs?\.?|h)?(?: ?(?P<half>[ap]|{_HALF_WORDS})(?:\.? ?m\.?|(?![a-z])))?"
 _CLOCKS = (
     rf"(?P<hour>00?)(?:[:h](?P<minute>00?)(?::(?P<sec>00?){_FRACTION})?)?{_HALF}",
     rf"(?P<hour>00?)\.(?P<minute>00)\.(?P<sec>00){_FRACTION}{_HALF}",

@@ -74,6 +74,14 @@ def test_offsets_are_converted_and_naive_stamps_are_local():
     assert found == ["2021-07-01 12:00:00-04:00"] * len(cells)
 
 
+@pytest.mark.parametrize(
+    ("name", "tz", "offset"),
+    [("AEST", "Australia/Sydney", "+10:00"), ("PDT", "America/Los_Angeles", "-07:00")],
+)
+def test_a_zone_s_initial_is_not_a_half_of_the_day(name, tz, offset):
+    assert written([f"2021-07-01 12:30 {name}"], tz=tz) == [f"2021-07-01 12:30:00{offset}"]
+
+
 def test_offsets_without_a_zone():
     assert written(["2021-07-01T16:00Z"]) == ["2021-07-01 16:00:00+00:00"]
     with pytest.warns(LaspatedWarning, match="converted to UTC. Pass tz="):
@@ -170,6 +178,7 @@ def test_a_mostly_unreadable_column_is_an_error():
         ({"d": [dt.date(2021, 3, 4)], "t": [dt.time(9, 5)]}, None),
         ({"d": pd.to_datetime(["2021-03-04"]), "t": pd.to_timedelta(["9h5min"])}, None),
         ({"d": [20210304], "t": [dt.datetime(1899, 12, 30, 9, 5)]}, None),
+        ({"d": pd.to_datetime(["2021-03-04 09:05"]), "half": ["AM"]}, None),
         ({"d": ["2021-03-04"], "h": [9], "m": [5]}, None),
         ({"a": [2021.0], "b": [3.0], "c": [4], "d": [9], "e": [5]}, None),
         ({"a": [2021], "b": ["March"], "c": [4], "d": ["09:05"]}, None),

@@ -103,6 +103,7 @@ def test_parts_that_could_mean_something_else(read, rows, message):
         ("date,clock / 2021-06-14,0752A / 2021-06-14,0752P", "07:52 / 19:52"),
         ("date,clock / 2021-06-14,14:30 / 2021-06-14,930", "14:30 / 09:30"),
         ("date,clock / 2021-06-14,0 / 2021-06-14,9 / 2021-06-14,23", "00:00 / 09:00 / 23:00"),
+        ("date,clock,half / 2021-06-14,9:05,PM / 2021-06-14,12:05,am", "21:05 / 00:05"),
         ("date,HHMM / 2021-06-14,15", "00:15"),
         ("date,clock / 2021-06-14,12/30/1899 9:05:00 PM", "21:05"),
         (
@@ -187,6 +188,7 @@ def test_dates_in_epoch_milliseconds_beside_a_clock():
         "a,b,c,d / 18,1,24,1505 / 18,2,12,15",
         "jour,mois,année,hrmn / 24,1,18,15:05 / 12,2,18,00:15",
         "CrashMonth,CrashDay,CrashYear,CrashTime / 1,24,18,1505 / 2,12,18,15",
+        "a,b,c,d / Jan,24,18,1505 / February,12,18,15",
         "a,b,c,d / 24,1,2018,1505 / 12,2,2018,15",
         "BEGIN_YEARMONTH,BEGIN_DAY,BEGIN_TIME / 201801,24,1505 / 201802,12,15",
         "発生年,発生月,発生日,時,分 / 2018年,1月,24日,15時,5分 / 2018年,2月,12日,0時,15分",
