@@ -191,7 +191,9 @@ class TimeColumns:
     def _may_end_with_year(self) -> bool:
         """Say whether the third of three short parts looks more like the year than the first."""
         days = r"^(?:0?[1-9]|[12]\d|3[01])\D?$"
-        if _mostly(self.sample[0], r"^\D+$") or not _mostly(self.sample[2], days):
+        # As in one cell, 23 Oct 12 has its day first.
+        names = self.sample[: 1 if self._format == "year first" else 2]
+        if any(_mostly(part, r"^\D+$") for part in names) or not _mostly(self.sample[2], days):
             return True
         first, third = set(), set()
         for chunk in self._scan():

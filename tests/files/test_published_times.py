@@ -189,6 +189,7 @@ def test_dates_in_epoch_milliseconds_beside_a_clock():
         "jour,mois,année,hrmn / 24,1,18,15:05 / 12,2,18,00:15",
         "CrashMonth,CrashDay,CrashYear,CrashTime / 1,24,18,1505 / 2,12,18,15",
         "a,b,c,d / Jan,24,18,1505 / February,12,18,15",
+        "a,b,c,d / 24,Jan,18,1505 / 12,Feb,18,15",
         "a,b,c,d / 24,1,2018,1505 / 12,2,2018,15",
         "BEGIN_YEARMONTH,BEGIN_DAY,BEGIN_TIME / 201801,24,1505 / 201802,12,15",
         "発生年,発生月,発生日,時,分 / 2018年,1月,24日,15時,5分 / 2018年,2月,12日,0時,15分",
