@@ -20,6 +20,7 @@ from laspated_cvx._files.cells import (
     as_label,
     as_shapes,
     name_key,
+    stated_systems,
 )
 from laspated_cvx._files.paths import PathLike
 from laspated_cvx._files.tables import FileOptions, open_table
@@ -103,7 +104,8 @@ def layer_from_table(
 ) -> gpd.GeoDataFrame:
     """Give each row of a table its shape, or none if it has no readable coordinates.
 
-    Longitude and latitude give points on the Earth. x and y, or WKT, give shapes in `bare_crs`.
+    Longitude and latitude give points on the Earth. x and y, or WKT, give shapes in `bare_crs`,
+    unless they state their own, as those of PostGIS do.
     """
 
     def named(names: frozenset[str]) -> list[Hashable]:
@@ -117,7 +119,13 @@ def layer_from_table(
             points = _points(table[x + y], crs == 4326, decimal)
             return gpd.GeoDataFrame(rest, geometry=points, crs=crs)
     if len(wkt := named(WKT_NAMES)) == 1:
-        return gpd.GeoDataFrame(rest, geometry=_shapes(table[wkt[0]], name), crs=bare_crs)
+        shapes = _shapes(table[wkt[0]], name)
+        if len(stated := stated_systems(shapes)) > 1:
+            raise InputError(
+                f"The shapes of {name} are in several systems, "
+                f"{listed(each.name for each in stated)}. Convert them to one."
+            )
+        return gpd.GeoDataFrame(rest, geometry=shapes, crs=stated[0] if stated else bare_crs)
     raise InputError(
         f"{name} is not a map layer: it needs columns lon and lat, longitude and latitude, x and "
         f"y, or a geometry. Its columns are {listed(table.columns, 20)}."

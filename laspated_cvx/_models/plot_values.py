@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._counts.type_labels import zone_positions
 from laspated_cvx._plot.selection import chosen_positions, describe
 from laspated_cvx._space import Zones
 from laspated_cvx._space.inputs import Layer
@@ -100,7 +102,9 @@ class Selection:
             )
         zones = data.zones if given is None else given
         zones = zones if isinstance(zones, Zones) else Zones.from_polygons(zones)
-        if not any(np.array_equal(each, np.arange(len(each))) for each in (labels, zones.labels)):
+        if data.zones is not None and not data.zones._has_shapes:
+            places = _places_by_label(zones, labels)
+        elif not any(np.array_equal(each, np.arange(len(each))) for each in (labels, zones.labels)):
             places = zones.labels.get_indexer(labels)
             if (places < 0).any():
                 raise InputError(f"zones= lacks the zones {listed(labels[places < 0])}.")
@@ -117,3 +121,24 @@ class Selection:
             if dim in self.positions and values.shape[axis] > 1:
                 values = values.take(self.positions[dim], axis)
         return values
+
+
+def _places_by_label(shaped: Zones, labels: pd.Index) -> Ints:
+    """Find labels among the shapes' own, or in one of their columns. Order would be a guess."""
+    table = shaped.frame.drop(columns="geometry")
+    numbered = shaped.labels.equals(pd.RangeIndex(len(shaped)))
+    found = {}
+    for name, column in table.items():
+        if column.is_unique and (places := zone_positions(column, labels)).min() >= 0:
+            if name == "zone" and not numbered:
+                return places
+            found[name] = places
+    if len(found) > 1:
+        found.pop("zone", None)  # Mere positions give way to a column.
+    if len({places.tobytes() for places in found.values()}) != 1:
+        which = f"the columns {listed(found)} all hold" if found else "no column holds"
+        raise InputError(
+            f"In zones=, {which} the labels {listed(labels)}, each in one row. "
+            "Give Zones.from_polygons(layer, id=...), with a zone for each label."
+        )
+    return next(iter(found.values()))

@@ -66,7 +66,8 @@ class FitPlots:
             Divide by the zone's km². Where zones differ in size, only this compares places fairly.
         zones : Zones or layer, optional
             The shapes, for counts that have none. They are matched by label, or by position if
-            either side is numbered from 0.
+            either side is numbered from 0. Zones that are only labels are never matched by
+            order: a layer needs a column of those labels.
         scale : {"auto", "linear", "log"}
             ``"auto"`` is logarithmic if the largest rate is over 8 times the median.
         limits : (float, float), optional

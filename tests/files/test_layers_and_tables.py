@@ -7,7 +7,6 @@ from laspated_cvx import InputError
 from laspated_cvx._counts.events import read_events
 from laspated_cvx._files.export import write_table
 from laspated_cvx._files.layers import read_layer
-from laspated_cvx._files.tables import read_table
 
 DISTRICTS = gpd.GeoDataFrame(
     {"district": ["São Cristóvão", "007"], "people": [10, 20]},
@@ -71,9 +70,26 @@ def test_plain_tables_as_layers(tmp_path):
         read_layer(path)
 
 
-def test_read_table_finds_numbers_and_keeps_codes(tmp_path):
-    (tmp_path / "a.csv").write_text("Zones\n\nid; share ;n;name\n01;0,5;1;NA\n02;;2;b\n")
+def test_a_table_finds_numbers_and_keeps_codes(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "Zones\n\nid; share ;n;name;wkt\n01;0,5;1;NA;POINT (0 0)\n02;;2;b;POINT (1 1)\n"
+    )
     expected = pd.DataFrame(
         {"id": ["01", "02"], "share": [0.5, None], "n": [1, 2], "name": ["NA", "b"]}
     )
-    pd.testing.assert_frame_equal(read_table(tmp_path / "a.csv"), expected, check_dtype=False)
+    table = pd.DataFrame(read_layer(tmp_path / "a.csv").drop(columns="geometry"))
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False)
+
+
+def test_shapes_from_a_database_keep_their_crs(tmp_path):
+    def saved(*codes):
+        shapes = shapely.set_srid(DISTRICTS.geometry.to_numpy(), codes)
+        cells = shapely.to_wkb(shapes, hex=True, include_srid=True)
+        pd.DataFrame({"n": [1, 2], "the_geom": cells}).to_csv(tmp_path / "a.csv", index=False)
+        return tmp_path / "a.csv"
+
+    layer = read_layer(saved(32723, 32723))
+    assert layer.crs == 32723
+    assert layer.geometry.tolist() == DISTRICTS.geometry.tolist()
+    with pytest.raises(InputError, match="several systems"):
+        read_layer(saved(32723, 4326))

@@ -123,7 +123,7 @@ def test_areas_and_sizes_are_on_the_ground_in_any_units(crs, lon, lat):
         assert zones.overlap(border).sum() == pytest.approx(ground, rel=1e-4)
 
 
-@pytest.fixture(params=["csv", "gpkg", "shp", "engineering"])
+@pytest.fixture(params=["csv", "gpkg", "shp", "geojson", "engineering"])
 def undeclared(request, tmp_path):
     layer = squares(0, crs=None).assign(people=[10, 30], use=["a", "b"])
     path = tmp_path / f"layer.{request.param}"
