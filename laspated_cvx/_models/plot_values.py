@@ -94,7 +94,7 @@ class Selection:
         """Return the zoning to draw, and the positions in it of the chosen zones."""
         data = self._fit.data
         labels = data.arrivals.indexes["zone"]
-        places = np.arange(len(labels))
+        places: Ints = np.arange(len(labels))
         if given is None and (data.zones is None or not data.zones._has_shapes):
             lack = "no zones" if data.zones is None else "zones that are only labels, and no shapes"
             raise InputError(
