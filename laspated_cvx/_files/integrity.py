@@ -1,4 +1,4 @@
-"""Finding damage in an HDF5 file before the library sees it, since it can loop for ever on some.
+"""Finding damage in an HDF5 file where the library would loop for ever, crash or read zeros.
 
 A saved file ends with a seal: a tag and the SHA-256 of all that comes before. HDF5 records where
 its own content ends and ignores the rest, so other programs read the file as usual.
@@ -9,14 +9,19 @@ import os
 import re
 import struct
 from collections.abc import Iterator
-from typing import BinaryIO
+from itertools import product
+from typing import TYPE_CHECKING, BinaryIO
+
+if TYPE_CHECKING:
+    import h5py
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _TAG = b"laspated-sha256:"
 _SEAL_SIZE = len(_TAG) + hashlib.sha256().digest_size
-_CHUNK = 2**22
+_BLOCK = 2**22
 _HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
 _SMALLEST_HEAP = 4096
+_FLETCHER_SIZE = 4
 # A heap's header ends with its size. So does that of each object in it, after its number.
 _HEADER = struct.Struct("<H6xQ")
 
@@ -37,8 +42,8 @@ def check_hdf5(stream: BinaryIO) -> bool:
         return False
     if tail.startswith(_TAG) or _stated_end(head) == end:
         digest = hashlib.sha256()
-        for start in range(0, end, _CHUNK):
-            digest.update(_read(stream, start, min(_CHUNK, end - start)))
+        for start in range(0, end, _BLOCK):
+            digest.update(_read(stream, start, min(_BLOCK, end - start)))
         if tail != _TAG + digest.digest():
             raise ValueError("its checksum does not match")
     else:
@@ -46,6 +51,23 @@ def check_hdf5(stream: BinaryIO) -> bool:
         for start in _heaps(stream, size):
             _check_heap(stream, start, size)
     return is_hdf5
+
+
+def check_chunks(array: "h5py.Dataset") -> None:
+    """Raise an error unless the index of an array's chunks, which has no checksum, finds them all.
+
+    HDF5 takes a chunk that it does not find for zeros, and crashes on one of no bytes.
+    """
+    listed: list[h5py.h5d.StoreInfo] = []
+    array.id.chunk_iter(listed.append)
+    starts = (range(0, size, step) for size, step in zip(array.shape, array.chunks, strict=True))
+    largest = array.file.id.get_filesize()
+    if [chunk.chunk_offset for chunk in listed] != list(product(*starts)) or not all(
+        _FLETCHER_SIZE < chunk.size < largest and not chunk.filter_mask for chunk in listed
+    ):
+        raise ValueError(f"the index of {array.name} is broken")
+    for chunk in listed:
+        array.id.read_direct_chunk(chunk.chunk_offset)  # a search can miss what a listing finds
 
 
 def _read(stream: BinaryIO, start: int, size: int) -> bytes:
@@ -61,9 +83,9 @@ def _stated_end(head: bytes) -> int:
 
 def _heaps(stream: BinaryIO, size: int) -> Iterator[int]:
     """Yield the start of each global heap, where HDF5 keeps text without a checksum."""
-    for start in range(0, size, _CHUNK):
-        chunk = _read(stream, start, _CHUNK + len(_HEAP_SIGNATURE) - 1)
-        yield from (start + found.start() for found in re.finditer(_HEAP_SIGNATURE, chunk))
+    for start in range(0, size, _BLOCK):
+        block = _read(stream, start, _BLOCK + len(_HEAP_SIGNATURE) - 1)
+        yield from (start + found.start() for found in re.finditer(_HEAP_SIGNATURE, block))
 
 
 def _check_heap(stream: BinaryIO, start: int, file_size: int) -> None:

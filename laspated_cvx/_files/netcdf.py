@@ -13,7 +13,7 @@ import xarray as xr
 from laspated_cvx._base.errors import InputError, check_limit
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._files.atomic import replacing
-from laspated_cvx._files.integrity import check_hdf5, seal
+from laspated_cvx._files.integrity import check_chunks, check_hdf5, seal
 from laspated_cvx._files.paths import PathLike, existing_path, reading
 
 FORMAT_VERSION = 2
@@ -71,15 +71,22 @@ def _header(local: Path) -> tuple[str, list[str]]:
     """Return the kind and the names of the groups, once the file is known to be ours and whole."""
     import h5py
 
-    header = {}
+    foreign = InputError(f"{local} was not saved by laspated_cvx: it is not one of its .nc files.")
     with local.open("rb") as stream:
-        is_hdf5 = check_hdf5(stream)
-    if is_hdf5:
-        # Not h5netcdf, whose destructor prints a traceback if these attributes cannot be read.
-        with h5py.File(local, "r") as file:
-            header = dict(file.attrs)
-    if "laspated_format" not in header:
-        raise InputError(f"{local} was not saved by laspated_cvx: it is not one of its .nc files.")
+        if not check_hdf5(stream):
+            raise foreign
+    # Not h5netcdf, whose destructor prints a traceback if the attributes cannot be read.
+    with h5py.File(local, "r") as file:
+        if "laspated_format" not in (header := dict(file.attrs)):
+            raise foreign
+        kind, names = _contents(local, header)
+        for array in (each for name in names for each in file[name].values()):
+            if isinstance(array, h5py.Dataset) and array.fletcher32:
+                check_chunks(array)
+    return kind, names
+
+
+def _contents(local: Path, header: Mapping[str, object]) -> tuple[str, list[str]]:
     version, kind, names = (
         np.asarray(header[f"laspated_{key}"]).item() for key in ("format", "kind", "groups")
     )

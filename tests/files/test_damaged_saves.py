@@ -34,6 +34,17 @@ def zeroed(content, start, size):
     return content[:start] + bytes(len(content[start : start + size])) + content[start + size :]
 
 
+def load_each(damaged, folder):
+    """Return the errors, from a process of its own: a loop inside HDF5 cannot be interrupted."""
+    paths = [folder / f"{k}.nc" for k in range(len(damaged))]
+    for path, content in zip(paths, damaged, strict=True):
+        path.write_bytes(content)
+    command = [sys.executable, "-c", LOAD_EACH, *paths]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.splitlines()
+
+
 def test_zeroed_heaps_and_halves(new, tmp_path):
     damaged = []
     for content in (OLD.read_bytes(), new.read_bytes()):
@@ -42,14 +53,21 @@ def test_zeroed_heaps_and_halves(new, tmp_path):
         damaged += [zeroed(content, at + skip, 512) for at in heaps for skip in (0, 16, 40)]
         damaged += [zeroed(content, at, half + 1) for at in (0, 8, 100, 600, half // 2, half)]
         damaged += [content[:half], bytes(len(content))]
-    paths = [tmp_path / f"{k}.nc" for k in range(len(damaged))]
-    for path, content in zip(paths, damaged, strict=True):
-        path.write_bytes(content)
-    # In a process of its own, since a loop inside HDF5 cannot be interrupted.
-    command = [sys.executable, "-c", LOAD_EACH, *paths]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert (done.returncode, done.stderr) == (0, "")
-    assert ["may be damaged" in line for line in done.stdout.splitlines()] == [True] * len(paths)
+    assert sum("may be damaged" in line for line in load_each(damaged, tmp_path)) == len(damaged)
+
+
+def test_a_zeroed_index_of_chunks_is_not_read_as_no_events(tmp_path):
+    arrivals = np.random.default_rng(0).poisson(3, (2, 40, 168))
+    lsp.Counts.from_arrays(arrivals, 1, 1).save(path := tmp_path / "a.nc")
+    content = path.read_bytes()[:-48]  # without the checksum, as in format 1
+    # The first index is that of the arrivals. After 24 bytes, 40 of a key and 8 of an address
+    # follow for each chunk, and then a last key.
+    index = content.index(b"TREE\x01")
+    chunks = content[index + 6]
+    assert chunks > 2
+    starts = [6, 24, 40, 64, 72, 24 + 48 * chunks]
+    damaged = [zeroed(content, index + start, 512) for start in starts]
+    assert sum("may be damaged" in line for line in load_each(damaged, tmp_path)) == len(damaged)
 
 
 def test_a_flipped_bit_is_found_wherever_it_is(new):
