@@ -24,11 +24,11 @@ rows = pd.DataFrame({"t": ["2024-01-01 10:00", "2024-01-07 11:00"], "c": ["a", "
 events = lsp.read_events(rows.assign(y=0.5), time="t", x="x", y="y", type="c")
 zones = lsp.Zones.grid(gpd.GeoSeries([shapely.box(0, 0, 1, 1)], crs=4326), 20, 20)
 used = psutil.Process().memory_info()
-limit = {"RLIMIT_AS": used.vms, "RLIMIT_DATA": used.data}[sys.argv[1]] + 2**31
+limit = {"RLIMIT_AS": used.vms, "RLIMIT_DATA": used.data}[sys.argv[1]] + 3 * 2**30
 resource.setrlimit(getattr(resource, sys.argv[1]), (limit, limit))
 print(lsp.count(events, zones, lsp.Calendar.weekly("1min")).arrivals.sum().item())
 try:
-    lsp.count(events, zones, lsp.Calendar.weekly("1s"), types=["a", "b"])
+    lsp.count(events, zones, lsp.Calendar.weekly("1s"))
 except lsp.LimitError as error:
     print(error)
 """

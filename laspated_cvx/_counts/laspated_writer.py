@@ -13,7 +13,7 @@ import shapely
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._counts.layout import Layout
-from laspated_cvx._counts.validation import covariates_for, without_repeats
+from laspated_cvx._counts.validation import Covariates, covariates_for, without_repeats
 from laspated_cvx._files.atomic import replacing_in
 from laspated_cvx._files.paths import PathLike
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 UNKNOWN_DISTANCE = "1e0"
 
 
-def write_laspated(counts: Counts, folder: PathLike, covariates: object) -> None:
+def write_laspated(counts: Counts, folder: PathLike, covariates: Covariates | None) -> None:
     """Write all three files, and replace earlier ones only once all are whole."""
     layout = counts._layout
     types, zones, times = layout.shape
@@ -62,7 +62,7 @@ def _write_lines(path: Path, lines: list[str]) -> None:
     path.write_text("\n".join([*lines, "END\n"]), newline="\n")
 
 
-def _covariate_table(layout: Layout, covariates: object) -> Floats:
+def _covariate_table(layout: Layout, covariates: Covariates | None) -> Floats:
     table = layout.covariates if covariates is None else covariates_for(covariates, layout)
     if table is None:
         return np.empty((layout.shape[1], 0))

@@ -8,13 +8,14 @@ from laspated_cvx._algebra.term import single
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import warn
 from laspated_cvx._counts import Counts
+from laspated_cvx._inference.arguments import Seed
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.options import check_settings, checked_workers
 from laspated_cvx._primitives.poisson import Linear
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
-from laspated_cvx._selection.folds import Seed, check_room, usual_folds
+from laspated_cvx._selection.folds import check_room, usual_folds
 from laspated_cvx._selection.ratio import check_observed, stated_ratio, total_factor
 from laspated_cvx._selection.weights import choose_weights, solve_ratio
 from laspated_cvx._solvers.outcome import Settings

@@ -9,6 +9,7 @@ from laspated_cvx._base.arrays import Bools, Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._counts import Counts
+from laspated_cvx._inference.arguments import Seed
 
 SPLITS = ("auto", "periods", "blocks", "forward", "thinning")
 MAX_FOLDS = 1000
@@ -16,7 +17,6 @@ _USUAL_FOLDS = 5
 _FEWEST_OBSERVATIONS = 3
 
 Fold = tuple[Counts, Counts]
-Seed = int | np.random.Generator | None
 
 
 def check_room(work: str, data: Counts, bytes_per_cell: int) -> None:

@@ -14,12 +14,13 @@ from laspated_cvx._algebra.variables import check_counts
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._counts import Counts
+from laspated_cvx._inference.arguments import Seed
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.recipes import is_zero
 from laspated_cvx._primitives.poisson import Poisson
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
-from laspated_cvx._selection.folds import Seed, check_room, usual_folds
+from laspated_cvx._selection.folds import check_room, usual_folds
 
 # As a share of the mean. A zone without residents can still have events.
 _LEAST_SIZE = 1e-3

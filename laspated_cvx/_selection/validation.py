@@ -22,10 +22,11 @@ from laspated_cvx._base.errors import (
 )
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts
+from laspated_cvx._inference.arguments import Seed
 from laspated_cvx._models import Fit, Model
 from laspated_cvx._models.options import check_settings, checked_workers
 from laspated_cvx._models.path import built_model, follow
-from laspated_cvx._selection.folds import Seed, check_room, checked_split, make_folds
+from laspated_cvx._selection.folds import check_room, checked_split, make_folds
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
 

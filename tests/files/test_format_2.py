@@ -1,0 +1,62 @@
+"""Files of format 2 open whole. They were saved once, and must never be written again."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import laspated_cvx as lsp
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+@pytest.mark.parametrize("kind", ["counts", "fit"])
+def test_they_are_of_format_2(kind):
+    with xr.open_dataset(SAVED / f"v2-{kind}.nc") as root:
+        assert (root.attrs["laspated_format"], root.attrs["laspated_kind"]) == (2, kind)
+
+
+def test_totals_in_zones_without_shapes():
+    # first.csv                         second.csv
+    # 2024-03-04  EMS       north     3     2024-03-11  EMS  north     5
+    # 2024-03-05  incêndio  São João  2     2024-03-12  EMS  mars      7
+    # 2024-03-06  EMS                 4     2024-03-17  EMS  São João  1
+    # 2024-03-07  EMS       north    -1
+    data = lsp.load(SAVED / "v2-counts.nc")
+    assert data.zones == lsp.Zones.from_labels(["north", "São João"], pairs=[("north", "São João")])
+    assert data.arrivals.sum("time").values.tolist() == [[8, 1], [0, 2]]
+    assert data.arrivals.sel(type="EMS", zone="north").values.tolist() == [8, 0, 0, 0, 0, 0, 0]
+    assert data.unlocated.sel(type="EMS").values.tolist() == [0, 0, 4, 0, 0, 0, 0]
+    # The first Sunday lost an hour to the clock change.
+    assert data.exposure.values[0, 0].tolist() == [48] * 6 + [47]
+    assert data.covariates.sel(covariate="people").values.tolist() == [3, 1]
+    assert data.select_periods([1]).arrivals.sum() == 6
+    report = data.report
+    assert (report.counted, report.no_location, report.outside_zones) == (4, 1, 1)
+    assert report.events[["counted", "no_location", "outside_zones"]].tolist() == [11, 4, 7]
+    assert (report.rows("no_count").tolist(), report.rows("outside_zones").tolist()) == ([3], [5])
+    assert [*report.files("no_count"), *report.files("outside_zones")] == [
+        "first.csv",
+        "second.csv",
+    ]
+
+
+def test_a_later_week_adds_to_them():
+    data = lsp.load(SAVED / "v2-counts.nc")
+    rows = pd.DataFrame({"day": ["2024-03-18"], "kind": "EMS", "area": "north", "n": 2})
+    events = lsp.read_events(rows, time="day", type="kind", zone="area", count="n", tz=data.tz)
+    later = lsp.count(events, data.zones, data.calendar, observed=("2024-03-18", "2024-03-25"))
+    both = data + later
+    assert (both.arrivals[0, 0, 0], both.exposure[0, 0, 0]) == (10, 72)
+
+
+def test_a_fit():
+    fit = lsp.load(SAVED / "v2-fit.nc")
+    # Without a penalty, a rate is the events over the hours, or else the floor.
+    rates = fit.intensity.sel(type="EMS", zone=0)
+    np.testing.assert_allclose(rates, [1 / 48, *[0.001] * 5, 1 / 47], rtol=1e-6)
+    assert fit.duals["floor"].sel(type="EMS", zone=0)[1] == pytest.approx(48)
+    assert fit.converged
+    assert fit.data.zones == lsp.load(SAVED / "v1-counts.nc").zones
