@@ -133,7 +133,7 @@ def parse_offset(value: object, name: str) -> Length:
     return Length(*_clock_length(value, name))
 
 
-def as_pairs(given: object, name: str) -> list[tuple[object, ...]]:
+def as_pairs(given: object, name: str) -> list[tuple[Any, Any]]:
     """Read one ``(start, end)`` pair, several, or a table of two columns."""
     if isinstance(given, pd.DataFrame):
         given = list(given.itertuples(index=False))
@@ -145,7 +145,7 @@ def as_pairs(given: object, name: str) -> list[tuple[object, ...]]:
     for pair in pairs:
         if len(pair) != 2:
             raise InputError(f"{name} takes (start, end) pairs, not {pair!r}.")
-    return pairs
+    return [(start, end) for start, end in pairs]
 
 
 def describe_length(amount: float, unit: str) -> str:

@@ -1,9 +1,8 @@
 """Slots that follow dates and not a period: custom subsets and public holidays."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,7 +84,7 @@ class Subsets(Rule):
         cycles = self.cycle.cycles(low, high)
         years = np.arange(cycles[0] - 1, cycles[-1] + 2)
         subsets = [
-            union(*(_every_year(*pair, years) for pair in pairs))
+            union(*(_every_year(pair, years) for pair in pairs))
             if again
             else union(np.array(pairs))
             for pairs, again in zip(self.intervals, self.yearly, strict=True)
@@ -107,7 +106,7 @@ class Subsets(Rule):
 
 def _intervals(given: object, name: str, yearly: bool) -> tuple[tuple[float, float], ...]:
     """Read pairs and whole days. A tuple of two is a pair; a list of two dates is two days."""
-    items: list[Any] = [given]
+    items: Sequence[object] = [given]
     if isinstance(given, pd.DataFrame):
         items = as_pairs(given, name)
     elif is_many(given):
@@ -123,12 +122,13 @@ def _intervals(given: object, name: str, yearly: bool) -> tuple[tuple[float, flo
 def _interval(item: object, name: str, yearly: bool) -> tuple[float, float]:
     what = f"A time in the subset {name!r}"
     bounds = list(as_pairs([item], what)[0]) if is_many(item) else [item]
-    start: Any
-    end: Any
-    if len(bounds) == 2 and all(map(is_number, bounds)):
+    start: float
+    end: float
+    numbers = [float(bound) for bound in bounds if is_number(bound)]
+    if len(numbers) == 2:
         if yearly:
             raise InputError(f"The subset {name!r} is plain numbers, which have no years.")
-        start, end = map(float, bounds)
+        start, end = numbers
     else:
         # A leap year stands in for a missing one, so that 29 February can be written.
         bare = [yearly and bool(re.match(r"\d\d-\d\d( |$)", str(bound))) for bound in bounds]
@@ -140,7 +140,7 @@ def _interval(item: object, name: str, yearly: bool) -> tuple[float, float]:
             raise InputError(f"{what} is {item!r}. Give a whole day, or a (start, end) pair.")
         start, end = walls if len(walls) == 2 else (walls[0], walls[0] + DAY)
         if all(bare) and end < start:
-            start = int(_moved(start, np.array([-1]))[0])
+            start = int(_moved(int(start), np.array([-1]))[0])
     if not -np.inf < start < end < np.inf:
         raise InputError(
             f"The interval {item!r} of {name!r} is empty: its end must come after its start. "
@@ -158,7 +158,8 @@ def _moved(wall: int, years: Axis) -> Axis:
     return np.minimum(month_start(months) + (wall - month_start(month)), month_start(months + 1))
 
 
-def _every_year(start: int, end: int, years: Axis) -> Axis:
+def _every_year(interval: tuple[float, float], years: Axis) -> Axis:
+    start, end = map(int, interval)
     shift = years - month_of(start) // 12
     spans = np.column_stack([_moved(start, shift), _moved(end, shift)])
     # The day of 28 February ends on 1 March in a common year, yet does not take in a leap day.
