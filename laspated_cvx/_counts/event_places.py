@@ -5,7 +5,6 @@ import json
 import re
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,7 @@ from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.options import advice, named, option
 from laspated_cvx._files.cells import LATITUDE_NAMES, LONGITUDE_NAMES, as_shapes, as_text, name_key
-
-CrsLike: TypeAlias = pyproj.CRS | str | int | None
+from laspated_cvx._space.projection import CRSLike
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _DEGREES = rf"{_NUMBER}(?: ?[°o](?: ?[\d.,]+ ?['′’](?: ?[\d.,]+ ?(?:\"|''|′′|”))?)?)?"
@@ -44,7 +42,7 @@ _LONGEST_CELL = 10_000
 
 
 def choose_crs(
-    given: CrsLike, own: CrsLike, name: str | None, points: Callable[[], tuple[Floats, Floats]]
+    given: CRSLike, own: CRSLike, name: str | None, points: Callable[[], tuple[Floats, Floats]]
 ) -> pyproj.CRS | None:
     """Return a table's own CRS if it has a true one, or else the given one.
 

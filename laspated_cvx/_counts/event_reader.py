@@ -24,7 +24,6 @@ from laspated_cvx._counts.event_labels import (
     zone_numbers,
 )
 from laspated_cvx._counts.event_places import (
-    CrsLike,
     choose_crs,
     off_earth,
     place_points,
@@ -33,6 +32,7 @@ from laspated_cvx._counts.event_places import (
 from laspated_cvx._counts.event_totals import find_count_mark, may_be_totals, read_counts
 from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES, Table, name_key
 from laspated_cvx._files.time_zones import TimeZone
+from laspated_cvx._space.projection import CRSLike
 
 SCAN_ROWS = 250_000
 
@@ -63,7 +63,7 @@ class Roles:
     type: list[Hashable]
     count: Hashable | None
     zone: Hashable | None
-    crs: CrsLike
+    crs: CRSLike
     tz: TimeZone | None
     clock_tz: TimeZone | None
     time_format: str | None
@@ -186,7 +186,8 @@ class EventReader:
             located &= ~off
             record("range", located, off, roles.place)
             flaws.unreadable["swapped"] += int((~off_earth(y[off], x[off])).sum())
-        x, y = np.where(located, x, np.nan), np.where(located, y, np.nan)
+        if not located.all():
+            x, y = np.where(located, x, np.nan), np.where(located, y, np.nan)
 
         if roles.type:
             types, missing = self._shared.types(cells[roles.type])
@@ -259,7 +260,9 @@ class EventReader:
         if len(place) == 2:
             x, y = (self._coordinate(cells, at, record) for at in (0, 1))
         elif place == [GEOMETRY]:
-            x, y, bad = shape_points(cells[GEOMETRY], None if self._own_crs else self._crs)
+            # Shapes keep their SRID when they are converted, so a map's own CRS overrules it.
+            is_map = self._own_crs is not None and self.table.typed
+            x, y, bad = shape_points(cells[GEOMETRY], None if is_map else self._crs)
             if self.roles.zone is None:  # else the shapes may well be those of the zones
                 record("geometry", ~np.isnan(x), bad, place)
         elif place:

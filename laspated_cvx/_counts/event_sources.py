@@ -27,8 +27,8 @@ from laspated_cvx._counts.event_reader import (
 )
 from laspated_cvx._counts.event_totals import look_like_totals
 from laspated_cvx._counts.type_labels import MANY_TYPES
-from laspated_cvx._files.cells import GEOMETRY, WKT_NAMES, Table, name_key
-from laspated_cvx._files.packing import unpacked
+from laspated_cvx._files.cells import GEOMETRY, WKT_NAMES, NoColumnError, Table, name_key
+from laspated_cvx._files.packing import SURE_FIT, WORKBOOKS, unpacked
 from laspated_cvx._files.paths import PathLike, existing_path
 from laspated_cvx._files.tables import FileOptions, open_table
 from laspated_cvx._files.time_zones import zone_name
@@ -85,9 +85,9 @@ class Sources:
         labels = set().union(*(own.labels for own in flaws))
         if len(labels) > MANY_TYPES:
             warn(
-                f"The type column {listed(self._roles.type)} has {len(labels):,} labels, like a column "
-                "of IDs, and each takes the memory of all zones and times. Name a column with "
-                f"fewer labels in {option('type')}, or leave that out."
+                f"The type column {listed(self._roles.type)} has {len(labels):,} labels, like a "
+                "column of IDs, and each takes the memory of all zones and times. Name a column "
+                f"with fewer labels in {option('type')}, or leave that out."
             )
         if alike := lookalikes(labels):
             warn(
@@ -135,7 +135,7 @@ class Sources:
                         table = stack.enter_context(open_table(item, columns, options))
                         if len(choices) > 1:
                             next(table.chunks(1))  # some formats find their columns only now
-                except InputError as error:
+                except NoColumnError as error:
                     errors[tuple(place)] = error
                     continue
                 if place != choices[-1] and _is_own_geometry(place, table):
@@ -193,10 +193,16 @@ def applicable(path: PathLike, options: FileOptions) -> FileOptions:
         options = replace(options, member=None)
     if options.sheet is None and options.layer is None:
         return options
-    with unpacked(path, options.member) as file:
-        is_map = file.format in ("geopackage", "kml")
-        sheet = options.sheet if file.format == "excel" else None
-        return replace(options, sheet=sheet, layer=options.layer if is_map else None)
+    from laspated_cvx._files.records import is_geojson
+
+    # In a zip of several files, the options help to choose one.
+    with suppress(InputError), unpacked(path, options.member, lambda _: SURE_FIT) as file:
+        is_records = file.format == "json" and not is_geojson(file)
+        layer = options.layer if is_records or file.format in ("geopackage", "kml") else None
+        return replace(
+            options, sheet=options.sheet if file.format in WORKBOOKS else None, layer=layer
+        )
+    return options
 
 
 def _is_archive(path: PathLike) -> bool:

@@ -26,7 +26,6 @@ _SURE_NAME = re.compile(
     rf"|(total )?{_MANY} ?(of |de |d )?{_EVENTS}e?s"
 )
 _POSSIBLE_NAME = re.compile(rf"{_COUNT}|n|total|nombre|{_EVENTS}e?s( total)?")
-_THREE_DIGITS = r"^\+?[1-9]\d{0,2}[%s]\d{3}$"
 
 
 def read_counts(cells: pd.Series, mark: Callable[[], str]) -> tuple[pd.Series, Bools, Bools]:
@@ -49,26 +48,20 @@ def find_count_mark(
     """Find the decimal mark of counts such as 1,234 or 3.0, with the help of other numbers."""
     import pyarrow.compute as pc
 
-    from laspated_cvx._files.numbers import split_cells, to_numbers
+    from laspated_cvx._files.numbers import doubtful_cell, split_cells, votes_for_dot
 
     votes = {True: 0, False: 0}  # for the point: in the column itself, and in the others
     examples: dict[str, str] = {}
     all_padded = True  # whether all cells are like 12.000, which may be 12 to three decimals
     for chunk in chunks:
         for name in (column, *(other for other in others if other in chunk)):
-            stored, text = split_cells(chunk[name])
-            if text is None:
+            if (text := split_cells(chunk[name])[1]) is None:
                 continue
-            point, comma = (int(to_numbers(stored, text, mark)[1].sum()) for mark in ".,")
-            votes[name == column] += comma - point
+            votes[name == column] += votes_for_dot(text)
             if name == column:
-                all_padded &= pc.all(
-                    pc.match_substring_regex(text, "[.,]000$"), min_count=0
-                ).as_py()
-                for mark in ".,":
-                    fits = text.filter(pc.match_substring_regex(text, _THREE_DIGITS % mark))
-                    if len(fits):
-                        examples.setdefault(mark, fits[0].as_py())
+                padded = pc.match_substring_regex(text, "[.,]000$")
+                all_padded &= pc.all(padded, min_count=0).as_py()
+                examples = {m: cell for m in ".," if (cell := doubtful_cell(text, m))} | examples
     # Counts are whole, so 1,234 beside 56 is in thousands whatever a stray 2,5 suggests.
     if set(examples) == {","} and not all_padded:
         return "," if votes[True] < 0 and votes[False] < 0 else "."

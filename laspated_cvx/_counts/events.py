@@ -15,12 +15,12 @@ from pandas.api.types import union_categoricals
 from laspated_cvx._base.errors import InputError, check_choice, holding_warnings, warn
 from laspated_cvx._base.options import named, option
 from laspated_cvx._counts.event_flaws import Flaws
-from laspated_cvx._counts.event_places import CrsLike
 from laspated_cvx._counts.event_reader import SCAN_ROWS, EventChunk, EventReader, Roles
 from laspated_cvx._counts.event_sources import Source, Sources
 from laspated_cvx._files.paths import existing_path
 from laspated_cvx._files.tables import FileOptions
 from laspated_cvx._files.time_zones import TimeZone, zone_name
+from laspated_cvx._space.projection import CRSLike
 
 if TYPE_CHECKING:
     from laspated_cvx._files.parquet import ParquetTable
@@ -42,7 +42,7 @@ def read_events(
     zone: Hashable | None = None,
     type: Hashable | Sequence[Hashable] | None = None,
     count: Hashable | None = None,
-    crs: CrsLike = 4326,
+    crs: CRSLike = 4326,
     tz: TimeZone | None = None,
     clock_tz: TimeZone | None = None,
     time_format: str | None = None,
@@ -273,7 +273,7 @@ def _sources(
     zone: Hashable | None = None,
     type: Hashable | Sequence[Hashable] | None = None,
     count: Hashable | None = None,
-    crs: CrsLike = 4326,
+    crs: CRSLike = 4326,
     tz: TimeZone | None = None,
     clock_tz: TimeZone | None = None,
     time_format: str | None = None,
