@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         console.complain("error", str(error))
         return BAD_USAGE
     except LaspatedError as error:
-        console.complain("error", console.in_flags(str(error)))
+        console.complain("error", str(error))
     except MemoryError:
         console.complain("error", "Out of memory. Use larger zones, a longer --step or --no-type.")
     except OSError as error:

@@ -52,9 +52,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_output(command("demo", "fit the calls of a simulated city", "laspated-demo"))
     fit = command(
         "fit",
-        "count a file of events, fit their rates, and write tables and pictures",
+        "count files of events, fit their rates, and write tables and pictures",
         "laspated-fit",
-        usage="%(prog)s FILE [options]",
+        usage="%(prog)s FILE... [options]",
         epilog="Example: %(prog)s calls.csv --tz America/New_York --polygons tracts.geojson",
     )
     for add in _add_events, _add_zones, _add_calendar, _add_model, _add_conventions, _add_output:
@@ -70,8 +70,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
-def _at_least(kind: type, least: int) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
+def _at_least(kind: type[float], least: int) -> Callable[[str], float]:
+    def convert(text: str) -> float:
         try:
             if least <= (value := kind(text)) < math.inf:
                 return value
@@ -85,27 +85,35 @@ def _at_least(kind: type, least: int) -> Callable[[str], Any]:
 
 def _add_events(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file",
+        "files",
+        nargs="+",
         metavar="FILE",
-        help="text, Excel, Parquet, GeoJSON, shapefile, GeoPackage or KML; plain, .gz or .zip",
+        help="text, JSON, workbook, Parquet, GeoJSON, shapefile, GeoPackage or KML; plain, .gz or "
+        ".zip. Several are read as one table",
     )
     group = parser.add_argument_group("events", "Columns with the usual names need no flag.")
     add = group.add_argument
     add("--time", nargs="+", metavar="COLUMN", help="one column; date and time; or year, month...")
     add("--x", metavar="COLUMN", help="longitude or easting")
     add("--y", metavar="COLUMN", help="latitude or northing")
+    add("--place", metavar="COLUMN", help="one column that holds the point")
+    add("--zone", metavar="COLUMN", help="the label of each row's zone")
+    add("--count", metavar="COLUMN", help="how many events each row stands for")
     types = group.add_mutually_exclusive_group()
     types.add_argument("--type", metavar="COLUMN", help="the type of each event")
     types.add_argument("--no-type", action="store_true", help="give all events one type")
     add("--crs", help="of the coordinates: an EPSG code, or none for a plain plane (default: 4326)")
     add("--tz", metavar="ZONE", help="the local time zone, such as America/New_York")
+    add("--clock-tz", metavar="ZONE", help="the zone that the file's clocks are really in")
     window: dict[str, Any] = {"nargs": 2, "action": "append", "metavar": ("START", "END")}
     add("--observed", **window, help="when events were recorded, END left out; may be repeated")
     add("--outage", **window, help="when they were not; may be repeated")
 
 
 def _add_zones(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("zones", "The default is a grid of about 400 squares.")
+    group = parser.add_argument_group(
+        "zones", "The default is a grid of about 400 squares or, with --zone, the file's labels."
+    )
     one, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
     one("--grid", nargs=2, type=_at_least(int, 1), metavar=("NX", "NY"), help="columns and rows")
     one("--grid-size", type=_at_least(float, 0), metavar="KM", help="squares with this side")
@@ -162,7 +170,7 @@ def _add_conventions(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="of a text file")
     add("--sheet", metavar="NAME", help="of a workbook")
     add("--member", metavar="NAME", help="the file inside a zip")
-    add("--layer", metavar="NAME", help="of a GeoPackage or KML file")
+    add("--layer", metavar="NAME", help="of a GeoPackage, KML or JSON file")
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
@@ -174,10 +182,13 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
 
 def _check_together(options: argparse.Namespace) -> None:
     """Refuse flags that would have no effect."""
-    from_map = any(p is not None for p in (options.polygons, options.voronoi, options.nearest_node))
+    from_map = bool(given(options, "polygons", "voronoi", "nearest_node"))
     sources = "--polygons, --voronoi or --nearest-node"
     border_file = options.border not in (None, "hull", "box")
+    has_shapes = not has_only_labels(options)
+    shapes = f"{sources} with --zone, to give the labels their shapes"
     for flag, needed, met in (
+        *((flag, shapes, has_shapes) for flag in ("border", "neighbours", "interactive")),
         ("zone_id", sources, from_map),
         ("zone_layer", sources, from_map),
         ("border_layer", "--border with a map file", border_file),
@@ -186,10 +197,21 @@ def _check_together(options: argparse.Namespace) -> None:
         ("x", "--y", options.y is not None),
         ("y", "--x", options.x is not None),
     ):
-        if getattr(options, flag) is not None and not met:
+        if getattr(options, flag) not in (None, False) and not met:
             raise UsageError(f"--{flag.replace('_', '-')} needs {needed}.")
+    if options.zone is not None and given(options, "grid", "grid_size", "hexagons", "quadtree"):
+        raise UsageError(f"--zone needs zones that have its labels: {sources}, or no zoning.")
+    if options.zone_weight and not has_shapes:
+        raise UsageError(f"--zone-weight needs neighbours, and so {sources} with --zone.")
+    if options.place is not None and options.x is not None:
+        raise UsageError("Give --place, or --x and --y, not both.")
     if options.neighbours == "street" and options.nearest_node is None:
         raise UsageError("--neighbours street needs --nearest-node.")
+
+
+def has_only_labels(options: argparse.Namespace) -> bool:
+    """Say whether the zones are the labels in FILE, with no map to give them shapes."""
+    return options.zone is not None and not given(options, "polygons", "voronoi", "nearest_node")
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from typing import Any
 from laspated_cvx import _selection, datasets
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._cli.arguments import given
-from laspated_cvx._cli.console import in_flags, say
-from laspated_cvx._cli.reading import describe_columns, reader_options
+from laspated_cvx._cli.console import say
+from laspated_cvx._cli.reading import describe_source, event_files, reader_options
 from laspated_cvx._cli.results import check_extras, checked_folder, write_results
 from laspated_cvx._cli.timing import make_calendar, windows
 from laspated_cvx._cli.zoning import make_zones, needs_events
@@ -34,19 +34,21 @@ def demo(flags: Namespace) -> int:
 
 
 def fit(flags: Namespace) -> int:
-    """Count a file of events and fit their rates."""
-    inputs = (flags.file, flags.border, flags.polygons, flags.voronoi, flags.nearest_node)
+    """Count files of events and fit their rates."""
+    files = flags.files = event_files(flags.files)
+    inputs = (*files, flags.border, flags.polygons, flags.voronoi, flags.nearest_node)
     folder = checked_folder(flags.out, inputs)
     check_extras(flags)
     calendar = make_calendar(flags)
     model = given(flags, *_MODEL_FLAGS) | _time_groups(flags, calendar)
-    reader, recorded = reader_options(flags), windows(flags, calendar)
+    reader, recorded = reader_options(files, flags), windows(flags, calendar)
+    source = files if len(files) > 1 else files[0]
     if needs_events(flags):
-        events = read_events(flags.file, **reader)
+        events = read_events(source, **reader)
         data = count(events, make_zones(flags, events), calendar, **recorded)
     else:
-        data = count_file(flags.file, make_zones(flags, None), calendar, **reader, **recorded)
-    report = _show_counts(f"{flags.file}, with the columns {describe_columns(reader)}", data)
+        data = count_file(source, make_zones(flags, None), calendar, **reader, **recorded)
+    report = _show_counts(describe_source(files, reader), data)
     if not data.arrivals.any():
         raise InputError("No event was counted, so there is nothing to fit.")
     solver = given(flags, "solver", "tol", "max_iter", "threads")
@@ -86,11 +88,7 @@ def _time_groups(flags: Namespace, calendar: Calendar) -> dict[str, Any]:
 
 def _show_counts(source: str, data: Counts) -> str:
     """Print, and return, where every row went and what the cells are."""
-    assert data.report is not None  # they were just counted
-    report = repr(data.report)
-    for note in data.report.notes:
-        report = report.replace(note, in_flags(note))
-    text = "\n\n".join([source, report, repr(data.zones), repr(data)]) + "\n"
+    text = "\n\n".join([source, repr(data.report), repr(data.zones), repr(data)]) + "\n"
     say(text)
     return text
 

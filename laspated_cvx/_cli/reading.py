@@ -1,37 +1,59 @@
 """From flags, and from a file's header, to the options of `read_events`."""
 
+import os
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
+from glob import glob
+from itertools import chain
 from typing import Any
 
 from laspated_cvx._base.errors import InputError, listed
-from laspated_cvx._cli.arguments import given
+from laspated_cvx._cli.arguments import given, has_only_labels
+from laspated_cvx._counts.event_sources import applicable
 from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES, name_key
 from laspated_cvx._files.tables import FileOptions, open_table
 
+_ROLES = ("time", "x", "y", "place", "zone", "type", "count")
 _STAMP_NAMES = ("datetime", "date time", "timestamp", "time stamp")
 _PART_NAMES = ("year", "month", "day", "hour", "minute", "second")
 _COORDINATE_NAMES = ((LONGITUDE_NAMES, LATITUDE_NAMES), ({"x", "easting"}, {"y", "northing"}))
 
 
-def reader_options(flags: Namespace) -> dict[str, Any]:
-    """Return the options for reading FILE. Columns that no flag names are found by their names."""
+def event_files(words: list[str]) -> list[str]:
+    """Return the files to read. Patterns are expanded here too, since Windows' shells do not."""
+    return [
+        path
+        for word in words
+        for path in ([word] if os.path.lexists(word) else sorted(glob(word)) or [word])  # noqa: PTH207
+    ]
+
+
+def reader_options(files: list[str], flags: Namespace) -> dict[str, Any]:
+    """Return the options for reading. Columns that no flag names are found by their names."""
     conventions = given(flags, "encoding", "separator", "sheet", "member", "layer")
     if conventions.get("separator") in ("tab", "\\t"):
         conventions["separator"] = "\t"
-    options = given(flags, "time", "x", "y", "type", "tz", "time_format", "decimal")
+    options = given(flags, *_ROLES, "tz", "clock_tz", "time_format", "decimal")
     if flags.crs is not None:
         options["crs"] = named_crs(flags)
-    if flags.time is None or flags.x is None or not (flags.type is not None or flags.no_type):
-        options = _usual_columns(_header(flags, conventions), flags) | options
+    # Coordinates are of no use to zones that are only labels.
+    placed = flags.x is not None or flags.place is not None or has_only_labels(flags)
+    if flags.time is None or not placed or not (flags.type is not None or flags.no_type):
+        headers = (_header(path, flags, conventions, len(files) > 1) for path in files)
+        first = next(headers)
+        options = _time_and_type(first, files[0], flags) | options
+        if not placed:
+            plain = (header for header in chain([first], headers) if GEOMETRY not in header)
+            options |= _coordinates(next(plain, []))
     return options | conventions
 
 
-def describe_columns(options: dict[str, Any]) -> str:
-    """Say which columns are read."""
-    roles = {"time": options["time"]}
-    roles |= {role: [options[role]] for role in ("x", "y", "type") if role in options}
-    return "; ".join(f"{role} {listed(names)}" for role, names in roles.items())
+def describe_source(files: list[str], options: dict[str, Any]) -> str:
+    """Say which files and columns are read."""
+    roles = {role: [options[role]] for role in _ROLES if role in options}
+    roles["time"] = options["time"]
+    columns = "; ".join(f"{role} {listed(names)}" for role, names in roles.items())
+    return f"{files[0] if len(files) == 1 else f'{len(files):,} files'}, with the columns {columns}"
 
 
 def named_crs(flags: Namespace) -> int | str | None:
@@ -41,33 +63,47 @@ def named_crs(flags: Namespace) -> int | str | None:
     return int(flags.crs) if flags.crs.isdecimal() else flags.crs
 
 
-def _header(flags: Namespace, conventions: dict[str, Any]) -> list[Any]:
+def _header(
+    path: str, flags: Namespace, conventions: dict[str, Any], in_list: bool
+) -> list[Hashable]:
+    options = FileOptions(**conventions)
+    # The named columns tell the table from others in a zip, a workbook or a JSON file.
+    named = [*(flags.time or ()), *given(flags, *_ROLES[1:]).values()]
     try:
-        with open_table(flags.file, None, FileOptions(**conventions)) as table:
-            return list(next(table.chunks(1)).columns)
+        options = applicable(path, options) if in_list else options
+        try:
+            with open_table(path, None, options) as table:
+                return list(next(table.chunks(1)).columns)
+        except InputError:
+            if not named:
+                raise
+        with open_table(path, named, options) as table:
+            return list(table.header)
     except InputError:
         if flags.time is None:
             raise
-        # The named columns may still be readable. If not, the reader says why.
-        return []
+        return []  # the reader will say why
 
 
-def _usual_columns(header: list[Any], flags: Namespace) -> dict[str, Any]:
-    found: dict[str, Any] = {"time": flags.time or _time_columns(header)}
+def _time_and_type(header: list[Hashable], path: str, flags: Namespace) -> dict[str, object]:
+    found: dict[str, object] = {"time": flags.time or _time_columns(header)}
     if not found["time"]:
         columns = listed([column for column in header if column != GEOMETRY], 40)
-        raise InputError(f"Name the time with --time. {flags.file} has the columns {columns}.")
-    for x_names, y_names in () if GEOMETRY in header else _COORDINATE_NAMES:
-        x, y = _named(header, x_names), _named(header, y_names)
-        if len(x) == len(y) == 1:
-            found |= {"x": x[0], "y": y[0]}
-            break
+        raise InputError(f"Name the time with --time. {path} has the columns {columns}.")
     if not flags.no_type and len(types := _named(header, ["type"])) == 1:
         found["type"] = types[0]
     return found
 
 
-def _time_columns(header: list[Any]) -> list[Any]:
+def _coordinates(header: list[Hashable]) -> dict[str, Hashable]:
+    for x_names, y_names in _COORDINATE_NAMES:
+        x, y = _named(header, x_names), _named(header, y_names)
+        if len(x) == len(y) == 1:
+            return {"x": x[0], "y": y[0]}
+    return {}
+
+
+def _time_columns(header: list[Hashable]) -> list[Hashable]:
     """Return the columns of the time, if their names leave no doubt."""
     stamps = _named(header, _STAMP_NAMES)
     columns = [column for name in _PART_NAMES for column in _named(header, [name])]
@@ -81,5 +117,5 @@ def _time_columns(header: list[Any]) -> list[Any]:
     return columns if len(keys) >= 4 and keys == _PART_NAMES[: len(keys)] else []
 
 
-def _named(header: list[Any], names: Collection[str]) -> list[Any]:
+def _named(header: list[Hashable], names: Collection[str]) -> list[Hashable]:
     return [column for column in header if name_key(column) in names]

@@ -49,12 +49,14 @@ def check_extras(flags: Namespace) -> None:
 
 def write_results(fit: Fit, report: str, folder: Path, flags: Namespace) -> list[str]:
     """Write every file, each atomically, and return their names."""
-    writers: dict[str, Callable[[Path], Any]] = {
+    several = flags.command == "fit" and len(flags.files) > 1
+    has_maps = fit.data.zones is not None and fit.data.zones._has_shapes
+    writers: dict[str, Callable[[Path], object]] = {
         "fit.nc": fit.save,
         "report.txt": lambda path: _write_text(report, path),
         f"rates.{flags.table}": fit.export,
-        "rates.gpkg": fit.export,
-        "left-out.csv": lambda path: write_table(_left_out(fit), path),
+        **({"rates.gpkg": fit.export} if has_maps else {}),
+        "left-out.csv": lambda path: write_table(_left_out(fit, several), path),
     }
     if flags.interactive:
         page = fit.plot.interactive(per_area=True).get_root().render()
@@ -62,7 +64,7 @@ def write_results(fit: Fit, report: str, folder: Path, flags: Namespace) -> list
     folder.mkdir(parents=True, exist_ok=True)
     for name, write in writers.items():
         write(folder / name)
-    names = [*writers, *(() if flags.no_plots else _write_pictures(fit, folder))]
+    names = [*writers, *(() if flags.no_plots else _write_pictures(fit, folder, has_maps))]
     if stale := [name for name in _NAMES if name not in names and (folder / name).exists()]:
         warn(f"These files in {folder} are not from this run: {', '.join(stale)}.")
     return names
@@ -73,21 +75,25 @@ def _write_text(text: str, path: Path) -> None:
         draft.write_text(text, encoding="utf-8", errors="replace")
 
 
-def _left_out(fit: Fit) -> pd.DataFrame:
-    report: Any = fit.data.report
+def _left_out(fit: Fit, with_files: bool) -> pd.DataFrame:
+    report = fit.data.report
+    assert report is not None  # they were just counted
     rows = [report.rows(reason) for reason in LEFT_OUT]
     reasons = np.repeat(LEFT_OUT, [len(own) for own in rows])
-    return pd.DataFrame({"row": np.concatenate(rows), "reason": reasons}).sort_values("row")
+    table = pd.DataFrame({"row": np.concatenate(rows), "reason": reasons})
+    if with_files:
+        table["file"] = np.concatenate([report.files(reason) for reason in LEFT_OUT])
+    return table.sort_values("row")
 
 
-def _write_pictures(fit: Fit, folder: Path) -> Iterator[str]:
+def _write_pictures(fit: Fit, folder: Path, has_maps: bool) -> Iterator[str]:
     import matplotlib
 
     if "matplotlib.pyplot" not in sys.modules:
         matplotlib.use("Agg")  # no window opens, so none of their toolkits should start
     import matplotlib.pyplot as plt
 
-    for name, drawn in _pictures(fit):
+    for name, drawn in _pictures(fit, has_maps):
         figure = np.ravel(drawn)[0].figure
         try:
             with replacing(folder / f"{name}.png") as draft:
@@ -97,15 +103,16 @@ def _write_pictures(fit: Fit, folder: Path) -> Iterator[str]:
         yield f"{name}.png"
 
 
-def _pictures(fit: Fit) -> Iterator[tuple[str, Any]]:
+def _pictures(fit: Fit, has_maps: bool) -> Iterator[tuple[str, Any]]:
     from laspated_cvx._plot.profiles import has_days
 
-    totals = fit.data.arrivals.sum(["zone", "time"]).to_series()
-    yield "map", fit.plot.map(per_area=True)
-    if len(totals) > 1:
-        commonest = list(totals.nlargest(_MOST_PANELS).index)
-        yield "map-by-type", fit.plot.panels(type=commonest, per_area=True)
-    yield "uncertainty", fit.plot.uncertainty()
+    if has_maps:
+        totals = fit.data.arrivals.sum(["zone", "time"]).to_series()
+        yield "map", fit.plot.map(per_area=True)
+        if len(totals) > 1:
+            commonest = list(totals.nlargest(_MOST_PANELS).index)
+            yield "map-by-type", fit.plot.panels(type=commonest, per_area=True)
+        yield "uncertainty", fit.plot.uncertainty()
     yield "profile", fit.plot.profile()
     if has_days(fit.data.durations):
         yield "week", fit.plot.week()

@@ -6,7 +6,7 @@ from typing import Any
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._cli.arguments import UsageError
 from laspated_cvx._time import Calendar
-from laspated_cvx._time.parsing import FIXED, MONTHS, parse_length
+from laspated_cvx._time.parsing import FIXED, MONTHS, parse_length, parse_wall
 
 _PERIODS = {"day": "1D", "week": "7D", "month": "1 month", "year": "1 year"}
 
@@ -14,9 +14,11 @@ _PERIODS = {"day": "1D", "week": "7D", "month": "1 month", "year": "1 year"}
 def make_calendar(flags: Namespace) -> Calendar:
     """Build the calendar that the flags ask for."""
     period = _number_or_text(_PERIODS.get(flags.period.lower(), flags.period))
-    length, unit = parse_length(period, "period")
+    length, unit = parse_length(period, "--period")
     if flags.step is not None:
         step = [_number_or_text(text) for text in flags.step]
+        for one in step:
+            parse_length(one, "--step")  # the calendar's own error would not name the flag
     elif unit == MONTHS:
         step = ["1 month" if length > 1 else "1D"]
     elif unit == FIXED:
@@ -24,7 +26,13 @@ def make_calendar(flags: Namespace) -> Calendar:
     else:
         raise UsageError("A --period that is a plain number needs --step.")
     steps = step if len(step) > 1 else step[0]
-    origin = _number_or_text(flags.origin) if isinstance(period, float) else flags.origin
+    origin = (
+        _number_or_text(flags.origin)
+        if isinstance(period, float) and flags.origin
+        else flags.origin
+    )
+    if origin is not None and not isinstance(period, float):
+        parse_wall(origin, "--origin")
     calendar = Calendar.periodic(period, steps, origin=origin)
     if flags.holidays is None:
         return calendar
@@ -47,8 +55,8 @@ def windows(flags: Namespace, calendar: Calendar) -> dict[str, Any]:
     }
 
 
-def _number_or_text(text: Any) -> Any:
+def _number_or_text(text: str) -> float | str:
     try:
         return float(text)
-    except (TypeError, ValueError):
+    except ValueError:
         return text

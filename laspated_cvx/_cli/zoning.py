@@ -1,20 +1,22 @@
 """From flags to zones."""
 
-import re
 from argparse import Namespace
-from typing import Any
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
 import shapely
 
-from laspated_cvx._base.errors import InputError, warn
-from laspated_cvx._cli.arguments import given
+from laspated_cvx._base.errors import InputError, listed, warn
+from laspated_cvx._base.options import spelled_by
+from laspated_cvx._cli.arguments import given, has_only_labels
+from laspated_cvx._cli.console import as_flag
 from laspated_cvx._cli.reading import named_crs
+from laspated_cvx._files.cells import name_key
 from laspated_cvx._files.layers import read_layer
 from laspated_cvx._space import Zones, bounding_box, convex_hull
 from laspated_cvx._space.borders import far_off
-from laspated_cvx._space.projection import as_crs
+from laspated_cvx._space.projection import CRSLike, as_crs
 
 _DEFAULT_CELLS = 400
 _OUTLINES = {None: convex_hull, "hull": convex_hull, "box": bounding_box}
@@ -28,9 +30,11 @@ def needs_events(flags: Namespace) -> bool:
 def make_zones(flags: Namespace, events: gpd.GeoDataFrame | None) -> Zones:
     """Build the zoning that the flags ask for."""
     options, crs = given(flags, "neighbours"), named_crs(flags)
+    if events is not None and has_only_labels(flags):
+        return Zones.from_labels(events["zone_label"].cat.categories)
     if flags.polygons is not None:
         polygons = _read_map(flags.polygons, flags.zone_layer, "--zone-layer", crs)
-        return Zones.from_polygons(polygons, flags.zone_id, **options)
+        return Zones.from_polygons(polygons, _id_column(flags, polygons, flags.polygons), **options)
     if flags.border in _OUTLINES:
         border = _OUTLINES[flags.border](_without_strays(events))
     else:
@@ -38,7 +42,7 @@ def make_zones(flags: Namespace, events: gpd.GeoDataFrame | None) -> Zones:
     for build, path in (Zones.voronoi, flags.voronoi), (Zones.nearest_node, flags.nearest_node):
         if path is not None:
             sites = _read_map(path, flags.zone_layer, "--zone-layer", crs or border.crs)
-            return build(border, sites, id=flags.zone_id, **options)
+            return build(border, sites, id=_id_column(flags, sites, path), **options)
     if flags.hexagons is not None:
         return Zones.hexagons(border, flags.hexagons, **options)
     if flags.quadtree is not None:
@@ -50,21 +54,33 @@ def make_zones(flags: Namespace, events: gpd.GeoDataFrame | None) -> Zones:
     return Zones.grid(border, size=size, **options)
 
 
-def _read_map(path: str, layer: str | None, layer_flag: str, crs: Any) -> gpd.GeoDataFrame:
+def _read_map(path: str, layer: str | None, layer_flag: str, crs: CRSLike) -> gpd.GeoDataFrame:
     """Read a map file. One that has no CRS is taken to be in `crs`."""
-    try:
+    # --layer and --member belong to the file of events, and would not help here.
+    with spelled_by(partial(as_flag, layer=layer_flag, member="a GIS")):
         shapes = read_layer(path, layer=layer)
-    except InputError as error:
-        # The flags for conventions belong to the file of events, and would not help here.
-        message = re.sub(r"\blayer=( in read_events.*\))?", layer_flag, str(error))
-        message = re.sub(r"Choose one with member=, or unpack it", "Unpack it", message)
-        raise InputError(message) from error
     return shapes if shapes.crs is not None or crs is None else shapes.set_crs(as_crs(crs))
 
 
-def _without_strays(events: Any) -> gpd.GeoSeries:
+def _id_column(flags: Namespace, shapes: gpd.GeoDataFrame, path: str) -> str | None:
+    """Return the column of a map's labels. Numbers from 0 must not pass for those of --zone."""
+    if flags.zone_id is not None or flags.zone is None:
+        return flags.zone_id
+    columns = [column for column in shapes if column != shapes.active_geometry_name]
+    alike = [column for column in columns if name_key(column) == name_key(flags.zone)]
+    if len(alike) != 1:
+        raise InputError(
+            f"Name with --zone-id the column of {path} that holds the labels of --zone. Its "
+            f"columns are {listed(columns, 40) or 'only its shapes'}."
+        )
+    return alike[0]
+
+
+def _without_strays(events: gpd.GeoDataFrame) -> gpd.GeoSeries:
     """Drop the far-off points that would stretch a border, such as a stand-in (0, 0)."""
     places = events.geometry[~events.geometry.isna() & ~events.geometry.is_empty]
+    if places.empty:
+        raise InputError("No event has coordinates to draw a border round. Give --border FILE.")
     points = shapely.get_coordinates(places.array)
     if not (strays := far_off(points, places.crs)).any():
         return places

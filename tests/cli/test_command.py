@@ -15,7 +15,6 @@ import shapely
 
 import laspated_cvx as lsp
 from laspated_cvx._cli import main
-from laspated_cvx._cli.console import in_flags
 
 QUICK = "--zone-weight 0 --no-plots"
 PROGRAM = [sys.executable, "-c", "from laspated_cvx._cli import main; raise SystemExit(main())"]
@@ -241,9 +240,17 @@ def test_the_flag_that_an_error_names_settles_it(run):
     assert saved().data.report.window[0][1] == pd.Timestamp("2024-01-12")
 
 
-def test_users_text_is_not_reworded():
-    message = "a/tz=1.csv has no column 'max_iter', 'x=1'. Pass encoding=, or crs=4326."
-    assert in_flags(message) == message.replace("encoding=", "--encoding").replace("crs=", "--crs ")
+def test_users_text_is_not_reworded(run):
+    Path("tz=1.csv").write_text("time,max_iter,x=1\n1,2,3\n")
+    err = run("fit tz=1.csv")[2]
+    assert "tz=1.csv has no geometry. Name the coordinates with --x (longitude)" in err
+    assert "'max_iter', 'x=1'" in err
+
+
+def test_python_is_spoken_again_after_the_command(run, files):
+    assert "--time-format" in run("fit @ambiguous.csv")[2]
+    with pytest.raises(lsp.InputError, match="time_format='day first'"):
+        lsp.read_events(files / "ambiguous.csv", time="Time", x="lon", y="lat")
 
 
 def test_a_solve_cut_short_is_written_and_says_so(run):
