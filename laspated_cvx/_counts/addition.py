@@ -16,11 +16,11 @@ from laspated_cvx._counts.coverage import Coverage, ObservedTime
 from laspated_cvx._counts.history import Entries, History
 from laspated_cvx._counts.layout import Layout, check_cells
 from laspated_cvx._counts.report import CLASSES, LEFT_OUT, FileRuns, Report
+from laspated_cvx._counts.silence import EXPECTED_EVENTS
 from laspated_cvx._counts.type_labels import positions_in, sorted_types
 from laspated_cvx._time import Calendar
-from laspated_cvx._time.calendar import FEW_EVENTS
 from laspated_cvx._time.clock import Axis
-from laspated_cvx._time.windows import describe_windows, difference, intersection, union
+from laspated_cvx._time.windows import describe_windows, difference, distinct, intersection, union
 
 if TYPE_CHECKING:
     from laspated_cvx._counts.counts import Counts
@@ -52,7 +52,7 @@ def add(first: Counts, second: Counts) -> Counts:
     reports = [part.report for part in parts if part.report is not None]
     history = report = None
     if len(entries) == len(parts):
-        history = History(np.unique(timeline.cycle), Entries.joined(entries), timeline, coverage)
+        history = History(distinct(timeline.cycle), Entries.joined(entries), timeline, coverage)
     if len(reports) == len(parts):
         report = _joined_report(reports[0], reports[1], observed)
     return type(first)(layout, arrivals, *coverage.totals(timeline), unlocated, report, history)
@@ -63,9 +63,9 @@ def _observed_time(counts: Counts, which: str) -> ObservedTime:
     if report is not None and report._observed is not None:
         return report._observed
     if history is not None:
-        line, pieces = history.timeline, history.pieces
-        kept = union(np.column_stack([line.start[pieces], line.end[pieces]]))
-        return ObservedTime(history.coverage.within(kept), kept[:0])
+        line, others = history.timeline, ~history.pieces
+        dropped = union(np.column_stack([line.start[others], line.end[others]]))
+        return ObservedTime(history.coverage.without(dropped), dropped[:0])
     if report is not None and counts._exposure.shape[:2] == (1, 1):
         return ObservedTime(Coverage.uniform(report._windows), report._windows[:0])
     raise InputError(
@@ -130,11 +130,11 @@ def _joined_time(times: list[ObservedTime], places: list[Ints], layout: Layout) 
     """Unite each cell's windows. Time that was only assumed gives way to the other's own."""
     coverages, slack = [], []
     for time, other, place in zip(times, times[::-1], places, strict=True):
-        theirs = other.firm.ravel()[[0, -1]][None] if len(other.firm) else other.firm
-        kept = difference(time.coverage.anywhere, intersection(time.slack, theirs))
-        coverages.append(time.coverage.with_types(place, layout.labels[0]).within(kept))
-        slack.append(intersection(time.slack, kept))
-    firm = [own.within(time.firm) for own, time in zip(coverages, times, strict=True)]
+        theirs = np.concatenate([other.firm[:1, :1], other.firm[-1:, 1:]], axis=1)
+        dropped = intersection(time.slack, theirs)
+        coverages.append(time.coverage.with_types(place, layout.labels[0]).without(dropped))
+        slack.append(difference(time.slack, dropped))
+    firm = [own.without(time.slack) for own, time in zip(coverages, times, strict=True)]
     if len(twice := firm[0].overlap(firm[1])):
         raise InputError(
             f"The windows overlap from {describe_windows(twice, layout.tz)}, so that time would "
@@ -149,9 +149,10 @@ def _inferred_again(times: list[ObservedTime], calendar: Calendar, tz: str | Non
     events = sum(time.events for time in times)
     firm = union(*(time.firm for time in times))
     slack = union(*(time.slack for time in times))
-    lengths, gaps = np.diff(firm).ravel(), firm.ravel()[1:-1].reshape(-1, 2)
+    gaps = firm.ravel()[1:-1].reshape(-1, 2)
     # However sparse the events, a gap of half a part's length is more likely a missing part.
-    longest = min(FEW_EVENTS * float(lengths.sum()) / events, *(np.ptp(t.firm) / 2 for t in times))
+    spacing = max(np.diff(time.firm).sum() / time.events for time in times)
+    longest = min(EXPECTED_EVENTS * spacing, *(np.ptp(time.firm) / 2 for time in times))
     unobserved: Axis = difference(gaps[np.diff(gaps).ravel() >= longest], slack)
     span = float(np.ptp(firm))
     as_if_whole = events * span / (span - np.diff(unobserved).sum())

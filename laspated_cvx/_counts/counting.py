@@ -23,7 +23,7 @@ from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
 from laspated_cvx._time.clock import DAY
 from laspated_cvx._time.period import Period
-from laspated_cvx._time.windows import WindowPairs, difference
+from laspated_cvx._time.windows import WindowPairs, difference, distinct
 
 
 def count(
@@ -72,7 +72,7 @@ def count(
     """
     schedule = Schedule.of(observed, outages, observed_by_type, observed_by_zone)
     plan = Plan.of(zones, calendar, schedule, types)
-    tally = plan.tally(Batch.of_frame(events))
+    tally = plan.tally(Batch.of_frame(events), keep_timeline=True)
     if types is None and len(tally.types) > MANY_TYPES:
         cells = len(tally.types) * len(zones) * len(calendar)
         warn(
@@ -94,10 +94,13 @@ def finish(plan: Plan, tally: Tally, covariates: Covariates | None) -> Counts:
     layout = Layout.of(types, plan.zones, plan.calendar, tally.tz)
     if covariates is not None:
         layout = replace(layout, covariates=covariates_by_label(covariates, layout))
-    resolution = tally.stamps.resolution(plan.calendar._rule)
+    resolution = tally.stamps.resolution(plan.calendar._rule, tally.rows)
     observed = _observed_time(plan, tally, types, resolution)
     coverage = observed.coverage
-    timeline = plan.timeline(coverage, tally.tz)
+    if tally.cut is not None and tally.cut[0].cuts_like(coverage):
+        timeline = tally.cut[1]
+    else:
+        timeline = plan.timeline(coverage, tally.tz)
     notes = (
         *notes_on_rows(plan, tally),
         *notes_on_time(plan, tally, coverage, timeline, resolution),
@@ -119,7 +122,7 @@ def finish(plan: Plan, tally: Tally, covariates: Covariates | None) -> Counts:
     entries = plan.relabelled(tally, types)
     arrivals, unlocated = entries.dense(layout.shape)
     observations, exposure = coverage.totals(timeline)
-    history = History(np.unique(timeline.cycle), entries, timeline, coverage)
+    history = History(distinct(timeline.cycle), entries, timeline, coverage)
     kept = history if tally.by_cycle else None
     return Counts(layout, arrivals, observations, exposure, unlocated, report, kept)
 

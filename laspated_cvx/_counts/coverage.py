@@ -57,6 +57,11 @@ class Coverage:
         """Every time at which a window opens or closes."""
         return np.unique(np.concatenate(self.windows))
 
+    def cuts_like(self, other: Coverage) -> bool:
+        """Tell whether both have the same timeline."""
+        same_time = np.array_equal(self.anywhere, other.anywhere)
+        return same_time and np.array_equal(self.bounds, other.bounds)
+
     def holds(self, kind: Ints, zone: Ints, times: Axis) -> Bools:
         """Mark the events that happened while their cell was observed."""
         table = np.array([np.r_[False, contains(own, self.bounds)] for own in self.windows])
@@ -82,10 +87,10 @@ class Coverage:
         group = self.group[:, :-1] if self.group.shape[1] > 1 else self.group
         return observations[group], exposure[group]
 
-    def within(self, kept: Axis) -> Coverage:
-        """Keep only the time that lies in some windows."""
-        others = self.other_types and self.other_types.within(kept)
-        return Coverage(self.group, [intersection(own, kept) for own in self.windows], others)
+    def without(self, dropped: Axis) -> Coverage:
+        """Take some time out of every cell's windows."""
+        others = self.other_types and self.other_types.without(dropped)
+        return Coverage(self.group, [difference(own, dropped) for own in self.windows], others)
 
     def with_types(self, places: Ints, types: pd.Index) -> Coverage:
         """Move type k to ``places[k]`` in a longer list. New types get the usual windows."""

@@ -140,6 +140,7 @@ class Report(Summarised):
             return NotImplemented
         plain = (*CLASSES, "window_inferred", "notes", "window")
         starts = np.union1d(self._files.starts, other._files.starts)
+        starts = starts[starts < self.total]
         return (
             all(getattr(self, name) == getattr(other, name) for name in plain)
             and all(np.array_equal(self._rows[name], other._rows[name]) for name in LEFT_OUT)

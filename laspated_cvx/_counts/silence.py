@@ -10,7 +10,7 @@ from laspated_cvx._time.period import Period
 from laspated_cvx._time.timeline import Timeline
 
 # A Poisson process leaves a run that should hold this many events empty 2 times in 10⁹.
-_EXPECTED_EVENTS = 20
+EXPECTED_EVENTS = 20
 _STRAY_HOURS = 20 * 365 * 24
 
 
@@ -41,12 +41,12 @@ class Activity:
         hours = np.r_[0, np.cumsum(line.hours)]
         means = np.r_[0, np.cumsum(self._means(rows))]
         length, expected = hours[after] - hours[first], means[after] - means[first]
-        suspect = expected * self._worth_of_a_row(span) >= _EXPECTED_EVENTS
+        suspect = expected * self._worth_of_a_row(span) >= EXPECTED_EVENTS
         runs = np.column_stack([line.start[first], line.end[after - 1]])
         if inferred and (total := means[-1]) > 2:
             # Few rows can be telling too: two set the window, and all the others avoid this run.
             chance = np.maximum(1 - expected / total, 0) ** (total - 2)
-            suspect |= chance < np.exp(-_EXPECTED_EVENTS)
+            suspect |= chance < np.exp(-EXPECTED_EVENTS)
         if line.hour == HOUR:
             if inferred:
                 suspect |= length > max(_STRAY_HOURS, 0.9 * hours[-1])

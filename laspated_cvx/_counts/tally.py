@@ -70,6 +70,7 @@ class Tally:
     unknown_labels: list[str]
     sample: tuple[Floats, Floats, pyproj.CRS | None]  # some points, if most are outside the zones
     by_cycle: bool = True
+    cut: tuple[Coverage, Timeline] | None = None  # of a single batch, to be used again
 
     @property
     def counted(self) -> int:
@@ -150,7 +151,7 @@ class Plan:
         """Cut the observed time so that each piece is wholly in or out of every window."""
         return self.calendar._timeline(coverage.anywhere, tz, coverage.bounds)
 
-    def tally(self, batch: Batch) -> Tally:
+    def tally(self, batch: Batch, *, keep_timeline: bool = False) -> Tally:
         """Put each row in a cell, or in a class of rows that are left out."""
         if batch.zone is None and not self.zones._has_shapes:
             raise InputError(
@@ -174,12 +175,12 @@ class Plan:
             facts["zero"] = int(np.count_nonzero(timed & (sizes == 0)))
         rows = _Rows(batch, values, kind, sizes, batch.labelled(self.zones.labels), status, facts)
         entries = Entries(np.empty(0, np.int64), np.empty(0, np.int64))
-        starts = extremes[:0]
+        starts, cut = extremes[:0], None
         busy: Ints = np.empty((0, 2), np.int64)
         if len(coverage.anywhere) and len(valid):
             timeline = self.timeline(coverage, tz)
             entries, busy = self._enter(rows, coverage, timeline)
-            starts = timeline.start
+            starts, cut = timeline.start, (coverage, timeline)
 
         others = np.flatnonzero(status)
         left_out: dict[str, Ints] = {k: others[status[others] == _STATUS[k]] for k in LEFT_OUT}
@@ -202,6 +203,7 @@ class Plan:
             busy=busy[busy[:, 0] > 0],
             facts=facts,
             unknown_labels=unknown,
+            cut=cut if keep_timeline else None,
             sample=(
                 *self._sample(rows, len(left_out["outside_zones"]), busy[:, 0].sum()),
                 batch.crs,

@@ -12,6 +12,7 @@ from laspated_cvx._files.cells import as_label
 
 # More labels than this are more likely IDs or free text than types.
 MANY_TYPES = 500
+_FIRST_ROWS = 10_000  # they mostly show every label
 _PADDED_NUMBER = re.compile(r"0*([0-9]+)([.,]0{1,2})?")
 
 
@@ -33,7 +34,9 @@ def number_types(column: pd.Series, role: str = "type") -> tuple[Ints, list[Hash
             raise InputError(f"Each event must have one label as its {role}: {error}.") from error
     labels = [*distinct.tolist(), None]  # pandas codes a missing value as -1
     used = np.zeros(len(labels), bool)
-    used[codes] = True
+    used[codes[:_FIRST_ROWS]] = True
+    if not used[:-1].all() or codes.min(initial=0) < 0:
+        used[codes] = True
     if not used[:-1].all() or used[-1]:
         codes = (np.cumsum(used) - 1)[codes]
     return codes, [labels[k] for k in np.flatnonzero(used)]

@@ -30,7 +30,7 @@ _SAVED = {
 }
 _FORMAT = 1
 # An inferred window grows to whole cycles if it spans this many and would gain so few events.
-_MANY_CYCLES, FEW_EVENTS = 10, 5
+_MANY_CYCLES, _FEW_EVENTS = 10, 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -235,7 +235,7 @@ class Calendar(Summarised):
         if cycles[1] - cycles[0] >= _MANY_CYCLES:
             whole = self._rule.cycle.start(cycles)
             added = (whole - window) * [-1, 1] / (window[1] - window[0])
-            window = np.where((added > 0) & (added < FEW_EVENTS / events), whole, window)
+            window = np.where((added > 0) & (added < _FEW_EVENTS / events), whole, window)
         if not self._numeric:
             if from_wall(window, tz)[1] <= last:  # clocks went back across midnight
                 window[1] += DAY

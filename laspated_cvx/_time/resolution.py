@@ -18,7 +18,9 @@ from laspated_cvx._time.rule import Rule
 _MONTHS_TOLD_BY = {12: 3, 6: 4, 3: 5, 1: 3}
 _WEEKS_TOLD_BY = {4: 5, 2: 10, 1: 5}
 _DAYS_TOLD_BY, _CLOCKS_TOLD_BY = 5, 20
+_CROWD = 20
 _SAMPLE = 256
+_MONTH = Period(1, MONTHS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ class Stamps:
             walls = np.union1d(walls[firsts], walls[:_CLOCKS_TOLD_BY])
         return cls(walls, shortest)
 
-    def resolution(self, rule: Rule) -> Period | None:
+    def resolution(self, rule: Rule, rows: int) -> Period | None:
         """Return the grid whose cycles the stamps stand for, if they are too regular for chance."""
         if self.walls is None or not len(walls := self.walls):
             return None
@@ -70,6 +72,9 @@ class Stamps:
             return Period(step, FIXED, int(walls[0] % step)) if told else None
         days = walls // DAY * DAY
         found = _months(days) or _weeks(days) or (ONE_DAY if len(days) >= _DAYS_TOLD_BY else None)
+        # Few stamps tell too if many rows share each, at midnight.
+        if found is None and rows >= _CROWD * len(days) and (days == walls).all():
+            found = _MONTH if len(days) > 1 and _at_ends(days, _MONTH) else ONE_DAY
         # A calendar in months speaks for monthly stamps, so that even one month's file is whole.
         if (own := _grid_of(rule)) is not None and own.span > DAY:
             if found is None or found.span < own.span:
@@ -115,9 +120,8 @@ def _longest(numbers: Ints, told_by: dict[int, int]) -> int | None:
 
 
 def _months(days: Axis) -> Period | None:
-    month = Period(1, MONTHS)
     months = month_of(days)
-    into = days - month.start(months)
+    into = days - _MONTH.start(months)
     last = (month_of(days + DAY) > months).all()
     if (np.ptp(into) and not last) or not (length := _longest(months, _MONTHS_TOLD_BY)):
         return None

@@ -95,6 +95,14 @@ def test_windows_by_type_and_zone(tmp_path):
     assert np.array_equal(total.exposure.sel(type="d"), total.exposure.sel(type="a"))
 
 
+def test_a_lacking_type_was_observed_when_no_other_was():
+    own = {"b": ("2021-01-22", "2021-02-01")}
+    events = simulated(JANUARY, types="b")
+    total = lsp.count(events, ZONES, DAYS, observed=JANUARY, observed_by_type=own)
+    total += month(FEBRUARY, calendar=DAYS)
+    assert total.exposure[:, 0].sum("time").values.tolist() == [59 * 24, 38 * 24]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_inferred_windows_of_sparse_events(seed, tmp_path):
     """Each quarter alone is moved out to whole weeks, and they may also leave a gap."""

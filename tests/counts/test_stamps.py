@@ -119,6 +119,12 @@ def test_dates_give_no_outage_when_clocks_change(tz, clock):
     assert not counted(times, DAYS, tz, each=40).report.notes
 
 
+@pytest.mark.parametrize(("months", "length"), [(1, "1 day"), (2, "1 month")])
+def test_few_stamps_that_many_rows_share(months, length):
+    with pytest.warns(lsp.LaspatedWarning, match=f"resolution of {length},"):
+        counted(pd.date_range("2022-01-01", periods=months, freq="MS"), HOURS, each=100)
+
+
 def test_a_missing_month_is_named_whole():
     months = pd.date_range("2020-01-01", periods=24, freq="MS").delete(14)
     with pytest.warns(lsp.LaspatedWarning, match="from 2021-03-01 up to 2021-04-01"):

@@ -74,6 +74,16 @@ def test_totals_on_workers(crashes, tmp_path):
     assert data.covariates.values.ravel().tolist() == [3, 2, 1]
 
 
+def test_a_list_of_files_names_each_rows_file(tmp_path):
+    rows = {"a.csv": "2021-01-04,north,3\n2021-01-05,,4\n", "b.csv": "2021-01-06,,5\n", "c.csv": ""}
+    for name, text in rows.items():
+        (tmp_path / name).write_text("day,district,n\n" + text)
+    paths = [tmp_path / name for name in rows]
+    report = lsp.count_file(paths, LABELS, DAYS, chunk_rows=1, **TOTALS).report
+    assert report.files("no_location").tolist() == [str(path) for path in paths[:2]]
+    assert report == lsp.count(lsp.read_events(paths, **TOTALS), LABELS, DAYS).report
+
+
 def test_barcelona_by_district_and_day(real_data):
     path = real_data / "barcelona" / "crashes.csv.gz"
     frame = pd.read_csv(path).dropna(how="all")
