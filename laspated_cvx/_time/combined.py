@@ -1,5 +1,6 @@
 """Calendars made from others: merged slots, products, and special times taken out."""
 
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,11 +27,11 @@ class Merged(Rule):
 
     base: Rule
     targets: tuple[int, ...]
-    labels: tuple[Any, ...]
+    labels: tuple[str | float, ...]
     name: str
 
     @classmethod
-    def of(cls, base: Rule, labels: Any, name: str) -> "Merged":
+    def of(cls, base: Rule, labels: Iterable[Hashable], name: str) -> "Merged":
         """Merge the slots that share a label, in the order in which labels first appear."""
         if not isinstance(name, str) or not name.isidentifier() or name in _TAKEN_NAMES:
             raise InputError(
@@ -50,7 +51,7 @@ class Merged(Rule):
         return cls(base, tuple(targets.tolist()), tuple(found.tolist()), name)
 
     @classmethod
-    def of_intervals(cls, period: Period, subsets: Any) -> "Merged":
+    def of_intervals(cls, period: Period, subsets: Mapping[str, object]) -> "Merged":
         """Make each named union of intervals a slot, after a slot for the rest if any is left."""
         names = subset_names(subsets, "{'rush': [('Mon 08:00', 'Mon 09:00')]}")
         spans = [
@@ -125,7 +126,7 @@ class Merged(Rule):
         return f"{self.base.describe()}, merged into {listed(self.labels)}"
 
 
-def _within(period: Period, pair: tuple[Any, Any], name: str) -> tuple[Any, Any]:
+def _within(period: Period, pair: tuple[object, object], name: str) -> tuple[float, float]:
     """Read an interval as offsets into the period. It wraps round if it ends before it starts."""
     start, end = (parse_offset(bound, f"A time in the subset {name!r}") for bound in pair)
     if (

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
-from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
@@ -44,7 +43,7 @@ def parse_period(period: Span, origin: Moment | None) -> Period:
     if origin is None:
         return Period(length, unit, FIRST_MONDAY if unit == FIXED else 0)
     if unit == NUMBERS:
-        if not (is_number(origin) and isinstance(origin, Real) and np.isfinite(float(origin))):
+        if not is_number(origin) or not np.isfinite(origin):
             name = advice(python="origin", command=option("origin"))
             raise InputError(f"The period is a plain number, so {name} cannot be {origin!r}.")
         return Period(length, unit, float(origin))
@@ -72,7 +71,7 @@ class Periodic(Rule):
     @classmethod
     def of(cls, period: Period, step: Span | Iterable[Span]) -> "Periodic":
         """Fill a period with one length, or with a run of lengths, over and over."""
-        given = list(step) if isinstance(step, Iterable) and is_many(step) else [step]
+        given = list(step) if is_many(step) else [step]
         steps = [parse_length(value, "step") for value in given]
         units = {length.unit for length in steps}
         if len(units) != 1:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from datetime import date
-from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
@@ -47,7 +46,7 @@ def _in_order(pair: tuple[Moment, Moment], name: str) -> bool:
 
 def _bound(value: Moment, tz: str | None, numeric: bool, name: str) -> float:
     if numeric:
-        if not (is_number(value) and isinstance(value, Real) and np.isfinite(float(value))):
+        if not is_number(value) or not np.isfinite(value):
             raise InputError(f"Time is plain numbers here, so {name} cannot hold {value!r}.")
         return float(value)
     moment = parse_moment(value, f"Each end of a window in {name}")
