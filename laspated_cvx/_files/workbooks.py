@@ -49,6 +49,7 @@ _XLSX_FORMULA = re.compile(
 )
 _ODS_FORMULA = re.compile(
     rb"<table:table-cell\b([^<]*?:formula=(?:\"[^\"<]*\"|'[^'<]*')[^<>]*?)(/?>)"
+    rb"(?!\s*<text:p(?:/>|></))"  # LibreOffice saves an empty text as an empty paragraph
 )
 _ODS_MANIFEST = "META-INF/manifest.xml"
 _XLS_START = re.compile(rb"\x09\x08[\x08\x10]\x00\x00[\x05\x06]\x05\x00")

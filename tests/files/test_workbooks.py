@@ -205,6 +205,12 @@ def test_formulas_with_saved_values(path):
     assert read_events(path, **COLUMNS).geometry.x.tolist() == [2]
 
 
+def test_an_empty_text_is_a_saved_value_in_ods(path):
+    content = ods_content({"a": [[*"txy"], [1, FORMULA, 3], [FORMULA] * 3]})
+    zip_of(path, {"content.xml": content.replace('&gt;0"/>', '"><text:p/></table:table-cell>')})
+    assert read_events(path, **COLUMNS).time.tolist() == [1]
+
+
 def test_the_zeros_that_xlsxwriter_saves_for_formulas(path):
     xlsx(path, {"a": [[*"txy"], [1, FORMULA, 3], [4, 0, 5]]})
     edit(path, "xl/worksheets/sheet1.xml", lambda xml: re.sub(rb"<v ?/>|<v></v>", b"<v>0</v>", xml))
