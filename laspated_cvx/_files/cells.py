@@ -141,7 +141,7 @@ def column_names(header: Sequence[object]) -> list[Hashable]:
 
 
 def _names(header: Sequence[object]) -> str:
-    return listed([str(cell)[:60] for cell in column_names(header)], 40)
+    return listed([str(cell)[:60] for cell in column_names(header)], 40) or "unnamed"
 
 
 def find_header(rows: Sequence[Sequence[object]], wanted: Columns) -> tuple[int, tuple[int, int]]:

@@ -17,6 +17,7 @@ Json: TypeAlias = dict[str, "Json"] | list["Json"] | str | float | None
 Record: TypeAlias = dict[str, Json]
 
 _FEATURE_KEYS = {"attributes", "properties", "geometry", "centroid", "id"}
+_LIKE_SECONDS = 3e8, 4e9  # as seconds, 1979 to 2096; as milliseconds, early in 1970
 _LAST_MILLISECOND = 253_402_300_799_999  # of the year 9999
 _FIRST_MILLISECOND = -62_135_596_800_000
 
@@ -50,8 +51,8 @@ def check_no_error(document: Record, name: str) -> None:
 
 def remarks_on_paging(around: Mapping[str, Json], rows: int, name: str) -> list[str]:
     """Say so if the server that wrote a file marked it as one page of a longer answer."""
-    totals = [around.get(key) for key in ("total", "total_count", "nhits")]
-    total = max([0, *(stated for stated in totals if isinstance(stated, int))])
+    stated = around.get("total") or around.get("total_count") or around.get("nhits")
+    total = stated if isinstance(stated, int) else 0
     if around.get("exceededTransferLimit"):
         sign = "is marked exceededTransferLimit"
     elif total > rows and not {"records", "results"}.isdisjoint(around):
@@ -76,6 +77,8 @@ def arcgis_dates(cells: Sequence[Json]) -> pd.Series:
     """Read milliseconds since 1970 in UTC. A column that holds anything else becomes text."""
     values = pd.Series(cells, dtype=object)
     numbers = pd.to_numeric(values, errors="coerce").astype(float)
+    if numbers.notna().any() and numbers.dropna().between(*_LIKE_SECONDS).all():
+        return numbers  # whose unit is then asked for
     stamps = numbers.clip(_FIRST_MILLISECOND, _LAST_MILLISECOND).to_numpy().astype("M8[ms]")
     times = pd.Series(stamps.astype("M8[us]")).dt.tz_localize("UTC")
     others = numbers.isna() & values.notna() & (values != "")

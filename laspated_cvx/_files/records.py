@@ -178,6 +178,9 @@ def _pages(
         first = next((item for item in value if item is not None), {})
         if isinstance(first, list):
             yield _Page(_named_rows(value, around, columns), path, around)
+        elif isinstance(first, dict) and path[-1:] == ("layers",) and len(path) < _DEPTH:
+            for at, item in enumerate(value[:_SAMPLE]):  # all the layers of an ArcGIS service
+                yield from _pages(item, columns, (*path, str(at)))
         elif isinstance(first, dict):
             yield _Page(value, path, around)
             if len(value) == 1 and len(path) < _DEPTH:
@@ -254,8 +257,9 @@ def _named_rows(rows: list[Json], around: Record, columns: Columns) -> Sequence[
 
 
 def _score(records: Sequence[Json], columns: Columns) -> int:
-    sample = [record for record in records[:_SAMPLE] if isinstance(record, dict)]
-    paths = _paths(sample[:20]) | dict.fromkeys((key,) for record in sample for key in record)
+    objects = [record for record in records if isinstance(record, dict)]
+    paths: set[_Path] = {(key,) for key in set().union(*objects)}
+    paths.update(_paths(objects[:: 1 + len(objects) // _SAMPLE]))
     return header_score(chain.from_iterable(map(_spellings, paths)), columns)
 
 
@@ -310,7 +314,7 @@ class _Cells:
                 f"Record(s) {listed(odd)} of {self._name}, counted from 0, are not objects such "
                 'as {"time": ...}. Correct or remove them.'
             )
-        self._is_features |= any(map(features.is_feature, records[:_SAMPLE]))
+        self._is_features = self._is_features or any(map(features.is_feature, records))
         for path in _paths(records):
             if path not in self._cells:
                 # The names in an ArcGIS file have aliases, which are known only at the end.

@@ -6,22 +6,17 @@ from dataclasses import dataclass
 from functools import partial
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
 import pyproj
 import shapely
 
-from laspated_cvx._base.errors import check_choice
 from laspated_cvx._base.options import option
 from laspated_cvx._files.cells import (
     GEOMETRY,
-    LATITUDE_NAMES,
-    LONGITUDE_NAMES,
     Columns,
     FrameTable,
     NoColumnError,
     Table,
-    as_label,
     as_shapes,
     column_names,
     find_columns,
@@ -32,7 +27,6 @@ from laspated_cvx._files.cells import (
 from laspated_cvx._files.packing import SURE_FIT, WORKBOOKS, Unpacked, unpacked
 from laspated_cvx._files.paths import PathLike
 
-_WHOLE_TABLE_CHUNK = 1_000_000
 _TIME_WORDS = frozenset({"time", "date", "datetime", "timestamp", "year", "month"})
 
 
@@ -126,65 +120,6 @@ def _crs_of_first_shapes(table: Table) -> pyproj.CRS | None:
         if shapely.is_geometry(shapes).any():
             return next(iter(stated_systems(shapes)), None)
     return None
-
-
-def read_table(
-    path: PathLike,
-    columns: Columns = None,
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    separator: str | None = None,
-    sheet: str | int | None = None,
-    member: str | None = None,
-    layer: str | None = None,
-) -> pd.DataFrame:
-    """Read a whole table: a GeoDataFrame if it has shapes.
-
-    In text, Excel and KML files, a column whose filled cells are all numbers becomes numeric. Codes
-    with leading zeros stay text.
-    """
-    if decimal is not None:
-        check_choice("decimal", decimal, (".", ","))
-    options = FileOptions(
-        encoding=encoding, separator=separator, sheet=sheet, member=member, layer=layer
-    )
-    with open_table(path, columns, options) as table:
-        frame = pd.concat(table.chunks(_WHOLE_TABLE_CHUNK), ignore_index=True)
-        table.finish()
-    shapes = (
-        gpd.GeoSeries(as_shapes(frame.pop(GEOMETRY)), crs=table.crs) if GEOMETRY in frame else None
-    )
-    if not table.typed:
-        frame = _with_numbers(frame, decimal).rename(columns=as_label)
-    if shapes is None:
-        return frame
-    return gpd.GeoDataFrame(frame.rename(columns={"geometry": "geometry_"}), geometry=shapes)
-
-
-def _with_numbers(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
-    import pyarrow.compute as pc
-
-    from laspated_cvx._files import numbers
-
-    numeric, result = {}, {}
-    for name, cells in frame.items():
-        stored, text = numbers.split_cells(cells)
-        if text is None or cells.isna().all():
-            result[name] = cells
-            continue
-        codes = pc.any(pc.match_substring_regex(text, r"^0\d+$")).as_py()
-        if not codes and numbers.looks_numeric(text.drop_null()).all():
-            numeric[name] = stored, text
-        result[name] = cells.astype(object).map(as_label, na_action="ignore").replace("", None)
-    angles = {name for name in numeric if name_key(name) in LONGITUDE_NAMES | LATITUDE_NAMES}
-    only_angles = angles == set(numeric)
-    mark = decimal or ("." if only_angles else numbers.find_decimal_mark(frame[n] for n in numeric))
-    for name, (stored, text) in numeric.items():
-        values, unreadable = numbers.to_numbers(stored, text, None if name in angles else mark)
-        if not unreadable.any() and not (np.abs(values) >= 2**53).any():
-            result[name] = values.astype(np.int64) if (values % 1 == 0).all() else values
-    return pd.DataFrame(result, frame.index)
 
 
 def _frame_table(frame: pd.DataFrame, columns: Columns) -> FrameTable:

@@ -200,6 +200,23 @@ def test_arcgis_crs(system, name, saved):
     assert read_events(saved(on_each), time="N").crs.name == name
 
 
+def test_arcgis_dates_that_are_really_seconds(saved):
+    path = saved(arcgis([{"x": 1, "y": 2}], [1616677800]))
+    with pytest.raises(InputError, match="time_format="):
+        read_events(path, time="CALL_DT", tz="UTC")
+    times = read_events(path, time="CALL_DT", time_format="unix").time
+    assert str(times[0]) == "2021-03-25 13:10:00+00:00"
+
+
+def test_the_layers_of_an_arcgis_service(saved):
+    late_shape = arcgis([None] * 300 + [{"x": 3, "y": 4}])
+    path = saved({"layers": [arcgis([{"x": 1, "y": 2}]), late_shape]})
+    with pytest.raises(InputError, match=r"'layers\.0\.features', 'layers\.1\.features'"):
+        read_events(path, time="N")
+    events = read_events(path, time="N", layer="layers.1.features")
+    assert events.geometry.tolist() == [None] * 300 + [shapely.Point(3, 4)]
+
+
 def test_arcgis_polygons(saved):
     def ring(low, high):
         return [[low, low, 0], [low, high, 0], [high, high, 0], [high, low, 0], [low, low, 0]]
