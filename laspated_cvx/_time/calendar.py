@@ -20,7 +20,7 @@ from laspated_cvx._time.combined import Merged, Product, WithSpecial
 from laspated_cvx._time.period import Period
 from laspated_cvx._time.periodic import Periodic, Span, parse_period
 from laspated_cvx._time.rule import Coords, Rule
-from laspated_cvx._time.special import Holidays, Subsets
+from laspated_cvx._time.special import Holidays, Subsets, warn_of_unlisted_years
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import Moment, WindowPairs
 
@@ -205,7 +205,9 @@ class Calendar(Summarised):
         return self._rule.numeric
 
     def _timeline(self, windows: Axis, tz: str | None, also_at: Axis | None = None) -> Timeline:
-        return Timeline.of(self._rule, windows, tz, also_at)
+        timeline = Timeline.of(self._rule, windows, tz, also_at)
+        warn_of_unlisted_years(self._rule, windows, tz)
+        return timeline
 
     def _infer_window(
         self,
