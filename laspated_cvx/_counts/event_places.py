@@ -1,6 +1,7 @@
 """Reading a point from one cell, and settling the system of its coordinates."""
 
 import ast
+import gc
 import json
 import re
 from collections.abc import Callable, Hashable, Mapping
@@ -14,7 +15,14 @@ import shapely
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.options import advice, named, option
-from laspated_cvx._files.cells import LATITUDE_NAMES, LONGITUDE_NAMES, as_shapes, as_text, name_key
+from laspated_cvx._files.cells import (
+    LATITUDE_NAMES,
+    LONGITUDE_NAMES,
+    Shapes,
+    as_shapes,
+    as_text,
+    name_key,
+)
 from laspated_cvx._space.projection import CRSLike
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
@@ -91,22 +99,34 @@ def converted(x: Floats, y: Floats, own: pyproj.CRS, crs: pyproj.CRS) -> tuple[F
     return points[0], points[1]
 
 
+def as_points(x: Floats, y: Floats) -> Shapes:
+    """Return a point for each row, or None where x is NaN."""
+    collecting = gc.isenabled()
+    gc.disable()  # its passes over the new points would take longer than making them
+    try:
+        points = shapely.points(x, y)
+    finally:
+        if collecting:
+            gc.enable()
+    points[np.isnan(x)] = None
+    return points
+
+
 def shape_points(cells: pd.Series, crs: pyproj.CRS | None = None) -> tuple[Floats, Floats, Bools]:
     """Return x and y, and which cells are not one point. Shapes with an SRID are put in `crs`."""
     shapes = as_shapes(cells)
-    unreadable = shapely.is_missing(shapes)
-    if unreadable.any():
-        unreadable[unreadable] = _filled(cells[unreadable])
     size = shapely.get_num_coordinates(shapes)
-    x, y = np.full((2, len(shapes)), np.nan)
-    x[size == 1], y[size == 1] = shapely.get_coordinates(shapes[size == 1]).T
+    x, y = np.where(size == 1, shapely.bounds(shapes)[:, :2].T, np.nan)  # a point is its own bounds
+    unreadable, empty = size > 1, np.flatnonzero(size == 0)
+    if len(missing := empty[shapely.is_missing(shapes[empty])]):
+        unreadable[missing] = _filled(cells.iloc[missing])
     if crs is not None:
         codes = shapely.get_srid(shapes)
         for code in np.unique(codes[codes > 0]).tolist():
             with suppress(pyproj.exceptions.CRSError):  # a database's private number says nothing
                 rows = codes == code
                 x[rows], y[rows] = converted(x[rows], y[rows], pyproj.CRS.from_epsg(code), crs)
-    return x, y, unreadable | (size > 1)
+    return x, y, unreadable
 
 
 def place_points(cells: pd.Series, crs: pyproj.CRS | None) -> tuple[Floats, Floats, Bools]:

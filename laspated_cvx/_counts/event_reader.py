@@ -171,7 +171,8 @@ class EventReader:
         """Convert one chunk, and record its flaws."""
 
         def record(role: str, good: Bools, bad: Bools, columns: list[Hashable]) -> None:
-            flaws.record(role, good, bad, cells[columns], first_row, self.table.place)
+            shown = cells[columns] if bad.any() else cells  # choosing columns takes time
+            flaws.record(role, good, bad, shown, first_row, self.table.place)
 
         roles = self.roles
         flaws.rows += len(cells)

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 from pandas.api.types import union_categoricals
 
 from laspated_cvx._base.errors import InputError, check_choice, holding_warnings, warn
 from laspated_cvx._base.options import named, option
 from laspated_cvx._counts.event_flaws import Flaws
+from laspated_cvx._counts.event_places import as_points
 from laspated_cvx._counts.event_reader import SCAN_ROWS, EventChunk, EventReader, Roles
 from laspated_cvx._counts.event_sources import Source, Sources
 from laspated_cvx._files.paths import existing_path
@@ -136,8 +136,7 @@ def read_events(
     chunks = list(_all_chunks(sources, SCAN_ROWS, MAX_EVENTS_IN_MEMORY))
     chunks = [chunk for chunk in chunks if len(chunk.x)] or chunks[:1]
     xs, ys = np.concatenate([c.x for c in chunks]), np.concatenate([c.y for c in chunks])
-    points = shapely.points(xs, ys)
-    points[np.isnan(xs)] = None
+    points = as_points(xs, ys)
     columns = {
         "time": _joined_times([chunk.time for chunk in chunks]),
         "type": union_categoricals([chunk.type for chunk in chunks], sort_categories=True),
