@@ -16,7 +16,7 @@ import pandas as pd
 import shapely
 
 import laspated_cvx as lsp
-from laspated_cvx._inference.grouping import Grouping
+from laspated_cvx._counts.grouping import Grouping
 
 DATA = Path(os.environ.get("LASPATED_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SIDE, WEEKS, SLOTS = 10, 20, 84

@@ -1,20 +1,6 @@
 """Certified Poisson estimates of where and when events arrive."""
 
 from laspated_cvx import datasets
-from laspated_cvx._algebra import (
-    Coefficients,
-    Constraint,
-    Expression,
-    Intensity,
-    Term,
-    poisson,
-    pool_times,
-    pool_zones,
-    smooth_times,
-    smooth_types,
-    smooth_zones,
-    sum_squares,
-)
 from laspated_cvx._base.errors import (
     ConvergenceWarning,
     InfeasibleError,
@@ -29,17 +15,29 @@ from laspated_cvx._counts import Counts, count, count_file, read_events, read_la
 from laspated_cvx._counts.report import Report
 from laspated_cvx._inference import correct_unlocated, spatial_randomness, unlocated_share
 from laspated_cvx._inference.verdict import DispersionTest
-from laspated_cvx._models import (
-    Certificate,
+from laspated_cvx._modeling import (
+    Coefficients,
     Comparison,
-    Fit,
+    Constraint,
+    Expression,
+    Intensity,
     Model,
+    Term,
+    Variable,
     compare_solvers,
     covariate_model,
-    load,
+    exp,
+    poisson,
+    pool_times,
+    pool_zones,
     regularized_model,
+    smooth_times,
+    smooth_types,
+    smooth_zones,
     solve_path,
+    sum_squares,
 )
+from laspated_cvx._results import Certificate, Fit, load
 from laspated_cvx._selection import CrossValidation, baseline, cross_validate, fit, ratio_model
 from laspated_cvx._space import Zones, bounding_box, convex_hull
 from laspated_cvx._time import Calendar
@@ -68,6 +66,7 @@ __all__ = [
     "Report",
     "SolverError",
     "Term",
+    "Variable",
     "Zones",
     "baseline",
     "bounding_box",
@@ -79,6 +78,7 @@ __all__ = [
     "covariate_model",
     "cross_validate",
     "datasets",
+    "exp",
     "fit",
     "load",
     "poisson",

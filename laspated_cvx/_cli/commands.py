@@ -14,7 +14,8 @@ from laspated_cvx._cli.results import check_extras, checked_folder, write_result
 from laspated_cvx._cli.timing import make_calendar, windows
 from laspated_cvx._cli.zoning import make_zones, needs_events
 from laspated_cvx._counts import Counts, count, count_file, read_events
-from laspated_cvx._models import Fit, regularized_model
+from laspated_cvx._modeling import regularized_model
+from laspated_cvx._results import Fit
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
 

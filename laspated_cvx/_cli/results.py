@@ -15,7 +15,7 @@ from laspated_cvx._counts.report import LEFT_OUT
 from laspated_cvx._files.atomic import replacing
 from laspated_cvx._files.export import write_table
 from laspated_cvx._files.paths import local_path
-from laspated_cvx._models import Fit
+from laspated_cvx._results import Fit
 
 _TABLES = ("rates.csv", "rates.csv.gz", "rates.parquet", "rates.gpkg", "left-out.csv")
 _PICTURES = ("map", "map-by-type", "uncertainty", "profile", "week", "convergence")

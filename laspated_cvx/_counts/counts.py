@@ -334,3 +334,12 @@ def _deal(counts: Ints, shares: list[float], rng: np.random.Generator) -> list[I
     for part, draw in zip(parts, draws.T, strict=True):
         part.ravel()[occupied] = draw
     return parts
+
+
+def check_counts(data: object) -> None:
+    """Refuse anything but counts."""
+    if not isinstance(data, Counts):
+        raise InputError(
+            f"data must be Counts, not {type(data).__name__}. See lsp.count and "
+            "lsp.Counts.from_arrays."
+        )

@@ -1,13 +1,10 @@
 """Checks of the arguments that this layer's functions share."""
 
-from collections.abc import Hashable, Mapping, Sequence
 from datetime import date
 from numbers import Integral, Real
 from typing import Literal
 
 import numpy as np
-import xarray as xr
-from numpy.typing import ArrayLike
 
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._inference.verdict import DispersionTest
@@ -16,9 +13,6 @@ Seed = int | np.random.Generator | None
 Moment = str | float | date | np.datetime64
 Method = Literal["auto", "counts", "pooled", "model"]
 ResidualKind = Literal["quantile", "pearson", "deviance"]
-GroupLabels = Sequence[Hashable] | Mapping[Hashable, Hashable] | ArrayLike
-Grouper = str | xr.DataArray | Mapping[str, GroupLabels]
-By = Grouper | Sequence[Grouper]
 
 
 def tail_of(level: object) -> float:

@@ -8,9 +8,8 @@ from scipy import sparse, special
 from laspated_cvx._base.arrays import DIMS, Floats, Ints
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._counts import Counts
+from laspated_cvx._counts.grouping import By, Grouping, Labels, sum_along
 from laspated_cvx._counts.history import History, sum_by
-from laspated_cvx._inference.arguments import By, GroupLabels
-from laspated_cvx._inference.grouping import Grouping, sum_along
 from laspated_cvx._inference.information import Information
 from laspated_cvx._inference.verdict import DispersionTest
 from laspated_cvx._time.windows import contains
@@ -19,7 +18,7 @@ _CHUNK_ENTRIES = 2_000_000
 _TOO_FEW = "There are too few events to test their dispersion."
 
 
-def dispersion(fit: Any, by: By, alike: str | GroupLabels | None) -> DispersionTest:
+def dispersion(fit: Any, by: By, alike: str | Labels | None) -> DispersionTest:
     """Test the dispersion, with a warning if the ratio rests on too little."""
     test = _suitable_test(fit, by, alike)
     if caution := test._caution():
@@ -30,7 +29,7 @@ def dispersion(fit: Any, by: By, alike: str | GroupLabels | None) -> DispersionT
     return test
 
 
-def _suitable_test(fit: Any, by: By, alike: str | GroupLabels | None) -> DispersionTest:
+def _suitable_test(fit: Any, by: By, alike: str | Labels | None) -> DispersionTest:
     """Choose the test that the counts allow."""
     data = fit.data
     grouping = Grouping.of(data, by)
@@ -43,7 +42,7 @@ def _suitable_test(fit: Any, by: By, alike: str | GroupLabels | None) -> Dispers
             "by= compares totals between periods, so it needs counts with two periods or more, "
             "and cannot go with alike=."
         )
-    if alike is None and fit._coefficients is not None:
+    if alike is None and fit._covariates is not None:
         return _about_covariates(fit)
     if alike is not None:
         return _between_slots(data, *_alike_slots(data, alike), "is the same in alike slots")
@@ -137,7 +136,7 @@ def _powers(events: sparse.csr_array, chances: sparse.csr_array) -> Floats:
     return sums
 
 
-def _alike_slots(data: Counts, alike: str | GroupLabels) -> tuple[Ints, Ints]:
+def _alike_slots(data: Counts, alike: str | Labels) -> tuple[Ints, Ints]:
     """Give each labelled slot a column of its own, in the table of its label."""
     axis = Grouping.of(data, alike if isinstance(alike, str) else {"time": alike}).axes[2]
     if axis.name is None:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from laspated_cvx._algebra.labels import aligned, spread
-from laspated_cvx._algebra.variables import coefficient_sets
 from laspated_cvx._base.arrays import DIMS, Bools, Floats, Ints
+from laspated_cvx._base.labels import aligned, spread
+from laspated_cvx._counts.covariates import coefficient_sets
+from laspated_cvx._counts.grouping import Grouping, sum_along
 from laspated_cvx._inference.gamma import JEFFREYS, Gamma
-from laspated_cvx._inference.grouping import Grouping, sum_along
 
 # A direction with less information than this, among covariates of unit size, is undetermined.
 _SINGULAR = 1e-11

@@ -7,19 +7,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
-from laspated_cvx._algebra.labels import aligned, filled
-from laspated_cvx._algebra.variables import coefficient_sets
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, check_choice, warn
+from laspated_cvx._base.labels import aligned, filled
+from laspated_cvx._counts.covariates import coefficient_sets
+from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._inference import pooling
-from laspated_cvx._inference.arguments import (
-    By,
-    Method,
-    tail_of,
-    variance_factor,
-)
+from laspated_cvx._inference.arguments import Method, tail_of, variance_factor
 from laspated_cvx._inference.gamma import Gamma
-from laspated_cvx._inference.grouping import Grouping
 from laspated_cvx._inference.information import Information
 from laspated_cvx._inference.scenarios import warn_of_unobserved
 from laspated_cvx._inference.verdict import DispersionTest
@@ -74,7 +69,7 @@ def interval(
 def coefficient_interval(fit: Any, level: float, dispersion: float | DispersionTest) -> xr.Dataset:
     """Return Wald limits for the coefficients."""
     beta = fit.coefficients
-    if beta is None:
+    if fit._covariates is None:
         raise InputError("Only a covariate model has coefficients. See rate_interval.")
     reach, information = -special.ndtri(tail_of(level)), Information.of(fit)
     variance = variance_factor(dispersion) * np.einsum("sii->si", information.covariance)
@@ -108,11 +103,11 @@ def _knowledge(
 
 def _chosen(fit: Any, method: str) -> str:
     check_choice("method", method, METHODS)
-    if method == "model" and fit._coefficients is None:
+    if method == "model" and fit._covariates is None:
         raise InputError("method='model' needs a covariate fit. Choose 'pooled' or 'counts'.")
     if method != "auto":
         return method
-    trusted = fit._coefficients is not None and _explains_zones(fit) and not _floor_biases(fit)
+    trusted = fit._covariates is not None and _explains_zones(fit) and not _floor_biases(fit)
     return "model" if trusted else "pooled"
 
 

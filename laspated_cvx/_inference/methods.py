@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from laspated_cvx._base.arrays import DIMS
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts
+from laspated_cvx._counts.grouping import By, Labels
 from laspated_cvx._inference import scenarios
-from laspated_cvx._inference.arguments import By, GroupLabels, Method, Moment, ResidualKind, Seed
+from laspated_cvx._inference.arguments import Method, Moment, ResidualKind, Seed
 from laspated_cvx._inference.verdict import DispersionTest
 
 
@@ -180,9 +181,7 @@ class InferenceMethods:
 
         return calibration(self, data, bins, level)
 
-    def dispersion(
-        self, *, by: By = DIMS, alike: str | GroupLabels | None = None
-    ) -> DispersionTest:
+    def dispersion(self, *, by: By = DIMS, alike: str | Labels | None = None) -> DispersionTest:
         """Test whether the counts vary more than Poisson counts do, as when events cluster.
 
         Counts with periods are compared between periods, given their totals. Counts without

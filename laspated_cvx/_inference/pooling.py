@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from laspated_cvx._base.arrays import Bools, Floats
+from laspated_cvx._counts.grouping import Grouping
 from laspated_cvx._inference.gamma import JEFFREYS, Gamma
-from laspated_cvx._inference.grouping import Grouping
 
 # A smaller table cannot tell how far its entries stray from row × column.
 _FEWEST_DEGREES = 100

@@ -5,11 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from laspated_cvx._algebra.labels import aligned
-from laspated_cvx._algebra.variables import check_counts
 from laspated_cvx._base.arrays import Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed
+from laspated_cvx._base.labels import aligned
 from laspated_cvx._counts import Counts
+from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._inference.arguments import Seed, whole
 from laspated_cvx._inference.verdict import DispersionTest
 

@@ -7,20 +7,13 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from laspated_cvx._algebra.labels import aligned
-from laspated_cvx._algebra.variables import check_counts
 from laspated_cvx._base.arrays import Floats, generator
 from laspated_cvx._base.errors import InputError, check_choice, listed
+from laspated_cvx._base.labels import aligned
 from laspated_cvx._counts import Counts
-from laspated_cvx._inference.arguments import (
-    By,
-    ResidualKind,
-    Seed,
-    positive,
-    tail_of,
-    whole,
-)
-from laspated_cvx._inference.grouping import Grouping
+from laspated_cvx._counts.counts import check_counts
+from laspated_cvx._counts.grouping import By, Grouping
+from laspated_cvx._inference.arguments import ResidualKind, Seed, positive, tail_of, whole
 
 KINDS = get_args(ResidualKind)
 

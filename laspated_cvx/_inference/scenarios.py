@@ -11,11 +11,7 @@ import xarray as xr
 from laspated_cvx._base.arrays import Bools, Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed, warn
 from laspated_cvx._counts.layout import MAX_CELLS
-from laspated_cvx._inference.arguments import (
-    Moment,
-    Seed,
-    positive,
-)
+from laspated_cvx._inference.arguments import Moment, Seed, positive
 from laspated_cvx._time.clock import Axis, from_axis, from_wall, to_axis, to_wall
 from laspated_cvx._time.timeline import MAX_PIECES, Timeline
 from laspated_cvx._time.windows import parse_windows

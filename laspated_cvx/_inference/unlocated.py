@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from laspated_cvx._algebra.variables import check_counts
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._counts import Counts
+from laspated_cvx._counts.counts import check_counts
 
 # Past this share, a slot with no located event tells too little to be scaled up.
 _HOPELESS = 0.9

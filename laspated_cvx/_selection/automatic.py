@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from laspated_cvx._algebra.term import single
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import warn
 from laspated_cvx._counts import Counts
 from laspated_cvx._inference.arguments import Seed
-from laspated_cvx._models import Fit, Model
-from laspated_cvx._models.options import check_settings, checked_workers
-from laspated_cvx._primitives.poisson import Linear
+from laspated_cvx._modeling import Model
+from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
+from laspated_cvx._modeling.term import linear_term
+from laspated_cvx._results import Fit
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
@@ -33,7 +33,7 @@ def fit(
     data: Counts,
     *,
     seed: Seed = 0,
-    solver: str = "auto",
+    solver: Solver = "auto",
     tol: float = 1e-8,
     max_iter: int | None = None,
     threads: int | None = None,
@@ -116,4 +116,4 @@ def _rescaled(data: Counts, base: Floats, scale: Floats, weights: dict[str, floa
     model = stated_ratio(data, base * scale, weights)
     prices = data._layout.label((1 / scale - 1) * data._exposure, "prices")
     total = (model.variable * prices).sum()
-    return Model(model.loss + single(total, Linear(total._map), "Σ ν E λ, which keeps the totals"))
+    return Model(model.loss + linear_term(total, "Σ ν E λ, which keeps the totals"))

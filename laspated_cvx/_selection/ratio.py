@@ -7,17 +7,26 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from laspated_cvx._algebra import Intensity, Term, poisson, pool_times, smooth_times, smooth_zones
-from laspated_cvx._algebra.labels import aligned, numbers
-from laspated_cvx._algebra.term import single
-from laspated_cvx._algebra.variables import check_counts
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed, warn
+from laspated_cvx._base.options import named
+from laspated_cvx._base.labels import aligned, numbers
+from laspated_cvx._convex.atoms import Poisson
 from laspated_cvx._counts import Counts
+from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._inference.arguments import Seed
-from laspated_cvx._models import Fit, Model
-from laspated_cvx._models.recipes import is_zero
-from laspated_cvx._primitives.poisson import Poisson
+from laspated_cvx._modeling import (
+    Intensity,
+    Model,
+    Term,
+    poisson,
+    pool_times,
+    smooth_times,
+    smooth_zones,
+)
+from laspated_cvx._modeling.recipes import is_zero
+from laspated_cvx._modeling.term import atom_term
+from laspated_cvx._results import Fit
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
 from laspated_cvx._selection.folds import check_room, usual_folds
@@ -128,7 +137,9 @@ def ratio_model(
     if time_groups is not None:
         loss += pool_times(rate.ratio, data, time_groups, weights=group_weight, factor=None)
     elif not is_zero(group_weight):
-        raise InputError("group_weight needs time_groups: one label per time.")
+        raise InputError(
+            f"{named('group_weight')} needs {named('time_groups')}: one label per time."
+        )
     if not all(map(is_zero, (prior_weight, zone_weight, time_weight, group_weight))):
         _warn_of_contradictions(data, rate._map.scale)
     return Model(loss)
@@ -195,7 +206,7 @@ def _towards_one(rate: Intensity) -> Term:
     """
     ratio, one = rate.ratio, np.ones((1, 1, 1))
     text = f"Σ ({ratio._text} − log {ratio._text})"
-    return single(ratio, Poisson(ratio._map, one, one), text)
+    return atom_term(Poisson(one, one), ratio, text)
 
 
 def _given(data: Counts, source: Source) -> tuple[Floats | None, bool]:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from laspated_cvx._algebra.penalties import time_edges
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._counts import Counts
+from laspated_cvx._modeling.penalties import time_edges
 
 _WEEKEND = ("Sat", "Sun")
 

@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from laspated_cvx._algebra.labels import numbers
-from laspated_cvx._algebra.variables import check_counts
 from laspated_cvx._base.arrays import Floats, generator
 from laspated_cvx._base.errors import (
     ConvergenceWarning,
@@ -20,12 +18,15 @@ from laspated_cvx._base.errors import (
     check_limit,
     warn,
 )
+from laspated_cvx._base.labels import numbers
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts
+from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._inference.arguments import Seed
-from laspated_cvx._models import Fit, Model
-from laspated_cvx._models.options import check_settings, checked_workers
-from laspated_cvx._models.path import built_model, follow
+from laspated_cvx._modeling import Model
+from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
+from laspated_cvx._modeling.path import built_model, follow
+from laspated_cvx._results import Fit
 from laspated_cvx._selection.folds import check_room, checked_split, make_folds
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
@@ -104,7 +105,7 @@ def cross_validate(
     train_on: Literal["rest", "one"] = "rest",
     rescale: bool = True,
     seed: Seed = 0,
-    solver: str = "auto",
+    solver: Solver = "auto",
     tol: float = 1e-8,
     max_iter: int | None = None,
     threads: int | None = None,
@@ -204,7 +205,7 @@ class _Trial:
 
     build: Callable[..., Model]
     named: bool
-    solver: str
+    solver: Solver
     settings: Settings
     least_rate: float
     all_events: float

@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from laspated_cvx._algebra.penalties import time_edges
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._models import Model
+from laspated_cvx._modeling import Model
+from laspated_cvx._modeling.penalties import time_edges
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.ratio import stated_ratio
 from laspated_cvx._selection.shrinkage import LEAST_GAIN, LEAST_STRENGTH, climb

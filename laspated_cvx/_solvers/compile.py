@@ -74,12 +74,17 @@ def inner(function: Callable[..., Any], **options: Any) -> Any:
     return numba.njit(function, **options)
 
 
-def borrowing(function: Callable[..., Any]) -> Any:
+def allocation_free(function: Callable[..., Any]) -> Any:
     """Compile an inner function that allocates nothing, and so need not count references.
 
     Counting them is atomic: it would make threads that share an array wait for each other.
     """
     return inner(function, _nrt=False)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """Compile such a function, and let it add in any order, so that its sums use vectors."""
+    return inner(function, _nrt=False, fastmath={"reassoc", "contract"})
 
 
 def kernel_input(given: Any) -> Any:

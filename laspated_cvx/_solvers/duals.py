@@ -9,15 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from laspated_cvx._base.arrays import EPSILON, Floats
-from laspated_cvx._primitives.affine import flattened
-from laspated_cvx._primitives.flat import Flattening, flatten
-from laspated_cvx._primitives.poisson import log_slopes
-from laspated_cvx._primitives.problem import Problem
-from laspated_cvx._solvers.general.interior import interior_steps
-from laspated_cvx._solvers.general.projection import FeasibleSet
+from laspated_cvx._convex.operators import flattened
+from laspated_cvx._convex.problem import Problem
+from laspated_cvx._convex.sparse_form import flatten
 from laspated_cvx._solvers.graph.form import graph_form
 from laspated_cvx._solvers.graph.solve import solve_graph
 from laspated_cvx._solvers.outcome import Outcome, Settings
+from laspated_cvx._solvers.sparse.feasible import FeasibleSet
+from laspated_cvx._solvers.sparse.interior_path import interior_steps
 from laspated_cvx._solvers.workers import Workers, available_cores
 
 # A limit further away than this share of a cell's size does not bind.
@@ -31,18 +30,19 @@ def duals(problem: Problem, outcome: Outcome, converged: bool) -> Iterator[Float
     if not problem.constraints:
         return
     flattening = flatten(problem)
-    flat = flattening.flat
+    flat = flattening.form
     feasible = FeasibleSet(flat, Workers(available_cores()))
-    z = flattening.lift(outcome.point if outcome.at is None else outcome.at)
+    z = problem.lift(outcome.point if outcome.at is None else outcome.at)
     if problem.foreign is not None:
         prices = outcome.multipliers.copy()
     else:
-        prices = _prices(feasible, z, outcome.multipliers)
+        given = outcome.multipliers
+        prices = _prices(feasible, z, given if len(given) else np.zeros(len(flat.shift)))
         if converged:
-            z, prices = _refined(problem, flattening, feasible, z, prices)
+            z, prices = _refined(problem, feasible, z, prices)
     cells, near = flat.cells(z), _BINDING * np.maximum(flat.magnitudes(z), feasible.sizes)
-    for each in problem.constraints:
-        own, limits, shape = flattening.cells_of(each), each.limits, each.map.shape
+    for k, each in enumerate(problem.constraints):
+        own, limits, shape = flattening.cells_of(k), problem.limits[k], each.map.shape
         price = prices[own]
         limit = np.where(price > 0, flattened(limits.high, shape), flattened(limits.low, shape))
         tightest = np.where(price > 0, flat.high[own], flat.low[own])
@@ -64,12 +64,12 @@ def _prices(feasible: FeasibleSet, z: Floats, multipliers: Floats) -> Floats:
 
 
 def _refined(
-    problem: Problem, flattening: Flattening, feasible: FeasibleSet, z: Floats, prices: Floats
+    problem: Problem, feasible: FeasibleSet, z: Floats, prices: Floats
 ) -> tuple[Floats, Floats]:
     """Go on from a point until only limits that bind have a price, or nothing helps."""
     wanted = _FINE if len(prices) <= _FEW_CELLS else _BINDING
     best, least = (z, prices), _error(feasible, z, prices)
-    for point, multipliers in _closer(problem, flattening, feasible, z) if least > wanted else ():
+    for point, multipliers in _closer(problem, feasible, z) if least > wanted else ():
         found = _prices(feasible, point, multipliers)
         if (error := _error(feasible, point, found)) < least:
             best, least = (point, found), error
@@ -78,12 +78,10 @@ def _refined(
     return best
 
 
-def _closer(
-    problem: Problem, flattening: Flattening, feasible: FeasibleSet, z: Floats
-) -> Iterator[tuple[Floats, Floats]]:
+def _closer(problem: Problem, feasible: FeasibleSet, z: Floats) -> Iterator[tuple[Floats, Floats]]:
     if not problem.has_rows and (form := graph_form(problem)) is not None:
         settings = Settings(tol=0.0, max_iter=20, workers=feasible.workers)
-        yield flattening.lift(solve_graph(form, z[: problem.size], settings).point), np.zeros(0)
+        yield problem.lift(solve_graph(form, z[: problem.size], settings).point), np.zeros(0)
     for sizes in (feasible.sizes_at(z), feasible.sizes):
         yield from interior_steps(feasible.flat, feasible.parts, sizes, z)
 
@@ -93,7 +91,8 @@ def _error(feasible: FeasibleSet, z: Floats, prices: Floats) -> float:
     flat, n = feasible.flat, feasible.flat.size
     cells, sizes = flat.cells(z), np.maximum(flat.magnitudes(z), feasible.sizes)
     with np.errstate(all="ignore"):
-        forces = np.abs(flat.cost) + log_slopes(cells, flat.count)
+        forces = np.abs(flat.cost) + flat.poisson.pull(cells)
+        forces += flat.of_others(lambda atom, at: atom.size(cells[at]))
         forces = forces[:n] + flat.absolute_rows.T @ forces[n:]
         # Where the data exerts none, a force is measured against those in the rest of the model.
         forces += 1e-3 * max(np.mean(forces * sizes[:n]), 1e-3) / sizes[:n]

@@ -1,12 +1,15 @@
 """What solvers are told, and what they return."""
 
 from dataclasses import dataclass, field
+from typing import Final
 
 import numpy as np
 
 from laspated_cvx._base.arrays import EPSILON, Floats
 from laspated_cvx._base.errors import SolverError
 from laspated_cvx._solvers.workers import Workers
+
+BUILT_IN: Final = "projected_gradient"
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Outcome:
 
     ``history`` has the columns iteration, upper and lower, as they were computed; its last row is
     the certificate. Rounding may take a point's value under the optimum by up to ``rounding``.
-    ``multipliers`` belong to the last cells of the flat form, which are at least its rows, and are
+    ``multipliers`` belong to the rows of the sparse form (with CVXPY parts, to all cells), and are
     positive on upper limits. They were found at the point, or at ``at`` if that is given.
     ``reusable`` is work that later solves can share for as long as the outcome keeps it alive.
     """

@@ -14,7 +14,7 @@ from laspated_cvx._base.errors import InputError, check_limit
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts
 from laspated_cvx._counts.layout import Layout
-from laspated_cvx._models import Fit
+from laspated_cvx._results import Fit
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
 

@@ -129,7 +129,9 @@ def test_plain_numbers_as_time():
         lambda data: lsp.fit(data, progress=False),
         towns.plain_fit,
         lambda data: lsp.regularized_model(data, time_groups=[0] * 169, group_weight=1).solve(),
-        lambda data: lsp.covariate_model(data, {"area": ZONES.area}, by="type").solve(),
+        lambda data: lsp.covariate_model(
+            data, {"area": ZONES.area * data.durations}, by="type"
+        ).solve(),
     ],
     ids=["automatic", "plain", "smoothed", "covariates"],
 )

@@ -13,8 +13,8 @@ import xarray as xr
 from random_models import general_case, solve
 
 import laspated_cvx as lsp
-from laspated_cvx._solvers import reference
 from laspated_cvx._solvers.conic import batches, calls, canonical, stated
+from laspated_cvx._solvers.methods import conic
 
 TOLERANCES = {"clarabel": 1e-8, "scs": 1e-6}
 ARRIVALS = np.random.default_rng(11).poisson(2.0, (2, 4, 6))
@@ -45,7 +45,7 @@ def assert_optimal(fit, tol=1e-8):
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(reference, "_CELLS_PER_BATCH", 8)
+    monkeypatch.setattr(conic, "_CELLS_PER_BATCH", 8)
     monkeypatch.setattr(canonical, "_IN_USE", weakref.WeakValueDictionary())
 
 
@@ -121,8 +121,8 @@ CHANGES = {
 def test_a_changed_model_gets_a_form_of_its_own(change):
     before, after = CHANGES[change]
     first, again, changed = (build().solve("clarabel") for build in (before, before, after))
-    assert again._outcome.reusable is first._outcome.reusable
-    assert changed._outcome.reusable is not first._outcome.reusable
+    assert again._solution.outcome.reusable is first._solution.outcome.reusable
+    assert changed._solution.outcome.reusable is not first._solution.outcome.reusable
     assert_optimal(changed)
 
 
@@ -135,7 +135,7 @@ def test_a_reused_form_gives_the_same_rates_as_a_new_one(solver):
     gc.collect()
     other = smoothed(town(), 0.01).solve(solver, tol=1e-6)
     np.testing.assert_array_equal(rates(), new)
-    assert list(canonical._IN_USE.values()) == [other._outcome.reusable]
+    assert list(canonical._IN_USE.values()) == [other._solution.outcome.reusable]
 
 
 def test_the_form_goes_with_the_last_fit():

@@ -114,8 +114,7 @@ def test_collinear_covariates_in_a_users_model_get_a_true_bound(data):
     people = data.covariates.sel(covariate="people", drop=True)
     beta = lsp.Coefficients(data, {"once": people, "twice": 2 * people})
     optimum = lsp.covariate_model(data, {"once": people}, floor=0).solve().certificate.upper
-    with pytest.warns(lsp.ConvergenceWarning):
-        proof = lsp.Model(lsp.poisson(beta, data)).solve().certificate
+    proof = lsp.Model(lsp.poisson(beta, data)).solve().certificate
     assert proof.lower <= optimum == pytest.approx(proof.upper)
     held = lsp.Model(lsp.poisson(beta, data), [beta >= 0]).solve()
     assert held.certificate.lower == pytest.approx(optimum)

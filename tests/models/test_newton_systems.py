@@ -7,7 +7,7 @@ from random_models import paper_case, solve, values_of
 
 import laspated_cvx as lsp
 from laspated_cvx._solvers.graph import form
-from laspated_cvx._solvers.graph.elimination import Plan, eliminate
+from laspated_cvx._solvers.graph.elimination import Elimination, eliminate
 from laspated_cvx._solvers.graph.lanes import empty_lanes
 from laspated_cvx._solvers.graph.topology import build_topology
 
@@ -66,7 +66,7 @@ def test_only_cheap_eliminations_are_planned():
 def without_plans(monkeypatch):
     def unplanned(*arguments):
         graph = build_topology(*arguments)
-        return graph._replace(plan=Plan(*(array[:0] for array in graph.plan)))
+        return graph._replace(plan=Elimination(*(array[:0] for array in graph.plan)))
 
     return lambda: monkeypatch.setattr(form, "build_topology", unplanned)
 

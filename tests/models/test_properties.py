@@ -7,7 +7,7 @@ import pytest
 from random_models import general_case, paper_case, solve, values_of
 
 import laspated_cvx as lsp
-from laspated_cvx._primitives.flat import flatten
+from laspated_cvx._convex.sparse_form import flatten
 
 SCALES = [1e-6, 1.0, 1e9]
 # Rows hold to 1e-12 of their size, so a point's value may be about that far under the optimum.
@@ -83,7 +83,7 @@ def test_objective_gradient_and_cvxpy_match_the_literal_loop(seed):
     assert problem.objective.value == pytest.approx(literal, rel=1e-12)
 
     flattening = flatten(case.model._problem)
-    gradient = flattening.flat.gradient(flattening.lift(point.ravel()))
+    gradient = flattening.form.gradient(case.model._problem.lift(point.ravel()))
     for k in range(0, point.size, 1 + point.size // 6):
         step = 1e-6 * np.eye(point.size)[k].reshape(point.shape)
         difference = float(case.literal(point + step) - case.literal(point - step)) / 2e-6

@@ -25,7 +25,7 @@ def eight():
 
 
 def unclamped(fit):
-    return fit._outcome.history[:, 2].max()
+    return fit._solution.outcome.history[:, 2].max()
 
 
 @pytest.mark.parametrize("solver", SOLVERS[1:])

@@ -1,1 +1,1 @@
-"""Lower bounds on the optimum of a flat form. docs/mathematics.md proves them."""
+"""Lower bounds on the optimum of a sparse form. docs/mathematics.md proves them."""

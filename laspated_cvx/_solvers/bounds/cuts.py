@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from laspated_cvx._base.arrays import EPSILON, Bools, Floats
-from laspated_cvx._primitives.poisson import log_slopes
 from laspated_cvx._solvers.bounds.enclosure import Enclosure
 from laspated_cvx._solvers.bounds.tight import Evaluation, Structure
 
@@ -29,7 +28,7 @@ class Cut:
         return Cut(level, (1 - share) * self.slopes + share * other.slopes)
 
 
-class Cuts:
+class CuttingPlanes:
     """The cuts of one solve, on a box that holds an optimum."""
 
     def __init__(self, structure: Structure, at: Evaluation, box: Enclosure, keep: bool) -> None:
@@ -76,12 +75,12 @@ class Cuts:
     def _tangent(self, at: Evaluation) -> Cut:
         flat, n = self._structure.flat, self._structure.flat.size
         priced = self._structure.lagrangian(at, np.zeros(len(flat.shift)))
-        pulls = log_slopes(at.z, flat.count[:n])
+        pulls = flat.poisson_of(slice(n)).pull(at.z)
         slopes = priced.slopes - pulls
-        doubt = priced.doubt + 4 * EPSILON * pulls + 256 * EPSILON * np.abs(slopes)
+        error = priced.error + 4 * EPSILON * pulls + 256 * EPSILON * np.abs(slopes)
         level = at.value - float(np.sum(slopes * at.z))
         return Cut(
-            level - priced.rounding - self._worst(doubt) - float(doubt @ np.abs(at.z)), slopes
+            level - priced.rounding - self._worst(error) - float(error @ np.abs(at.z)), slopes
         )
 
     def _priced(self, cut: Cut, multipliers: Floats) -> Cut:
@@ -93,9 +92,9 @@ class Cuts:
         prices = np.where(flat.absolute_rows @ self._unbounded > 0, 0.0, prices)
         limits = np.where(prices > 0, flat.high[n:], np.where(prices < 0, flat.low[n:], 0.0))
         levels = prices * (flat.shift - limits)
-        doubt = EPSILON * (np.bincount(flat.rows.indices, minlength=n) + 256)
-        doubt = doubt * (flat.absolute_rows.T @ np.abs(prices))
-        level = cut.level + levels.sum() - 64 * EPSILON * np.abs(levels).sum() - self._worst(doubt)
+        error = EPSILON * (np.bincount(flat.rows.indices, minlength=n) + 256)
+        error = error * (flat.absolute_rows.T @ np.abs(prices))
+        level = cut.level + levels.sum() - 64 * EPSILON * np.abs(levels).sum() - self._worst(error)
         return Cut(level, cut.slopes + flat.rows.T @ prices)
 
     def _corner(self, slopes: Floats) -> Floats:

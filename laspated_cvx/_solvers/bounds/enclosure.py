@@ -7,14 +7,15 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from laspated_cvx._base.arrays import EPSILON, Bools, Floats, Ints
-from laspated_cvx._primitives.flat import Flat
-from laspated_cvx._primitives.poisson import poisson_minimisers, poisson_values
+from laspated_cvx._convex.atoms import Poisson
+from laspated_cvx._convex.sparse_form import SparseForm
 from laspated_cvx._solvers.compile import kernel
-from laspated_cvx._solvers.components import Components, grouped, label_columns
+from laspated_cvx._solvers.sparse.components import Components, grouped, label_columns
 
 _PADDING = 1e-9
 _MOST_PASSES = 500
 _MOST_NEWTON_STEPS = 40
+_PROBES = (-1e3, -30.0, -1.0, 1.0, 8.0, 30.0, 1e3)
 _LARGEST_INVERSE = 3000
 _WORST_CONDITION = 1e11
 
@@ -28,7 +29,7 @@ class Enclosure:
     least: Floats
 
 
-def enclose(flat: Flat, parts: Components, values: Floats) -> Enclosure:
+def enclose(flat: SparseForm, parts: Components, values: Floats) -> Enclosure:
     """Enclose the feasible points that are no worse than one whose parts have these values."""
     n, low, high = flat.size, flat.low.copy(), flat.high.copy()
     least = _least_values(flat, low, high)
@@ -42,6 +43,8 @@ def enclose(flat: Flat, parts: Components, values: Floats) -> Enclosure:
     padding = _PADDING * (parts.sum(np.abs(least)) + np.abs(values) + 1)
     part_least = parts.sum(least)
     budget = values - part_least + 1000 * padding
+
+    _limit_others(flat, budget[parts.of_cell] + least, low, high)
 
     # With log c under its tangent at 2 count / cost, cost * c / 2 ≤ budget + spare.
     spare = least.copy()
@@ -75,7 +78,7 @@ def enclose(flat: Flat, parts: Components, values: Floats) -> Enclosure:
     return Enclosure(low, high, part_least - 1e-4 * padding * (part_least != 0))
 
 
-def _with_costs_on_rows(flat: Flat, parts: Components, falling: Bools) -> Flat:
+def _with_costs_on_rows(flat: SparseForm, parts: Components, falling: Bools) -> SparseForm:
     """Return a form that lies under this one, with no cost on the variables whose value can fall.
 
     Their costs move to rows that are never negative. The rows' new costs s are their old ones times
@@ -85,6 +88,8 @@ def _with_costs_on_rows(flat: Flat, parts: Components, falling: Bools) -> Flat:
     n, troubled = flat.size, parts.sum(falling) > 0
     usable = troubled[parts.of_cell[n:]] & (flat.low[n:] >= 0) & (flat.shift == 0)
     chosen = np.flatnonzero(usable & (np.diff(flat.rows.indptr) > 0))
+    if not len(chosen):
+        return flat
     rows, old, part = flat.rows[chosen], flat.cost[n:][chosen], parts.of_cell[n:][chosen]
     moved = np.where(falling, flat.cost[:n], 0.0)
     wanted, new = moved + rows.T @ old, np.where(old > 0, old, 1e-3 * np.abs(moved).max())
@@ -115,11 +120,23 @@ def _open(low: Floats, high: Floats) -> np.ndarray:
     return np.isinf(low) | np.isinf(high)
 
 
-def _least_values(flat: Flat, low: Floats, high: Floats) -> Floats:
-    best = poisson_minimisers(flat.cost, flat.count, low, high)
-    finite = np.isfinite(best)
-    values = poisson_values(np.where(finite, best, 1.0), flat.cost, flat.count)
-    return np.where(finite, values, -np.inf)
+def _least_values(flat: SparseForm, low: Floats, high: Floats) -> Floats:
+    least = -Poisson(flat.cost, flat.count, low, high).conjugate(np.zeros(()))
+    for atom, cells in flat.others:
+        least[cells] = atom.dual_value(np.zeros(len(cells)))
+    return least
+
+
+def _limit_others(flat: SparseForm, ceilings: Floats, low: Floats, high: Floats) -> None:
+    """Keep each other atom's argument where a few of its tangents are under its ceiling."""
+    for atom, cells in flat.others:
+        for probe in _PROBES:
+            with np.errstate(all="ignore"):
+                slope = atom.slope(np.full(len(cells), probe))
+                end = (ceilings[cells] - atom.dual_value(slope)) / slope
+                end += np.sign(slope) * _PADDING * np.abs(end)
+            high[cells] = np.fmin(high[cells], np.where(slope > 0, end, np.inf))
+            low[cells] = np.fmax(low[cells], np.where(slope < 0, end, -np.inf))
 
 
 def _tighten(

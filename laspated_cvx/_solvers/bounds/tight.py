@@ -6,55 +6,54 @@ from functools import cached_property
 import numpy as np
 
 from laspated_cvx._base.arrays import EPSILON, Bools, Floats
-from laspated_cvx._primitives.flat import Flat
-from laspated_cvx._primitives.poisson import log_slopes, poisson_minimisers, poisson_values
+from laspated_cvx._convex.atoms import Poisson
+from laspated_cvx._convex.sparse_form import SparseForm
 from laspated_cvx._solvers.bounds.enclosure import Enclosure
 from laspated_cvx._solvers.compile import kernel
-from laspated_cvx._solvers.components import Components
+from laspated_cvx._solvers.operator_form import Point
+from laspated_cvx._solvers.sparse.components import Components
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The objective at a point where its logs are finite."""
+class Evaluation(Point):
+    """The objective of a sparse form, at a point where its logs are finite."""
 
-    z: Floats
     cells: Floats
     residuals: Floats
-    value: float
     by_part: Floats
-    size: float
 
     @classmethod
-    def at(cls, flat: Flat, parts: Components, z: Floats) -> "Evaluation":
+    def at(cls, flat: SparseForm, parts: Components, z: Floats) -> "Evaluation":
         """Evaluate."""
         cells, residuals = flat.cells(z), flat.residuals(z)
-        values, squares = poisson_values(cells, flat.cost, flat.count), flat.weights * residuals**2
+        values, squares = flat.values(cells), flat.weights * residuals**2
         size = np.abs(values).sum() + 2 * np.abs(flat.cost * cells).sum() + squares.sum()
+        size += sum(atom.size(cells[at]).sum() for atom, at in flat.others)
         value = float(values.sum() + squares.sum())
-        return cls(z, cells, residuals, value, parts.sum(values, squares), float(size))
+        return cls(z, value, float(size), cells, residuals, parts.sum(values, squares))
 
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian:
-    """The objective with its rows priced and its squares replaced by their tangent at a point.
+    """The objective with its rows priced and its squares and other atoms replaced by tangents.
 
-    Each cell then has a slope of its own. The variables' slopes are known to within ``doubt``,
+    Each cell then has a slope of its own. The variables' slopes are known to within ``error``,
     and the value at the point to within ``rounding``.
     """
 
     own_slopes: Floats
-    own_doubt: Floats
+    own_error: Floats
     slopes: Floats
-    doubt: Floats
+    error: Floats
     row_slopes: Floats
     rounding: float
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """What the bounds need to know of a flat form, whatever the point."""
+    """What the bounds need to know of a sparse form, whatever the point."""
 
-    flat: Flat
+    flat: SparseForm
     parts: Components
 
     @cached_property
@@ -63,6 +62,7 @@ class Structure:
         squares = self.flat.squares
         return not (
             self.flat.count[self.flat.size :].any()
+            or self.flat.others
             or self.flat.square_offset.any()
             or np.any(np.diff(squares.indptr) != 2)
             or np.any(squares.data[::2] != -squares.data[1::2])
@@ -82,18 +82,23 @@ class Structure:
         """Price the rows. Any multipliers give a true bound."""
         flat, n = self.flat, self.flat.size
         by_column, by_row, by_square = self._roundings
-        pulls = log_slopes(at.cells[n:], flat.count[n:])
+        pulls, costs = flat.poisson_of(slice(n, None)).pull(at.cells[n:]), flat.cost[n:]
+        if flat.others:
+            costs = costs + flat.other_slopes(at.cells)[n:]
         row_slopes = pulls - multipliers
-        own = flat.cost[:n] + flat.rows.T @ (flat.cost[n:] - row_slopes)
-        row_sizes = np.abs(flat.cost[n:]) + np.abs(row_slopes)
-        own_doubt = by_column * (np.abs(flat.cost[:n]) + flat.absolute_rows.T @ row_sizes)
+        own = flat.cost[:n] + flat.rows.T @ (costs - row_slopes)
+        row_sizes = np.abs(costs) + np.abs(row_slopes)
+        if flat.others:
+            # Their slopes are differences, which may have cancelled.
+            row_sizes += flat.of_others(lambda atom, own: atom.size(at.cells[own]))[n:]
+        own_error = by_column * (np.abs(flat.cost[:n]) + flat.absolute_rows.T @ row_sizes)
         forces = 2 * flat.weights * np.abs(at.residuals)
-        doubt = own_doubt + by_column * (flat.absolute_squares.T @ forces)
+        error = own_error + by_column * (flat.absolute_squares.T @ forces)
         spans = flat.absolute_squares @ np.abs(at.z) + np.abs(flat.square_offset)
         rounding = 32 * EPSILON * at.size + np.sum(by_square * forces * spans)
         rounding += np.sum(by_row * (row_sizes + pulls) * flat.magnitudes(at.z)[n:])
         slopes = own + flat.square_gradient(at.residuals)
-        return Lagrangian(own, own_doubt, slopes, doubt, row_slopes, float(rounding))
+        return Lagrangian(own, own_error, slopes, error, row_slopes, float(rounding))
 
     def narrowed(self, box: Enclosure, priced: Lagrangian) -> tuple[Floats, Floats]:
         """Narrow the variables' box by the maximum principle, where that applies.
@@ -105,9 +110,9 @@ class Structure:
         low, high, count = box.low[:n], box.high[:n], flat.count[:n]
         if not self.only_differences:
             return low, high
-        indifferent = (priced.own_slopes == 0) & (priced.own_doubt == 0) & (count == 0)
-        tops = poisson_minimisers(priced.own_slopes - priced.own_doubt, count, low, high)
-        bottoms = poisson_minimisers(priced.own_slopes + priced.own_doubt, count, low, high)
+        indifferent = (priced.own_slopes == 0) & (priced.own_error == 0) & (count == 0)
+        tops = Poisson(priced.own_slopes - priced.own_error, count, low, high).minimiser()
+        bottoms = Poisson(priced.own_slopes + priced.own_error, count, low, high).minimiser()
         top = self.parts.max(np.where(indifferent, low, tops))
         bottom = -self.parts.max(-np.where(indifferent, high, bottoms))
         top = np.where(top > -np.inf, top, np.minimum(bottom, 0))
@@ -153,23 +158,23 @@ class Structure:
     def _gaps(self, at: Evaluation, multipliers: Floats, box: Enclosure) -> tuple[Floats, float]:
         count, n = self.flat.count, self.flat.size
         priced = self.lagrangian(at, multipliers)
-        own = _gains(at.z, priced.slopes, priced.doubt, count[:n], *self.narrowed(box, priced))
+        own = gains(at.z, priced.slopes, priced.error, count[:n], *self.narrowed(box, priced))
         exact = np.zeros(len(multipliers))
-        rows = _gains(at.cells[n:], priced.row_slopes, exact, count[n:], box.low[n:], box.high[n:])
+        rows = gains(at.cells[n:], priced.row_slopes, exact, count[n:], box.low[n:], box.high[n:])
         return self.parts.sum(np.concatenate([own, rows])), priced.rounding
 
 
 @kernel
-def _gains(
-    point: Floats, slopes: Floats, doubt: Floats, count: Floats, low: Floats, high: Floats
+def gains(
+    point: Floats, slopes: Floats, error: Floats, count: Floats, low: Floats, high: Floats
 ) -> Floats:
     """Return how far slope * c - count * log c can fall from the point, within its interval."""
-    gains = np.empty(len(point))
+    falls = np.empty(len(point))
     for k, x in enumerate(point):
-        gains[k] = -np.inf
+        falls[k] = -np.inf
         # The fall is convex in the slope, so the ends of its range are the worst cases.
-        for side in range(2 if doubt[k] > 0 else 1):
-            slope = slopes[k] + (doubt[k] if side else -doubt[k])
+        for side in range(2 if error[k] > 0 else 1):
+            slope = slopes[k] + (error[k] if side else -error[k])
             if count[k] > 0:
                 best = count[k] / slope if slope > 0 else np.inf
             else:
@@ -181,5 +186,5 @@ def _gains(
                 # Padé's fraction lies above log(1 + t), and does not cancel when t is small.
                 logs = count[k] * (t * (6 + t) / (6 + 4 * t) if abs(t) < 0.01 else np.log(best / x))
                 gain += logs + 512 * EPSILON * abs(logs)
-            gains[k] = max(gains[k], gain) if gain == gain else np.inf
-    return gains
+            falls[k] = max(falls[k], gain) if gain == gain else np.inf
+    return falls

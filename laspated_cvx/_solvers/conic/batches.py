@@ -9,8 +9,8 @@ from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._solvers.conic import calls
 from laspated_cvx._solvers.conic.canonical import Batch, Canonical, canonical_form
 from laspated_cvx._solvers.conic.program import Program, with_squares
-from laspated_cvx._solvers.conic.stated import objective_unit
-from laspated_cvx._solvers.general.projection import FeasibleSet
+from laspated_cvx._solvers.conic.stated import BUILDING, objective_unit, run, scaled_form
+from laspated_cvx._solvers.sparse.feasible import FeasibleSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Pass:
     solved: Bools
     iterations: int
     failure: str
-    form: Canonical
+    form: Canonical | None
 
 
 def solve_parts(
@@ -39,8 +39,10 @@ def solve_parts(
     load = np.bincount(parts.of_cell) * wanted
     cut = parts.batches(flat, np.where(wanted, (np.cumsum(load) - load) // cells_per_batch, -1))
     batches = [(part, sizes[cells]) for cells, part in cut]
-    form = canonical_form(batches)
-    jobs = [(*each, request) for each in zip(batches, form.programs, strict=True)]
+    # The shared canonical form knows only the cones of Poisson terms and squares.
+    form = None if flat.others else canonical_form(batches)
+    programs = [None] * len(batches) if form is None else form.programs
+    jobs = [(*each, request) for each in zip(batches, programs, strict=True)]
     try:
         answers = feasible.workers.run(_solve_batch, jobs)
     finally:
@@ -56,8 +58,15 @@ def solve_parts(
     return Pass(point, solved, iterations, failure, form)
 
 
-def _solve_batch(job: tuple[Batch, Program, calls.Request], stop: Ints) -> calls.Answer:
+def _solve_batch(job: tuple[Batch, Program | None, calls.Request], stop: Ints) -> calls.Answer:
     (flat, sizes), program, request = job
+    if program is None:
+        import cvxpy as cp
+
+        with BUILDING:
+            stated = scaled_form(flat, sizes)
+            problem = cp.Problem(cp.Minimize(stated.objective), stated.constraints)
+        return run(problem, stated, request)[0]
     scale = sizes[: flat.size]
     program = with_squares(
         program,

@@ -10,13 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._primitives.flat import Flat
-from laspated_cvx._solvers.components import grouped, label_columns, label_rows
+from laspated_cvx._convex.sparse_form import SparseForm
 from laspated_cvx._solvers.conic.program import Program
 from laspated_cvx._solvers.conic.stated import BUILDING, objective_unit, scaled_form
+from laspated_cvx._solvers.sparse.components import grouped, label_columns, label_rows
 
-# Independent parts as a flat form, and the sizes of its cells.
-Batch = tuple[Flat, Floats]
+# Independent parts as a sparse form, and the sizes of its cells.
+Batch = tuple[SparseForm, Floats]
 
 # CVXPY's memory grows with what it is given at once, so larger models go in several chunks.
 _CELLS_PER_CHUNK = 100_000
@@ -103,7 +103,7 @@ def _joined(batches: list[Batch]) -> Batch:
         return np.concatenate([own for own, _ in halves] + [rows for _, rows in halves])
 
     rows = sparse.block_diag([flat.rows for flat in flats], format="csr")
-    whole = Flat(
+    whole = SparseForm(
         cost=by_cell(flat.cost for flat in flats),
         count=by_cell(flat.count for flat in flats),
         low=by_cell(flat.low for flat in flats),

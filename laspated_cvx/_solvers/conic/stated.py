@@ -1,7 +1,8 @@
-"""A flat form stated in CVXPY, on scaled variables."""
+"""A sparse form stated in CVXPY, on scaled variables."""
 
 import threading
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import eq, ge, le
 from typing import Any
@@ -10,9 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from laspated_cvx._base.arrays import Bools, Floats
-from laspated_cvx._primitives.flat import Flat
-from laspated_cvx._primitives.poisson import poisson_cvxpy
-from laspated_cvx._primitives.squares import squares_cvxpy
+from laspated_cvx._convex.atoms import Poisson
+from laspated_cvx._convex.sparse_form import SparseForm
 from laspated_cvx._solvers.conic.calls import Answer, Request, pass_on_ctrl_c
 from laspated_cvx._solvers.conic.dual import Cones, Standard
 
@@ -23,9 +23,9 @@ _FAR = 1e9
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """A flat form in CVXPY, with every cell divided by its size, and the objective by ``unit``.
+    """A sparse form in CVXPY, with every cell divided by its size, and the objective by ``unit``.
 
-    ``z`` is ``variable`` in the flat form's own units. The flat form's objective is
+    ``z`` is ``variable`` in the sparse form's own units. The sparse form's objective is
     ``unit * objective + constant``. ``prices`` turn the constraints' duals into the cells'.
     """
 
@@ -47,13 +47,13 @@ class Scaled:
         return found
 
 
-def objective_unit(flat: Flat, sizes: Floats) -> float:
+def objective_unit(flat: SparseForm, sizes: Floats) -> float:
     """Return what to divide the objective by, for it to be near 1 per cell."""
     return max(float(np.mean(np.abs(flat.cost * sizes) + flat.count)), 1.0)
 
 
-def scaled_form(flat: Flat, sizes: Floats) -> Scaled:
-    """State a flat form in CVXPY."""
+def scaled_form(flat: SparseForm, sizes: Floats) -> Scaled:
+    """State a sparse form in CVXPY."""
     import cvxpy as cp
 
     n = flat.size
@@ -69,10 +69,15 @@ def scaled_form(flat: Flat, sizes: Floats) -> Scaled:
     seen = flat.count > 0
     objective = (to_cells.T @ np.where(seen, 0.0, cost) / unit) @ variable
     if seen.any():
-        objective += poisson_cvxpy(cells(seen), cost[seen] / unit, flat.count[seen] / unit)
+        objective += Poisson(cost[seen] / unit, flat.count[seen] / unit).to_cvxpy(cells(seen))
     if len(flat.weights):
-        squares = flat.squares @ columns
-        objective += squares_cvxpy(squares, flat.square_offset, flat.weights / unit, variable)
+        root = np.sqrt(flat.weights / unit)
+        squares = sparse.diags_array(root) @ flat.squares @ columns
+        objective += cp.sum_squares(squares @ variable + root * flat.square_offset)
+    for atom, at in flat.others:
+        objective += (
+            atom.to_cvxpy(flat.rows[at - n] @ columns @ variable + flat.shift[at - n]) / unit
+        )
     low, high = flat.low / sizes, flat.high / sizes
     equal = low == high
     # A limit far beyond the likely sizes would spoil the scaling; the point is checked anyway.
@@ -90,8 +95,8 @@ def scaled_form(flat: Flat, sizes: Floats) -> Scaled:
     )
 
 
-def run(problem: Any, form: Scaled, request: Request) -> tuple[Answer, float]:
-    """Solve a CVXPY problem, and bound its optimum from below.
+def run(problem: Any, form: Scaled, request: Request) -> tuple[Answer, Callable[[], float]]:
+    """Solve a CVXPY problem. Also return a function that bounds its optimum from below.
 
     Every failure becomes an answer without a point.
     """
@@ -116,11 +121,14 @@ def run(problem: Any, form: Scaled, request: Request) -> tuple[Answer, float]:
             problem.unpack_results(raw, chain, inverse)
             point = form.z.value
     except (cp.SolverError, ValueError) as error:
-        return Answer(None, str(error)), -np.inf
+        return Answer(None, str(error)), lambda: -np.inf
     if point is None or not np.isfinite(point).all():
-        return Answer(None, problem.status, iterations), -np.inf
-    with np.errstate(all="ignore"):
-        lower = _standard(data, inverse[-1][cp.settings.OFFSET], form).lower_bound(primal, dual)
+        return Answer(None, problem.status, iterations), lambda: -np.inf
+
+    def lower() -> float:
+        with np.errstate(all="ignore"):
+            return _standard(data, inverse[-1][cp.settings.OFFSET], form).lower_bound(primal, dual)
+
     return Answer(np.array(point, dtype=float), problem.status, iterations), lower
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from laspated_cvx._base.arrays import Ints
-from laspated_cvx._solvers.compile import borrowing
+from laspated_cvx._solvers.compile import allocation_free
 from laspated_cvx._solvers.graph.lanes import inverse, load, splat, store, total
 from laspated_cvx._solvers.graph.tile import CURVE, DEGREE, FREE, IMAGE, REST, SCALE, SEARCH, STEP
 from laspated_cvx._solvers.graph.topology import Topology
@@ -18,7 +18,7 @@ _MOST_STEPS = 200
 _ACCURACY = 0.05
 
 
-@borrowing
+@allocation_free
 def _prepare(graph: Topology, work: Any, weights: Any) -> None:
     """Put the inverse curvature of every node and aggregate in SCALE."""
     free, curve, scale, cut = work[FREE], work[CURVE], work[SCALE], work[IMAGE]
@@ -47,7 +47,7 @@ def _prepare(graph: Topology, work: Any, weights: Any) -> None:
         store(scale, aggregate, inverse(own + load(cut, aggregate)))
 
 
-@borrowing
+@allocation_free
 def _precondition(graph: Topology, work: Any) -> Any:
     """Put the preconditioned residual in IMAGE, and return its product with the residual."""
     rest, image, scale, free = work[REST], work[IMAGE], work[SCALE], work[FREE]
@@ -68,7 +68,7 @@ def _precondition(graph: Topology, work: Any) -> Any:
     return product
 
 
-@borrowing
+@allocation_free
 def iterate(graph: Topology, work: Any, weights: Any, stop: Ints) -> None:
     """Solve (diag(CURVE) + the links' Laplacian) x = STEP on the free nodes, in place."""
     _prepare(graph, work, weights)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from laspated_cvx._base.arrays import Ints
-from laspated_cvx._solvers.compile import borrowing, inner
+from laspated_cvx._solvers.compile import allocation_free, inner
 from laspated_cvx._solvers.graph.lanes import if_less, inverse, load, splat, store
 
 # Planning takes the square of the nodes in time and memory.
@@ -18,7 +18,7 @@ _MOST_NODES = 512
 _MOST_UPDATES = 20
 
 
-class Plan(NamedTuple):
+class Elimination(NamedTuple):
     """The order of elimination, which is empty if it would cost too much.
 
     An *entry* is a link, given or arisen, from a pivot to a node that is eliminated later.
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 @inner
 def plan_elimination(nodes: int, ends: Ints) -> tuple[Ints, Ints, Ints, Ints, Ints]:
-    """Always eliminate a node with the fewest neighbours. Return the arrays of a `Plan`."""
+    """Always eliminate a node with the fewest neighbours. Return the arrays of a `Elimination`."""
     none = np.zeros(0, dtype=np.uint32)
     if nodes > _MOST_NODES:
         return none, none, none, none, none
@@ -75,7 +75,7 @@ def plan_elimination(nodes: int, ends: Ints) -> tuple[Ints, Ints, Ints, Ints, In
     return pivots, firsts, others[:entries], updates[:updated], entry_of_link
 
 
-@borrowing
+@allocation_free
 def _join(number: Ints, degree: Ints, a: int, b: int, links: int) -> int:
     if number[a * len(degree) + b]:
         return links
@@ -85,9 +85,9 @@ def _join(number: Ints, degree: Ints, a: int, b: int, links: int) -> int:
     return links + 1
 
 
-@borrowing
+@allocation_free
 def eliminate(
-    plan: Plan, links: Ints, weights: Any, free: Any, curve: Any, step: Any, entries: Any
+    plan: Elimination, links: Ints, weights: Any, free: Any, curve: Any, step: Any, entries: Any
 ) -> None:
     """Solve (diag(curve) + the links' Laplacian) x = step on the free nodes, in place.
 

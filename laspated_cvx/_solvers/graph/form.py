@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints, compact
-from laspated_cvx._primitives.flat import unit_poisson
-from laspated_cvx._primitives.poisson import Linear, Poisson
-from laspated_cvx._primitives.problem import Problem
-from laspated_cvx._primitives.squares import GroupSquares, PairSquares
-from laspated_cvx._solvers.components import label_pairs
+from laspated_cvx._convex.problem import Problem
+from laspated_cvx._convex.sparse_form import unit_poisson
+from laspated_cvx._convex.terms import GroupSquares, PairSquares, Summand
 from laspated_cvx._solvers.graph.topology import Topology, build_topology
+from laspated_cvx._solvers.sparse.components import label_pairs
 
 _ZONE_AXIS = 1
 # Each shape of block has a set-up cost, so rare shapes are solved together as one block.
@@ -122,13 +121,15 @@ def graph_form(problem: Problem) -> GraphForm | None:
     links: list[Links] = []
     factors: list[Floats] = []
     for term in problem.terms:
-        if isinstance(term, Poisson) and term.map.matrix is None and (unit := unit_poisson(term)):
-            costs.append(unit[0])
-            counts.append(term.counts)
-            constant += unit[1]
-        elif isinstance(term, Linear):
-            costs.append(term.map.to_sparse().toarray().reshape(problem.shape))
-            constant += float(term.map.offset.sum())
+        if isinstance(term, Summand) and term in problem.rate_terms:
+            atom, image, dropped = unit_poisson(term)
+            if not image.is_variable:
+                return None
+            costs.append(atom.cost)
+            counts.append(atom.count)
+            constant += dropped
+        elif isinstance(term, Summand) and term.is_linear:
+            continue
         elif isinstance(term, PairSquares | GroupSquares) and term.map.is_variable:
             factors.append(factor := compact(term.factor))
             size = float(np.mean(factor)) ** 2
@@ -137,6 +138,10 @@ def graph_form(problem: Problem) -> GraphForm | None:
             return None
     if not counts:
         return None
+    if len(counts) + len(links) < len(problem.terms):
+        linear, offset = problem.linear_cost()
+        costs.append(linear.reshape(problem.shape))
+        constant += offset
     cost, count = reduce(np.add, costs), reduce(np.add, counts)
     # The cap of the maximum principle needs each cell to have a best rate of its own.
     if np.min(cost) <= 0 and np.any((cost < 0) | ((cost == 0) & (count > 0))):

@@ -16,7 +16,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from laspated_cvx._solvers.compile import borrowing
+from laspated_cvx._solvers.compile import allocation_free
 
 TINY = 1e-300
 _ALIGNMENT = 64
@@ -262,13 +262,13 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define(getattr(operator, f"i{_name}"), _instruction)
 
 
-@borrowing
+@allocation_free
 def inverse(vector: Any) -> Any:
     """Return the reciprocal, or zero where that would overflow."""
     return if_less(TINY, vector, 1.0 / vector, 0.0)
 
 
-@borrowing
+@allocation_free
 def log(vector: Any) -> Any:
     """Return the logarithm of positive normal numbers, to within two units in the last place."""
     mantissa, exponent = _mantissa(vector), _exponent(vector)

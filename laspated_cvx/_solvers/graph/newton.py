@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from laspated_cvx._base.arrays import Ints
-from laspated_cvx._solvers.compile import borrowing
+from laspated_cvx._solvers.compile import allocation_free
 from laspated_cvx._solvers.graph.conjugate import iterate
 from laspated_cvx._solvers.graph.elimination import eliminate
 from laspated_cvx._solvers.graph.lanes import (
@@ -43,7 +43,7 @@ _DAMPING = 1e-4
 _LEAST_SHARE = 0.1
 
 
-@borrowing
+@allocation_free
 def _linearise(graph: Topology, work: Any, weights: Any, cap: Any) -> None:
     """Mark the free nodes. Set their own curvature, and put the direction of descent in STEP."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
@@ -65,7 +65,7 @@ def _linearise(graph: Topology, work: Any, weights: Any, cap: Any) -> None:
         store(step, node, slope * is_free * -1.0)
 
 
-@borrowing
+@allocation_free
 def _try(graph: Topology, work: Any, weights: Any, length: Any, cap: Any) -> Any:
     """Put the projected step in SEARCH, and return the change in the objective."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
@@ -95,7 +95,7 @@ def _try(graph: Topology, work: Any, weights: Any, length: Any, cap: Any) -> Any
     return change
 
 
-@borrowing
+@allocation_free
 def newton_step(
     graph: Topology, work: Any, weights: Any, entries: Any, cap: Any, stop: Ints
 ) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from numba import carray
 
 from laspated_cvx._base.arrays import EPSILON, Floats, Ints
-from laspated_cvx._solvers.compile import borrowing, kernel
+from laspated_cvx._solvers.compile import allocation_free, kernel
 from laspated_cvx._solvers.graph.lanes import (
     absolute,
     empty_lanes,
@@ -105,14 +105,14 @@ def solve_tiles(
             scatter(inputs, graph.places, index, run, work[BEST], result)
 
 
-@borrowing
+@allocation_free
 def _relax(graph: Topology, work: Any, weights: Any, sweeps: int, relaxation: float) -> None:
     for left in range(sweeps, 0, -1):
         # The last sweep does not overshoot, which leaves smaller slopes.
         sweep(graph, work, weights, np.int64(0), 1.0 if left == 1 else relaxation)
 
 
-@borrowing
+@allocation_free
 def _close_gap(
     graph: Topology, tile: Any, target: Target, warm: bool, bounds: Floats, stop: Ints
 ) -> int:

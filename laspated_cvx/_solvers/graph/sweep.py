@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from laspated_cvx._base.arrays import EPSILON
-from laspated_cvx._solvers.compile import borrowing
+from laspated_cvx._solvers.compile import allocation_free
 from laspated_cvx._solvers.graph.lanes import (
     TINY,
     absolute,
@@ -23,7 +23,7 @@ from laspated_cvx._solvers.graph.tile import COST, COUNT, DEGREE, HIGH, LOW, POI
 from laspated_cvx._solvers.graph.topology import Topology
 
 
-@borrowing
+@allocation_free
 def sweep(graph: Topology, work: Any, weights: Any, first: int, relaxation: float) -> None:
     """Minimise over each node from ``first`` on in turn, overshooting by ``relaxation``."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
@@ -42,7 +42,7 @@ def sweep(graph: Topology, work: Any, weights: Any, first: int, relaxation: floa
         store(point, node, smaller(larger(moved, load(low, kind)), load(high, kind)))
 
 
-@borrowing
+@allocation_free
 def stiffness(graph: Topology, work: Any) -> float:
     """Return the penalties' curvature over that of the logs. Sweeps are slow where it is large."""
     point, count, degree = work[POINT], work[COUNT], work[DEGREE]
@@ -53,7 +53,7 @@ def stiffness(graph: Topology, work: Any) -> float:
     return total(penalties) / (total(logs) + 1.0)
 
 
-@borrowing
+@allocation_free
 def find_cap(graph: Topology, work: Any) -> Any:
     """Return the largest of the cells' own best rates, above which no optimum needs to go."""
     cost, count, low, high = work[COST], work[COUNT], work[LOW], work[HIGH]
@@ -65,13 +65,13 @@ def find_cap(graph: Topology, work: Any) -> Any:
     return cap * (1.0 + 4.0 * EPSILON)
 
 
-@borrowing
+@allocation_free
 def _minimiser(slope: Any, count: Any, low: Any, high: Any) -> Any:
     unbounded = if_less(slope, 0.0, np.inf, if_less(0.0, count, np.inf, 0.0))
     return smaller(larger(if_less(0.0, slope, count / slope, unbounded), low), high)
 
 
-@borrowing
+@allocation_free
 def measure(graph: Topology, work: Any, weights: Any, cap: Any) -> tuple[Any, Any, Any]:
     """Return the objective, the gap to the tight bound, and an allowance for rounding."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
@@ -95,9 +95,9 @@ def measure(graph: Topology, work: Any, weights: Any, cap: Any) -> tuple[Any, An
         lost, value = (following - value) - term, following
         size += absolute(e) * x + absolute(logs) + penalty * (1.0 + (last - first) / 32.0)
         # Rates are not negative, so a slope that errs low gives a bound that errs low.
-        doubt = (absolute(e) + spread) * (EPSILON * (4.0 + (last - first)))
-        store(slopes, node, e + flux - doubt)
-        gap += doubt * (x + x)
+        error = (absolute(e) + spread) * (EPSILON * (4.0 + (last - first)))
+        store(slopes, node, e + flux - error)
+        gap += error * (x + x)
 
     gap += _pass_slopes_on(graph, work, weights, cap)
     for node in range(nodes):
@@ -112,7 +112,7 @@ def measure(graph: Topology, work: Any, weights: Any, cap: Any) -> tuple[Any, An
     return value, larger(0.0, gap) * (1.0 + 4.0 * EPSILON * len(starts)), size * (8.0 * EPSILON)
 
 
-@borrowing
+@allocation_free
 def _pass_slopes_on(graph: Topology, work: Any, weights: Any, cap: Any) -> Any:
     """Move the slopes of cells without events along links, and return what that costs the bound.
 
@@ -129,7 +129,7 @@ def _pass_slopes_on(graph: Topology, work: Any, weights: Any, cap: Any) -> Any:
         passed = if_less(absolute(slope), weight * room, slope, 0.0)
         store(slopes, node, slope - passed)
         received = load(slopes, to) + passed
-        doubt = absolute(received) * (2.0 * EPSILON)
-        store(slopes, to, received - doubt)
-        loss += passed * passed / larger(weight, TINY) + doubt * load(point, to) * 2.0
+        error = absolute(received) * (2.0 * EPSILON)
+        store(slopes, to, received - error)
+        loss += passed * passed / larger(weight, TINY) + error * load(point, to) * 2.0
     return loss * (1.0 + 8.0 * EPSILON)

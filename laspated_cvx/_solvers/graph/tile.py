@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._solvers.compile import borrowing
+from laspated_cvx._solvers.compile import allocation_free
 from laspated_cvx._solvers.graph.lanes import (
     TINY,
     from_integer_bits,
@@ -47,7 +47,7 @@ class Inputs(NamedTuple):
     times: Ints
 
 
-@borrowing
+@allocation_free
 def locate(inputs: Inputs, first: int, last: int, index: Ints) -> bool:
     """Fill ``index[axis, place, lane]`` for blocks from ``first``. Spare lanes repeat the last.
 
@@ -65,7 +65,7 @@ def locate(inputs: Inputs, first: int, last: int, index: Ints) -> bool:
     return run
 
 
-@borrowing
+@allocation_free
 def _position(strides: Ints, places: Ints, index: Ints, cell: int, lane: int) -> np.uint64:
     at = strides[3]
     for axis in range(3):
@@ -73,7 +73,7 @@ def _position(strides: Ints, places: Ints, index: Ints, cell: int, lane: int) ->
     return np.uint64(at)
 
 
-@borrowing
+@allocation_free
 def _gather(values: Floats, strides: Ints, places: Ints, index: Ints, run: bool, row: Any) -> None:
     if strides[0] == strides[1] == strides[2] == 0:
         for cell in range(len(places)):
@@ -89,7 +89,7 @@ def _gather(values: Floats, strides: Ints, places: Ints, index: Ints, run: bool,
         store(row, cell, from_integer_bits(load(row, cell)))
 
 
-@borrowing
+@allocation_free
 def scatter(inputs: Inputs, places: Ints, index: Ints, run: bool, row: Any, result: Floats) -> None:
     """Copy a row of the work space out to the result."""
     strides = inputs.strides[_POINTS]
@@ -101,7 +101,7 @@ def scatter(inputs: Inputs, places: Ints, index: Ints, run: bool, row: Any, resu
             result[_position(strides, places, index, cell, lane)] = read_lane(row, cell, lane)
 
 
-@borrowing
+@allocation_free
 def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, products: Any) -> None:
     """Load a tile and its starts. ``products`` get twice the product of each slot's factors."""
     places, strides, ends = graph.places, inputs.strides, graph.slot_ends
@@ -134,7 +134,7 @@ def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, pro
         first = last
 
 
-@borrowing
+@allocation_free
 def weigh(graph: Topology, step: int, work: Any, products: Any, weights: Any) -> None:
     """Give ``weights`` the second derivative of each slot's penalty at one step of the path."""
     degree, starts, slots, given = work[DEGREE], graph.starts, graph.slots, graph.weights[step]
@@ -147,7 +147,7 @@ def weigh(graph: Topology, step: int, work: Any, products: Any, weights: Any) ->
         store(degree, node, sum_)
 
 
-@borrowing
+@allocation_free
 def begin(graph: Topology, work: Any, shares: Floats, known: int, cap: Any) -> None:
     """Start at the mean rate or, as `extrapolated` does, from the ``known`` latest points."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]

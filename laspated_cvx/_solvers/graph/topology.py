@@ -8,7 +8,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._solvers.compile import inner, kernel, kernel_input
-from laspated_cvx._solvers.graph.elimination import Plan, plan_elimination
+from laspated_cvx._solvers.graph.elimination import Elimination, plan_elimination
 
 # Two rounds of pairing make one level of the tree.
 _PAIRINGS_PER_LEVEL = 2
@@ -36,7 +36,7 @@ class Topology(NamedTuple):
     factor_ends: Ints  # the slots of factor k end at factor_ends[k]
     parents: Ints  # of nodes, then aggregates; the last entry is the root of finished parts
     route: Ints  # (from, to, slot): up a spanning tree to its root, then down its longest branch
-    plan: Plan
+    plan: Elimination
 
 
 def build_topology(
@@ -80,7 +80,7 @@ def build_topology(
 
     of_nodes = places(order[:cells]), kinds, places(example), *adjacency
     of_links = joined, joined[np.concatenate(examples), :2], np.concatenate(weights).T
-    arrays = *of_nodes, *of_links, counts.cumsum(), parents, route, Plan(*plan)
+    arrays = *of_nodes, *of_links, counts.cumsum(), parents, route, Elimination(*plan)
     return kernel_input(Topology._make(arrays))
 
 

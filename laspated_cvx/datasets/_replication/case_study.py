@@ -11,7 +11,8 @@ import pandas as pd
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts, read_laspated
 from laspated_cvx._files.paths import PathLike, local_path
-from laspated_cvx._models import Fit, Model, covariate_model, regularized_model, solve_path
+from laspated_cvx._modeling import Model, covariate_model, regularized_model, solve_path
+from laspated_cvx._results import Fit
 from laspated_cvx._selection.validation import cross_validate
 from laspated_cvx._space import Zones
 

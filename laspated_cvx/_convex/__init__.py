@@ -1,0 +1,1 @@
+"""Operators, atoms, and a convex problem in several variables. Arrays only."""

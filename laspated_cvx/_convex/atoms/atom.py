@@ -1,0 +1,74 @@
+"""What every method and every bound may ask of a term's function."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._convex.operators import Shape, flattened
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+
+@dataclass(frozen=True, eq=False)
+class Atom(ABC):
+    """A convex function φ(u) with a continuous slope, applied to each entry of an array.
+
+    Its fields are its parameters: arrays that broadcast to the entries. Results broadcast likewise.
+    """
+
+    @abstractmethod
+    def value(self, u: Floats) -> Floats:
+        """Return φ(u)."""
+
+    @abstractmethod
+    def slope(self, u: Floats) -> Floats:
+        """Return φ′(u)."""
+
+    @abstractmethod
+    def curvature(self, u: Floats) -> Floats:
+        """Return φ″(u). Only speed depends on it."""
+
+    @abstractmethod
+    def conjugate(self, y: Floats) -> Floats:
+        """Return the supremum of y u − φ(u), for y within `slope_range`. Bounds rest on it."""
+
+    @abstractmethod
+    def scaled(self, weight: float) -> Self:
+        """Multiply by a positive weight."""
+
+    @abstractmethod
+    def to_cvxpy(self, u: cp.Expression) -> cp.Expression:
+        """Return Σ φ(u) in CVXPY. The entries and the parameters are flat."""
+
+    def slope_range(self) -> tuple[Floats, Floats]:
+        """Return the least and the most that the slope can approach."""
+        return np.array(-np.inf), np.array(np.inf)
+
+    def size(self, u: Floats) -> Floats:
+        """Return the size of the numbers that add up to φ(u), for estimates of rounding."""
+        return np.abs(self.value(u))
+
+    def change(self, u: Floats, step: Floats) -> Floats:
+        """Return φ(u + step) − φ(u). A form that does not cancel gives the last digits."""
+        return self.value(u + step) - self.value(u)
+
+    def guess(self, shape: Shape) -> Floats | None:
+        """Return entries near which the optimum is likely to lie, if the parameters suggest any."""
+        return None
+
+    def dual_value(self, y: Floats) -> Floats:
+        """Return the least of φ(u) − y u, which is −∞ for a slope that φ never approaches."""
+        least, most = self.slope_range()
+        with np.errstate(all="ignore"):
+            return np.where((y >= least) & (y <= most), -self.conjugate(y), -np.inf)
+
+    def flat(self, shape: Shape, chosen: Ints | slice = slice(None)) -> Self:
+        """Give every parameter a flat value for each entry of a shape, or for some of them."""
+        arrays = {each.name: getattr(self, each.name) for each in fields(self)}
+        return replace(self, **{k: flattened(array, shape)[chosen] for k, array in arrays.items()})

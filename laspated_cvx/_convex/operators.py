@@ -1,0 +1,272 @@
+"""Linear maps from a flat vector to an array."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import combinations_with_replacement
+from math import prod
+
+import numpy as np
+import scipy  # which loads scipy.sparse on first use
+from numpy.typing import ArrayLike
+
+from laspated_cvx._base.arrays import Bools, Floats, Ints, compact
+
+Shape = tuple[int, ...]
+
+
+def flattened(array: ArrayLike, shape: Shape) -> Floats:
+    """Broadcast to a shape and flatten in C order, the package's only flattening."""
+    return np.broadcast_to(array, shape).ravel()
+
+
+def picked(array: Floats, indices: Sequence[Ints]) -> Floats:
+    """Index an array that only broadcasts to its shape, and keep the result as compact."""
+    if not array.ndim:
+        return array
+    own = zip(array.shape, indices[len(indices) - array.ndim :], strict=True)
+    return np.asarray(array[tuple(index if length != 1 else 0 for length, index in own)])
+
+
+def outer_sum(tables: Sequence[Ints], start: int = 0) -> Ints:
+    """Return ``start + tables[0][i] + tables[1][j] + …`` for every i, j, …."""
+    return np.asarray(sum(np.ix_(*tables), np.array(start)))
+
+
+class Operator(ABC):
+    """A linear map K from ``inputs`` numbers to an array of ``shape``.
+
+    Only `sparse` is needed. The other methods go through it, unless the structure has a better way.
+    """
+
+    shape: Shape
+    inputs: int
+
+    @property
+    def size(self) -> int:
+        """The number of outputs."""
+        return prod(self.shape)
+
+    @abstractmethod
+    def sparse(self) -> scipy.sparse.csr_array:
+        """Return K as a sorted matrix with no stored zeros. Do not change it."""
+
+    def apply(self, x: Floats) -> Floats:
+        """Return K x."""
+        return (self.sparse() @ x).reshape(self.shape)
+
+    def adjoint(self, y: Floats) -> Floats:
+        """Return Kᵀ y, for a y that broadcasts to the shape."""
+        return self.sparse().T @ flattened(y, self.shape)
+
+    def absolute_adjoint(self, y: Floats) -> Floats:
+        """Return at least |K|ᵀ y, for estimates of rounding."""
+        return abs(self.sparse()).T @ flattened(y, self.shape)
+
+    def gram_diagonal(self, weights: Floats) -> Floats:
+        """Return the diagonal of Kᵀ W K."""
+        return self.sparse().power(2).T @ flattened(weights, self.shape)
+
+    def gram_product(self, weights: Floats, x: Floats) -> Floats:
+        """Return Kᵀ W K x."""
+        return self.adjoint(weights * self.apply(x))
+
+    def gram(self, weights: Floats, columns: Bools) -> scipy.sparse.csr_array:
+        """Return Kᵀ W K among some of the inputs."""
+        chosen = self.sparse()[:, columns]
+        return (chosen.T @ (chosen * flattened(weights, self.shape)[:, None])).tocsr()
+
+    @cached_property
+    def longest_sums(self) -> tuple[int, int]:
+        """The most additions behind an entry of K x, and of Kᵀ y."""
+        matrix = self.sparse()
+        rows, columns = np.diff(matrix.indptr), np.bincount(matrix.indices)
+        return int(rows.max(initial=0)), int(columns.max(initial=0))
+
+    def times(self, factor: Floats) -> Operator:
+        """Multiply the outputs entry by entry."""
+        matrix = self.sparse().copy()
+        matrix.data *= np.repeat(flattened(factor, self.shape), np.diff(matrix.indptr))
+        return Matrix(self.shape, matrix)
+
+    def take(self, shape: Shape, indices: Sequence[Ints]) -> Operator:
+        """Pick outputs, by one array of indices for each axis. They broadcast to ``shape``."""
+        rows = np.ravel_multi_index(tuple(indices), self.shape) if indices else 0
+        return Matrix(shape, self.sparse()[np.broadcast_to(rows, shape).ravel()])
+
+    def placed(self, first: int, inputs: int) -> Operator:
+        """Read the inputs from a longer vector, from position ``first`` on."""
+        matrix = self.sparse()
+        entries = matrix.data, matrix.indices + first, matrix.indptr
+        return Matrix(self.shape, scipy.sparse.csr_array(entries, (self.size, inputs)))
+
+    def equals(self, other: Operator) -> bool:
+        """Tell whether two operators are plainly the same."""
+        return self is other
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix(Operator):
+    """Any linear map, entry by entry."""
+
+    shape: Shape
+    matrix: scipy.sparse.csr_array
+
+    def __post_init__(self) -> None:
+        # SciPy would sort it later, in place, under the feet of all that share its arrays.
+        self.matrix.sum_duplicates()
+        if not self.matrix.data.all():
+            self.matrix.eliminate_zeros()
+        object.__setattr__(self, "inputs", self.matrix.shape[1])
+
+    def sparse(self) -> scipy.sparse.csr_array:
+        """Return the matrix."""
+        return self.matrix
+
+    def adjoint(self, y: Floats) -> Floats:
+        """Return Kᵀ y."""
+        return self._transposed @ flattened(y, self.shape)
+
+    @cached_property
+    def _transposed(self) -> scipy.sparse.csc_array:
+        return self.matrix.T
+
+
+@dataclass(frozen=True, eq=False)
+class Gather(Operator):
+    """Each output is one input, scaled: ``scale[i, j] * x[start + tables[0][i] + tables[1][j]]``.
+
+    A table has length 1, and holds 0, on an axis along which the same input repeats. Selecting,
+    shifting and spreading only change the tables, so they take no memory for each output.
+    """
+
+    shape: Shape
+    inputs: int
+    tables: tuple[Ints, ...]
+    start: int = 0
+    scale: Floats = field(default_factory=lambda: np.ones(()))
+
+    @classmethod
+    def identity(cls, shape: Shape) -> Gather:
+        """Return the map that lays the inputs out in C order."""
+        tables = tuple(np.arange(n) * prod(shape[axis + 1 :]) for axis, n in enumerate(shape))
+        return cls(shape, prod(shape), tables)
+
+    @cached_property
+    def is_identity(self) -> bool:
+        """Whether the outputs are the inputs, in order."""
+        return self.size == self.inputs and self.equals(Gather.identity(self.shape))
+
+    @cached_property
+    def span(self) -> tuple[int, int]:
+        """The first and the last input that it reads."""
+        first, last = (sum(int(end(table)) for table in self.tables) for end in (np.min, np.max))
+        return self.start + first, self.start + last
+
+    def index(self) -> Ints:
+        """Return each output's input, with length 1 on the axes along which it repeats."""
+        return outer_sum(self.tables, self.start)
+
+    def sparse(self) -> scipy.sparse.csr_array:
+        """Return the matrix."""
+        return Sum(self.shape, self.inputs, (self,)).sparse()
+
+    def apply(self, x: Floats) -> Floats:
+        """Return K x."""
+        if self.is_identity:
+            return x.reshape(self.shape)
+        return np.broadcast_to(x[self.index()] * self.scale, self.shape)
+
+    def times(self, factor: Floats) -> Gather:
+        """Multiply the outputs entry by entry."""
+        return replace(self, scale=np.asarray(self.scale * factor))
+
+    def take(self, shape: Shape, indices: Sequence[Ints]) -> Operator:
+        """Pick outputs. The result is a gather too, if each index runs along one axis."""
+        start, tables = self.start, [np.zeros(1, np.intp)] * len(shape)
+        for table, index in zip(self.tables, indices, strict=True):
+            entries = table[index] if len(table) > 1 else table
+            along = [axis for axis, length in enumerate(entries.shape) if length != 1]
+            if len(along) > 1:
+                return super().take(shape, indices)
+            if along:
+                tables[along[0]] = tables[along[0]] + entries.ravel()
+            else:
+                start += int(entries.item())
+        return Gather(shape, self.inputs, tuple(tables), start, picked(self.scale, indices))
+
+    def placed(self, first: int, inputs: int) -> Gather:
+        """Read the inputs from a longer vector, from position ``first`` on."""
+        return replace(self, inputs=inputs, start=self.start + first)
+
+    def reads_as(self, other: Gather) -> bool:
+        """Tell whether two gathers differ at most in their scale."""
+        return (self.shape, self.start) == (other.shape, other.start) and all(
+            map(np.array_equal, self.tables, other.tables)
+        )
+
+    def equals(self, other: Operator) -> bool:
+        """Tell whether two operators are plainly the same."""
+        return self is other or (
+            isinstance(other, Gather)
+            and self.reads_as(other)
+            and bool(np.all(self.scale == other.scale))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Sum(Operator):
+    """A sum of gathers, such as a design of effects. Its matrix is made only on request."""
+
+    shape: Shape
+    inputs: int
+    gathers: tuple[Gather, ...]
+
+    def sparse(self) -> scipy.sparse.csr_array:
+        """Return the matrix."""
+        width = len(self.gathers)
+        kind = np.int32 if max(self.size * width, self.inputs) < 2**31 else np.int64
+        columns, entries = np.empty((*self.shape, width), kind), np.empty((*self.shape, width))
+        for k, each in enumerate(self.gathers):
+            columns[..., k], entries[..., k] = each.index(), each.scale
+        starts = np.arange(self.size + 1, dtype=kind) * width
+        parts = entries.ravel(), columns.ravel(), starts
+        return Matrix(self.shape, scipy.sparse.csr_array(parts, (self.size, self.inputs))).matrix
+
+    def apply(self, x: Floats) -> Floats:
+        """Return K x."""
+        total = np.zeros(self.shape)
+        for each in self.gathers:
+            total += each.apply(x)
+        return total
+
+    def gram(self, weights: Floats, columns: Bools) -> scipy.sparse.csr_array:
+        """Return Kᵀ W K among some of the inputs, from the margins of the weights."""
+        place, size = np.where(columns, np.cumsum(columns) - 1, -1), int(columns.sum())
+        used = [each for each in self.gathers if columns[each.span[0] : each.span[1] + 1].any()]
+        total = scipy.sparse.csr_array((size, size))
+        for first, second in combinations_with_replacement(used, 2):
+            row, column = np.broadcast_arrays(place[first.index()], place[second.index()])
+            values = np.broadcast_to(weights, self.shape)
+            if np.any((scale := compact(np.asarray(first.scale * second.scale))) != 1):
+                values = values * scale
+            for axis in reversed(range(row.ndim)):
+                values = values.sum(axis, keepdims=True) if row.shape[axis] == 1 else values
+            kept = (row >= 0) & (column >= 0)
+            block = scipy.sparse.csr_array((values[kept], (row[kept], column[kept])), total.shape)
+            total = total + (block if first is second else block + block.T)
+        return total
+
+
+def added(shape: Shape, inputs: int, operators: Sequence[Operator]) -> Operator:
+    """Return the sum of operators on the same inputs."""
+    gathers = tuple(each for each in operators if isinstance(each, Gather))
+    others = [each for each in operators if not isinstance(each, Gather)]
+    if gathers or not others:
+        others.append(Sum(shape, inputs, gathers))
+    if len(others) == 1:
+        return others[0]
+    return Matrix(shape, sum(each.sparse() for each in others))

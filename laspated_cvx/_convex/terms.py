@@ -1,0 +1,114 @@
+"""The parts of an objective: an atom summed over an affine map, and squares along an axis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Self
+
+import numpy as np
+import scipy
+
+from laspated_cvx._base.arrays import Floats, Ints, compact
+from laspated_cvx._convex.affine import Affine, Block
+from laspated_cvx._convex.atoms import Atom, Poisson, Square
+from laspated_cvx._convex.operators import Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Summand:
+    """Σ atom(u) over the entries u of a map."""
+
+    atom: Atom
+    map: Affine
+
+    @classmethod
+    def linear(cls, image: Affine) -> Summand:
+        """Return the sum of a map's entries."""
+        return cls(Poisson(np.ones(()), np.zeros(()), np.array(-np.inf)), image)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether this is a Poisson term without events or limits."""
+        return isinstance(self.atom, Poisson) and bool(np.all(self.atom.low == -np.inf))
+
+    def scaled(self, weight: float) -> Summand:
+        """Multiply by a weight."""
+        return Summand(self.atom.scaled(weight), self.map)
+
+    def expanded(self) -> Summand:
+        """Return the term as an atom of a map, which it already is."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class AxisSquares:
+    """Squared differences of a map's entries along one axis, each weighted by w · f_i · f_j.
+
+    They are kept in this short form, which the graph kernels read, until a method needs more.
+    """
+
+    map: Affine
+    weights: Floats
+    axis: int
+    factor: Floats
+
+    def scaled(self, weight: float) -> Self:
+        """Multiply by a weight."""
+        return replace(self, weights=self.weights * weight)
+
+    def expanded(self) -> Summand:
+        """Return the term as an atom of a map."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class PairSquares(AxisSquares):
+    """Σ weights[k] * f_i * f_j * (u_i - u_j)² over (i, j) = pairs[k]."""
+
+    pairs: Ints
+
+    def expanded(self) -> Summand:
+        """Return the squares of the pairs' differences."""
+        ndim, (first, second) = len(self.map.shape), self.pairs.T
+        weights = self.weights.reshape([-1 if k == self.axis else 1 for k in range(ndim)])
+        factor = compact(np.broadcast_to(self.factor, self.map.shape))
+        for ends in (first, second):
+            varies = factor.shape[self.axis] > 1
+            weights = weights * (factor.take(ends, self.axis) if varies else factor)
+        sides = self.map.along(self.axis, first), self.map.along(self.axis, second)
+        return Summand(Square(weights), sides[0].minus(sides[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class GroupSquares(AxisSquares):
+    """Σ weights[g] * f_i * f_j * (u_i - u_j)² over all pairs in each group g.
+
+    This equals weights[g] * (Σ f) * Σ f (u - weighted mean)², which is linear in a group's size.
+    """
+
+    groups: Ints
+
+    def expanded(self) -> Summand:
+        """Return the squares of the distances to each group's mean, a variable called its hub."""
+        shape, length = self.map.shape, len(self.groups)
+        cells = np.moveaxis(np.arange(prod(shape)).reshape(shape), self.axis, -1).reshape(
+            -1, length
+        )
+        factor = np.moveaxis(np.broadcast_to(self.factor, shape), self.axis, -1).reshape(-1, length)
+        group = np.arange(len(cells))[:, None] * self.weights.size + self.groups
+        kept = (factor > 0) & (self.weights[self.groups] > 0)
+        kept &= np.bincount(group.ravel(), kept.ravel())[group] > 1
+        weights = np.broadcast_to(self.weights[self.groups], kept.shape)[kept]
+        cells, factor = cells[kept], factor[kept]
+        names, hub = np.unique(group[kept], return_inverse=True)
+        total = np.bincount(hub, factor)[hub]
+        members = self.map.take(cells.shape, np.unravel_index(cells, shape))
+        hubs = Block(names.shape, members.times(factor / total).collected(names.shape, hub))
+        entries = np.ones(len(hub)), hub, np.arange(len(hub) + 1)
+        own = Matrix(cells.shape, scipy.sparse.csr_array(entries, (len(hub), len(names))))
+        distances = members.minus(Affine(cells.shape, ((hubs, own),)))
+        return Summand(Square(weights * total * factor), distances)
+
+
+Part = Summand | AxisSquares

@@ -1,0 +1,473 @@
+"""A loss and its constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias, cast
+
+import numpy as np
+import xarray as xr
+
+from laspated_cvx._base.arrays import Bools, Floats
+from laspated_cvx._base.errors import (
+    ConvergenceWarning,
+    InfeasibleError,
+    InputError,
+    SolverError,
+    listed,
+    warn,
+)
+from laspated_cvx._base.labels import entry_name, filled
+from laspated_cvx._base.memory import check_memory
+from laspated_cvx._base.options import named, option
+from laspated_cvx._base.summary import Summarised
+from laspated_cvx._convex.affine import Block
+from laspated_cvx._convex.problem import Foreign, Problem
+from laspated_cvx._counts import Counts
+from laspated_cvx._modeling.exponential import Exponential, exponential
+from laspated_cvx._modeling.expression import Constant, Constraint, Expression, Unknown, together
+from laspated_cvx._modeling.frames import Frame
+from laspated_cvx._modeling.options import (
+    Bound,
+    Solver,
+    Stop,
+    Variant,
+    check_settings,
+    checked_workers,
+)
+from laspated_cvx._modeling.term import Term, cvxpy_text, is_cvxpy
+from laspated_cvx._modeling.variables import Coefficients
+from laspated_cvx._results import Certificate, Fit
+from laspated_cvx._solvers.outcome import BUILT_IN, Outcome, Settings
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+    from distributed import Client
+
+AnyConstraint: TypeAlias = "Constraint | cp.Constraint"
+Constraints: TypeAlias = "AnyConstraint | Iterable[AnyConstraint] | Mapping[str, AnyConstraint]"
+Point: TypeAlias = Fit | Constant | Mapping[Unknown, Constant] | Mapping[str, Constant]
+
+# The least that a solve takes, for the rates alone.
+_BYTES_PER_CELL = 8
+
+
+class Model(Summarised):
+    """Minimise a loss subject to constraints.
+
+    Parameters
+    ----------
+    loss : Term
+        A sum of terms, in any variables that were made from the same counts. With several, the
+        fitted rates are those of its first `poisson` term.
+    constraints : sequence or mapping
+        Comparisons of expressions, or ``{name: comparison}``. DCP constraints of CVXPY on
+        `Expression.to_cvxpy` may be among them.
+    """
+
+    # A recipe's own check of its fits, which may warn.
+    _review: Callable[[Fit], None] | None = None
+
+    def __init__(self, loss: Term, constraints: Constraints = ()) -> None:
+        if not isinstance(loss, Term):
+            raise InputError(f"The loss must be a sum of terms, not {type(loss).__name__}.")
+        self._loss, self._constraints = loss, _checked_constraints(constraints)
+        self._labelled = [each for each in self._constraints if isinstance(each, Constraint)]
+        terms = loss._cvxpy_parts()
+        others = tuple(each for each in self._constraints if not isinstance(each, Constraint))
+        # A variable may enter through its CVXPY form alone.
+        found = (each for part in (*terms, *others) for each in part.variables())
+        owners = [each.laspated_owner for each in found if hasattr(each, "laspated_owner")]
+        sides = [*(each._side for each in self._labelled), *owners]
+        self._unknowns = together([loss._unknowns, *(each._unknowns for each in sides)])
+        self._named, self._rate = _by_name(self._unknowns.values()), self._chosen_rate()
+        self._problem = Problem(
+            tuple(self._unknowns),
+            loss._own_parts(),
+            tuple(each._rows for each in self._labelled),
+            Foreign(self._in_cvxpy(), terms, others) if terms or others else None,
+        )
+
+    @property
+    def variables(self) -> dict[str, Unknown]:
+        """Every `Variable`, `Intensity` and `Coefficients` in the model, by name."""
+        return dict(self._named)
+
+    @property
+    def variable(self) -> Unknown:
+        """The variable that the model is stated in, if it has only one."""
+        if len(self._named) > 1:
+            raise InputError(
+                f"This model has several variables, {listed(self._named, 12)}. See model.variables."
+            )
+        return next(iter(self._named.values()))
+
+    @property
+    def loss(self) -> Term:
+        """The objective. With `variables` and `constraints`, it lets you extend a model."""
+        return self._loss
+
+    @property
+    def constraints(self) -> list[AnyConstraint]:
+        """The constraints."""
+        return list(self._constraints)
+
+    @property
+    def data(self) -> Counts:
+        """The counts that the variables were made for."""
+        return next(iter(self._unknowns.values()))._data
+
+    def to_cvxpy(self) -> cp.Problem:
+        """Return a plain `cvxpy.Problem` with the same objective value, unscaled.
+
+        Each of its variables is flat, in C order. With a baseline, an `Intensity` is the ratio.
+        """
+        return self._problem.to_cvxpy(self._in_cvxpy())
+
+    def solve(
+        self,
+        solver: Solver = "auto",
+        *,
+        tol: float = 1e-8,
+        abs_tol: float = 0.0,
+        max_iter: int | None = None,
+        start: Point | None = None,
+        variant: Variant = "scaled",
+        bound: Bound = "tight",
+        stop: Stop = "gap",
+        sigma: float = 0.5,
+        step: float = 1.0,
+        threads: int | None = None,
+        client: Client | None = None,
+        progress: bool = True,
+    ) -> Fit:
+        """Minimise the loss, and prove how near the result is to the optimum.
+
+        Parameters
+        ----------
+        solver : {"auto", "projected_gradient", "clarabel", "scs"}
+            ``"auto"`` takes the built-in solver, or Clarabel if the model has CVXPY parts.
+        tol, abs_tol : float
+            Stop when gap ≤ tol × max(1, |upper|), or when gap ≤ abs_tol.
+        max_iter : int, optional
+            A solve that ends before its gap closes returns its best point, with
+            ``converged=False`` and a `ConvergenceWarning`.
+        start : Fit, DataArray, array or mapping, optional
+            Values for the built-in solver to start from, as in `certify`.
+        variant : {"scaled", "feasible", "boundary"}
+            Steps scaled by curvature, or the paper's Armijo search along a feasible direction
+            or along the boundary.
+        bound : {"tight", "linear", "cutting_plane"}
+            The lower bound.
+        stop : {"gap", "objective", "iterations"}
+            For the paper's methods: stop on the gap, when an iteration lowers the objective by
+            no more than the tolerance, or only after ``max_iter`` iterations.
+        sigma, step : float
+            For the paper's methods: σ of the Armijo test, and the first step Δ.
+        threads : int, optional
+            Default: one per core. The result does not depend on it.
+        client : dask.distributed.Client, optional
+            Spread the independent blocks over its workers.
+        progress : bool
+            Show a bar, in a terminal or a notebook, once a solve has taken two seconds.
+        """
+        workers = checked_workers(threads, client, progress)
+        settings = Settings(
+            tol, abs_tol, max_iter, variant, bound, stop, sigma, step, False, workers
+        )
+        fit = self._solve(solver, settings, self._start(start))
+        self._warn(fit, settings)
+        return fit
+
+    def objective(self, values: Point) -> float:
+        """Return the loss at values as `certify` takes them, feasible or not."""
+        from laspated_cvx._solvers.solve import objective
+
+        return objective(self._problem, self._point(values))
+
+    def certify(
+        self, values: Point, *, bound: Bound = "tight", refine: bool = True, repair: bool = False
+    ) -> Certificate:
+        """Prove how near to optimal some values are, wherever they came from.
+
+        Parameters
+        ----------
+        values : DataArray, array, Fit or mapping
+            Rates in events per hour, or the coefficients of a covariate model. For several
+            variables, ``{variable: values}``; a variable's name may stand for it.
+        bound : {"tight", "linear", "cutting_plane"}
+            The lower bound.
+        refine : bool
+            Also take the bound from a solve that starts at the values, so that the gap is close
+            to their true distance from the optimum. Otherwise only the values themselves are used.
+        repair : bool
+            Certify the nearest feasible point if the values are infeasible.
+
+        Raises
+        ------
+        InfeasibleError
+            If the values break a constraint. The message names it and the worst entry.
+        """
+        from laspated_cvx._solvers import solve
+
+        settings = Settings(bound=bound, workers=checked_workers(None, None, False))
+        check_settings(settings, "auto")
+        point = self._point(values)
+        if repair and self._problem.foreign is not None:
+            raise InputError("repair=True cannot move values into a model's CVXPY constraints.")
+        if repair:
+            point = solve.repair(self._problem, settings, point)
+        elif isinstance(sole := self._sole, Coefficients) and sole._are_rates(values):
+            # Coefficients recovered from rates miss their limits by rounding.
+            repaired, rates = solve.repair(self._problem, settings, point), self._rates
+            if np.allclose(rates(repaired), rates(point), 1e-9, 1e-11 * rates(point).max()):
+                point = repaired
+        self._check_feasible(point)
+        outcome = solve.certify(self._problem, settings, point, refine)
+        return _certificate(outcome, bound, self._lack_of_optimum())
+
+    @property
+    def _sole(self) -> Unknown | None:
+        """The only variable, if it stands for the rates itself: an Intensity, or Coefficients."""
+        first, *rest = self._unknowns.values()
+        plain = not (rest or first._is_effect or isinstance(self._loss._rate(), Exponential))
+        return first if plain else None
+
+    def _chosen_rate(self) -> Expression | Exponential:
+        own = [each._rate for each in self._unknowns.values() if not each._is_effect]
+        if self._sole is not None or ((rate := self._loss._rate()) is None and own):
+            return own[0]
+        if rate is None:
+            raise InputError("A model of Variables needs a poisson term to give its rates.")
+        linear = rate._log if isinstance(rate, Exponential) else rate
+        for each in self._unknowns.values():
+            if not each._is_effect and each._block not in linear._unknowns:
+                raise InputError(
+                    f"These parts use different variables: one {type(each).__name__} has no part "
+                    f"in the rates {rate._text}. Use the same one in every term and constraint."
+                )
+        cells = self.data._layout.cells
+        linear = linear._spread(Frame(cells, cells), "The rates and the counts")
+        return Exponential(linear, rate._text) if isinstance(rate, Exponential) else linear
+
+    def _in_cvxpy(self) -> dict[Block, cp.Variable]:
+        return {block: each._cvxpy for block, each in self._unknowns.items()}
+
+    def _rates(self, point: Floats) -> Floats:
+        """Return the rates at a point, over the cells."""
+        values = self._problem.split(point)
+        if isinstance(self._rate, Exponential):
+            return exponential(self._rate._log._map(values))
+        rates = self._rate._map(values)
+        # Rounding in a sum can leave a rate just under zero.
+        return rates if self._rate._map.entrywise else np.maximum(rates, 0)
+
+    def _solve(self, solver: Solver, settings: Settings, start: Floats | None) -> Fit:
+        from laspated_cvx._solvers.solve import solve
+
+        check_settings(settings, solver)
+        cells = self.data._layout.cells.size
+        advice = "Use fewer types, larger zones or longer slots."
+        check_memory(f"Fitting {cells:,} cells", _BYTES_PER_CELL * cells, advice)
+        if solver == "auto":
+            conic = self._problem.foreign is not None and settings.variant == "scaled"
+            solver = "clarabel" if conic else BUILT_IN
+        return self._fit(solve(self._problem, solver, settings, start), solver, settings)
+
+    def _fit(self, outcome: Outcome, solver: str, settings: Settings) -> Fit:
+        if not np.isfinite(outcome.upper):
+            raise SolverError("The objective overflowed. Are the weights or the counts too large?")
+        sole, values = self._sole, self._problem.split(outcome.point)
+        converged = settings.accepts(outcome.upper, outcome.lower)
+        betas = [each for each in self._unknowns.values() if isinstance(each, Coefficients)]
+        found = [filled(each._labels, values[each._block], "coefficients") for each in betas]
+        return Fit(
+            data=self.data,
+            certificate=_certificate(outcome, settings.bound, self._lack_of_optimum()),
+            converged=converged,
+            solver=solver,
+            method=outcome.method,
+            model=self,
+            _rates=self._rates(outcome.point),
+            _coefficients=found[0] if len(found) == 1 else None,
+            _covariates=sole._covariates if isinstance(sole, Coefficients) else None,
+            _variables={
+                name: filled(each._labels, np.array(each._map(values)), name)
+                for name, each in (self._named if sole is None else {}).items()
+            },
+            _history=outcome.bounds,
+            _formula=self._summary()[1],
+            _solution=_Solution(self, outcome, converged),
+        )
+
+    def _lack_of_optimum(self) -> str:
+        """Name an effect that runs off to infinity, if there is one."""
+        if not isinstance(self._rate, Exponential):
+            return ""
+        from laspated_cvx._solvers.diagnosis import runaways
+
+        running = runaways(self._problem)
+        for name, each in sorted(self._named.items(), key=lambda item: item[1]._block.size):
+            if len(found := np.flatnonzero(running[self._problem.span(each._block)])):
+                where = f" at {entry_name(each._labels, found[0])}" if each.dims else ""
+                more = f" and {len(found) - 1:,} more" if len(found) > 1 else ""
+                return (
+                    f"The model has no optimum: there are no events for {name}{where}{more}, and "
+                    "no penalty holds it, so it runs off to infinity and those rates fall to zero. "
+                    "The bounds are on the infimum. Add a penalty such as sum_squares on it."
+                )
+        return ""
+
+    def _start(self, start: Point | None) -> Floats | None:
+        try:
+            return None if start is None else self._point(start, False)
+        except InputError as error:
+            first, *rest = self._unknowns.values()
+            wanted = "{variable: values}" if rest else f"values over {dict(first._labels.sizes)}"
+            raise InputError(f"start must be a Fit, or {wanted}. {error}") from None
+
+    def _warn(self, fit: Fit, settings: Settings, when: str = "") -> None:
+        proof = fit.certificate
+        if not fit.converged:
+            other = f"Try another {named('solver')} or {named('tol')}."
+            advice = other if settings.max_iter is None else f"Raise {named('max_iter')}."
+            warn(
+                f"{when}{fit.solver} ended with a relative gap of {proof.relative_gap:.2g}, above "
+                f"{option('tol', float(settings.tol))}. The fit is its best feasible point. "
+                f"{proof.note or advice}",
+                ConvergenceWarning,
+            )
+        elif self._review is not None:
+            self._review(fit)
+
+    def _point(self, values: Point, exactly: bool = True) -> Floats:
+        """Return the flat point that some values stand for."""
+        sole = self._sole
+        if isinstance(values, Fit) and sole is None:
+            values = dict(values._variables)
+        elif isinstance(values, Fit):
+            own = isinstance(sole, Coefficients) and values.coefficients is not None
+            same_cells = values.data._layout is self.data._layout
+            found = values.coefficients if own else values._rates if same_cells else None
+            values = values.intensity if found is None else found
+        if not isinstance(values, Mapping):
+            if len(self._named) > 1:
+                raise InputError(
+                    "This model has several variables, so give {variable: values} for each of "
+                    f"{listed(self._named, 12)}."
+                )
+            return self.variable._point(values, exactly)
+        given = {}
+        for key, own_values in values.items():
+            each = self._named.get(key) if isinstance(key, str) else key
+            if not isinstance(each, Unknown) or each._block not in self._unknowns:
+                raise InputError(
+                    f"{getattr(key, '_text', key)} is not a variable of this model, whose own are "
+                    f"{listed(self._named, 12)}."
+                )
+            given[each._block] = each._point(own_values, exactly)
+        if missing := [name for name, each in self._named.items() if each._block not in given]:
+            raise InputError(f"There are no values for {listed(missing, 12)}.")
+        return np.concatenate([given[block] for block in self._unknowns])
+
+    def _check_feasible(self, point: Floats) -> None:
+        from laspated_cvx._solvers.diagnosis import breaches
+        from laspated_cvx._solvers.methods.cvxpy_parts import foreign_value
+
+        labels = [each._side._labels for each in self._labelled]
+        for k, name, count, worst, excess in breaches(self._problem, point):
+            cells = labels[k] if k < len(labels) else self.data.arrivals
+            where = f", at worst by {excess:.3g} at {entry_name(cells, worst)}".removesuffix(" at ")
+            raise InfeasibleError(
+                f"These values are infeasible: they break {name!r} in {count:,} of {cells.size:,} "
+                f"entries{where}. repair=True certifies the nearest feasible point."
+            )
+        if broken := foreign_value(self._problem, point)[1]:
+            raise InfeasibleError(f"These values are infeasible: they break {broken}.")
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        texts = [
+            c._formula() if isinstance(c, Constraint) else cvxpy_text(c) for c in self._constraints
+        ]
+        rows = {"minimise": self._loss._formula()}
+        if texts:
+            rows["subject to"] = "\n".join(texts)
+        if not all(each._map.is_variable for each in self._unknowns.values()):
+            rows["where"] = "r = λ / baseline"
+        over = [
+            f"{name}: {' × '.join(f'{size:,}' for size in each.shape) or 1}"
+            + (f" ({', '.join(map(str, each.dims))})" if each.dims else "")
+            for name, each in self._named.items()
+        ]
+        return "Model", rows | {"over": "\n".join(over)}
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    """A model's answers about one of its fits, worked out when they are asked for."""
+
+    model: Model
+    outcome: Outcome
+    converged: bool
+
+    def duals(self) -> dict[str, xr.DataArray]:
+        from laspated_cvx._solvers.duals import duals
+
+        model = self.model
+        found = zip(
+            model._labelled, duals(model._problem, self.outcome, self.converged), strict=True
+        )
+        return {each.name: filled(each._side._labels, values, "dual") for each, values in found}
+
+    def identified(self) -> Bools:
+        from laspated_cvx._solvers.diagnosis import informed
+
+        problem, rate = self.model._problem, self.model._rate
+        image = (rate._log if isinstance(rate, Exponential) else rate)._map
+        reach = abs(problem.operator(image, problem.size).sparse())
+        return (reach @ ~informed(problem) == 0).reshape(image.shape)
+
+    def by_variable(self) -> dict[Block, Floats]:
+        return self.model._problem.split(self.outcome.point)
+
+
+def _by_name(unknowns: Iterable[Unknown]) -> dict[str, Unknown]:
+    """Name the variables. Those that were given no name are numbered where they need it."""
+    found: dict[str, Unknown] = {}
+    for each in unknowns:
+        name, number = each._text, 1
+        if name in found and (each._is_named or found[name]._is_named):
+            raise InputError(f"Two variables are named {name!r}.")
+        while name in found:
+            name = f"{each._text} ({(number := number + 1)})"
+        found[name] = each
+    return found
+
+
+def _certificate(outcome: Outcome, bound: str, note: str = "") -> Certificate:
+    bound = bound if outcome.proved else "conic dual"
+    note = f"{note} {outcome.note}".strip()
+    return Certificate(upper=outcome.upper, lower=outcome.lower, bound=bound, note=note)
+
+
+def _checked_constraints(given: Constraints) -> tuple[AnyConstraint, ...]:
+    if isinstance(given, Mapping):
+        given = [c.named(name) if isinstance(c, Constraint) else c for name, c in given.items()]
+    if not isinstance(given, Iterable):
+        given = [given]
+    checked: list[AnyConstraint] = []
+    names = set()
+    for each in given:
+        if isinstance(each, Constraint):
+            if each.name in names and each.name != each._text:
+                raise InputError(f"Two constraints are named {each.name!r}.")
+            if each.name in names:
+                each = each.named(f"{each.name} ({len(checked)})")
+            names.add(each.name)
+        elif not (is_cvxpy(each) and hasattr(each, "violation")):
+            raise InputError(f"A constraint must be a comparison, not {type(each).__name__}.")
+        elif not each.is_dcp():
+            raise InputError(f"The CVXPY constraint {cvxpy_text(each)} is not convex (DCP).")
+        checked.append(cast("AnyConstraint", each))
+    return tuple(checked)

@@ -1,0 +1,249 @@
+"""Similarity penalties between zones, times and types."""
+
+from collections.abc import Hashable
+from typing import Literal, TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from laspated_cvx._base.arrays import Floats, Ints, compact
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.labels import aligned, positions
+from laspated_cvx._convex.terms import GroupSquares, PairSquares
+from laspated_cvx._counts import Counts
+from laspated_cvx._counts.counts import check_counts
+from laspated_cvx._counts.grouping import Labels
+from laspated_cvx._modeling.expression import Expression
+from laspated_cvx._modeling.frames import Groups
+from laspated_cvx._modeling.term import Term, check_expression, single
+from laspated_cvx._modeling.variables import of_counts
+from laspated_cvx._modeling.weights import (
+    GroupWeights,
+    PairWeights,
+    weighted_groups,
+    weighted_pairs,
+)
+
+Factor: TypeAlias = Literal["N"] | xr.DataArray | float | None
+
+
+class _Usual(str):
+    """The default factor, "N", told apart from one that the caller gave."""
+
+
+_USUAL = cast(Factor, _Usual("N"))
+
+
+def smooth_zones(
+    rate: Expression, data: Counts, *, weights: PairWeights = 1.0, factor: Factor = _USUAL
+) -> Term:
+    """Return Σ w_ij N_i N_j (λ_i − λ_j)² over neighbouring zones, each pair taken once.
+
+    Parameters
+    ----------
+    rate : Expression
+        Rates λ in events per hour, or any expression with a ``zone`` dimension.
+    data : Counts
+        Gives the neighbours and the numbers of observations N. Groups of zones are neighbours if
+        any of their zones are.
+    weights : float, array, callable, table or matrix
+        One weight; one per row of ``data.edges``; or a function of their distances in km.
+        To choose the pairs too: ``{(zone, zone): weight}``, a table with those three columns,
+        or a square matrix, dense or sparse. A pair given in both directions counts once.
+    factor : "N", None or DataArray
+        What stands in the place of N: the observations, 1, or numbers of your own. Unless it is
+        given, an expression of `Variable` alone has none.
+    """
+    if callable(weights):
+        if _along(rate, data, "zone") in rate._frame.groups or data.distances is None:
+            raise InputError("Weights by distance need counts that know their zones' distances.")
+        weights = weights(np.asarray(data.distances))
+    check_counts(data)
+    return _pairs(rate, data, "zone", data.edges, weights, factor)
+
+
+def smooth_times(
+    rate: Expression, data: Counts, *, weights: PairWeights = 1.0, factor: Factor = _USUAL
+) -> Term:
+    """Return Σ w_tu N_t N_u (λ_t − λ_u)² over slots that follow one another, round the period.
+
+    Parameters
+    ----------
+    rate : Expression
+        Rates λ in events per hour, or any expression with a ``time`` dimension, such as
+        `Coefficients`. A variable by ``hour``, or by other groups of times, is smoothed round
+        those; with several, round the one that has the most labels.
+    data : Counts
+        Gives the calendar and the numbers of observations N.
+    weights : float, array, table or matrix
+        As for `smooth_zones`, with the rows of ``data.calendar.edges`` as the default pairs.
+        Without a calendar they are (0, 1), (1, 2), …, (last, 0).
+    factor : "N", None or DataArray
+        What stands in the place of N: the observations, 1, or numbers of your own. Unless it is
+        given, an expression of `Variable` alone has none.
+    """
+    check_counts(data)
+    return _pairs(rate, data, "time", time_edges(data), weights, factor)
+
+
+def time_edges(data: Counts) -> Ints:
+    """Return the pairs of slots that follow one another. Without a calendar they form a ring."""
+    if data.calendar is not None:
+        return np.asarray(data.calendar.edges)
+    return _ring(data._layout.shape[2])
+
+
+def smooth_types(
+    rate: Expression, data: Counts, *, weights: PairWeights = 1.0, factor: Factor = _USUAL
+) -> Term:
+    """Return Σ w_cd N_c N_d (λ_c − λ_d)² over all pairs of types, each taken once.
+
+    Parameters
+    ----------
+    rate : Expression
+        Rates λ in events per hour, or any expression with a ``type`` dimension.
+    data : Counts
+        Gives the numbers of observations N.
+    weights : float, array, table or matrix
+        As for `smooth_zones`, with (0, 1), (0, 2), …, (1, 2), … as the default pairs.
+    factor : "N", None or DataArray
+        What stands in the place of N: the observations, 1, or numbers of your own. Unless it is
+        given, an expression of `Variable` alone has none.
+    """
+    check_counts(data)
+    every = np.column_stack(np.triu_indices(data._layout.cells.sizes["type"], 1))
+    return _pairs(rate, data, "type", every, weights, factor)
+
+
+def pool_times(
+    rate: Expression,
+    data: Counts,
+    groups: str | Labels,
+    *,
+    weights: GroupWeights = 1.0,
+    factor: Factor = _USUAL,
+) -> Term:
+    """Return Σ_G W_G Σ N_t N_u (λ_t − λ_u)² over the pairs of times in each group, taken once.
+
+    Parameters
+    ----------
+    rate : Expression
+        Rates λ in events per hour, or any expression with a ``time`` dimension.
+    data : Counts
+        Gives the numbers of observations N.
+    groups : sequence, DataArray or str
+        One label per time, or the name of a coordinate such as ``"hour"``.
+    weights : float, mapping or array
+        One weight, ``{label: weight}``, or one per group in the order of the sorted labels.
+    factor : "N", None or DataArray
+        What stands in the place of N: the observations, 1, or numbers of your own. Unless it is
+        given, an expression of `Variable` alone has none.
+    """
+    return _groups(rate, data, "time", groups, weights, factor)
+
+
+def pool_zones(
+    rate: Expression,
+    data: Counts,
+    groups: str | Labels,
+    *,
+    weights: GroupWeights = 1.0,
+    factor: Factor = _USUAL,
+) -> Term:
+    """Return Σ_G W_G Σ N_i N_j (λ_i − λ_j)² over the pairs of zones in each group, taken once.
+
+    The parameters are those of `pool_times`, with one label per zone.
+    """
+    return _groups(rate, data, "zone", groups, weights, factor)
+
+
+def _along(rate: Expression, data: Counts, dim: str) -> Hashable:
+    """Return the expression's dimension that is type, zone or time, or its finest groups."""
+    check_expression(rate)
+    check_counts(data)
+    if not (names := rate._frame.along(dim)):
+        raise InputError(f"This penalty runs along {dim!r}, but {rate._text} has {rate.dims}.")
+    return max(names, key=lambda name: rate._labels.sizes[name])
+
+
+def _pairs(
+    rate: Expression, data: Counts, dim: str, usual: Ints, weights: PairWeights, factor: Factor
+) -> Term:
+    name, labels = _along(rate, data, dim), data._layout.cells.get_index(dim)
+    if (groups := rate._frame.groups.get(name)) is not None:
+        labels, usual = groups.labels, _pairs_of_groups(groups, np.asarray(usual))
+    pairs, given = weighted_pairs(weights, labels, str(name), np.asarray(usual))
+    order = positions(rate._labels.get_index(name), labels, name, "The rates and the counts")
+    pairs = pairs if order is None else order[pairs]
+    factors, text = _factor(rate, data, factor)
+    text = _formula(given, "w", f"Σ_{name} pairs", text, rate)
+    return single(rate, PairSquares(rate._map, given, rate.dims.index(name), factors, pairs), text)
+
+
+def _pairs_of_groups(groups: Groups, pairs: Ints) -> Ints:
+    """Return the groups that pairs of positions join. Numbered groups of times form a ring."""
+    if groups.dim == "time" and pd.api.types.is_any_real_numeric_dtype(groups.labels):
+        order = np.argsort(groups.labels.to_numpy(), kind="stable")
+        return order[_ring(int(groups.labels.notna().sum()))]
+    ends = np.sort(groups.codes[pairs.reshape(-1, 2)], axis=1)
+    return np.unique(ends[(ends[:, 0] >= 0) & (ends[:, 0] < ends[:, 1])], axis=0)
+
+
+def _ring(length: int) -> Ints:
+    order = np.arange(length)
+    return np.column_stack([order, np.roll(order, -1)])[: None if length > 2 else -1]
+
+
+def _groups(
+    rate: Expression,
+    data: Counts,
+    dim: str,
+    groups: str | Labels,
+    weights: GroupWeights,
+    factor: Factor,
+) -> Term:
+    name = _along(rate, data, dim)
+    codes, given = weighted_groups(groups, weights, rate._labels, str(name))
+    factors, text = _factor(rate, data, factor)
+    text = _formula(given, "W", f"Σ_{name} groups", text, rate)
+    return single(rate, GroupSquares(rate._map, given, rate.dims.index(name), factors, codes), text)
+
+
+def _formula(weights: Floats, letter: str, total: str, factor: str, rate: Expression) -> str:
+    """Write the formula, with the weight as a number if there is only one."""
+    if weights.size and weights.min() < weights.max():
+        total = f"{total} {letter}"
+    elif weights.size and weights[0] != 1:
+        total = f"{weights[0]:g} · {total}"
+    return f"{total} {factor}({rate._text} − {rate._text}′)²"
+
+
+def _factor(rate: Expression, data: Counts, factor: Factor) -> tuple[Floats, str]:
+    only_effects = all(each._is_effect for each in rate._unknowns.values())
+    if factor is None or (factor is _USUAL and only_effects):
+        return np.ones(()), ""
+    if not isinstance(factor, str):
+        return aligned(factor, rate._labels, "The factor", negative=False), "f f′ "
+    if factor != "N":
+        raise InputError(f"factor must be 'N', None or a DataArray, not {factor!r}.")
+    if rate._labels is data._layout.cells:
+        return of_counts(data, "observations", rate._labels), "N N′ "
+    observations = data.observations
+    for dim in observations.dims:
+        if dim in rate.dims and dim not in rate._frame.groups:
+            continue
+        if dim in rate._labels.coords and dim not in rate.dims:
+            observations = observations.sel({dim: rate._labels[dim].item()})
+        elif np.ptp(compact(observations.values), axis=observations.get_axis_num(dim)).any():
+            raise InputError(
+                f"N varies along {listed([dim])}, which {rate._text} lacks. "
+                "Pass factor=None or a DataArray."
+            )
+        else:
+            observations = observations.isel({dim: 0}, drop=True)
+    for dim in observations.dims:
+        wanted = rate._labels.get_index(dim)
+        if len(wanted) < observations.sizes[dim] and wanted.isin(observations[dim].values).all():
+            observations = observations.sel({dim: wanted})
+    return aligned(observations, rate._labels, "The counts"), "N N′ "

@@ -1,0 +1,137 @@
+"""The paper's two models, stated in the package's own terms."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from numbers import Real
+
+import numpy as np
+
+from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.options import named
+from laspated_cvx._counts import Counts
+from laspated_cvx._counts.covariates import Covariates
+from laspated_cvx._counts.grouping import Labels
+from laspated_cvx._modeling.expression import Constraint
+from laspated_cvx._modeling.identification import check_covariates, check_floor
+from laspated_cvx._modeling.model import Model
+from laspated_cvx._modeling.penalties import pool_times, smooth_zones
+from laspated_cvx._modeling.term import poisson
+from laspated_cvx._modeling.variables import Coefficients, Intensity
+from laspated_cvx._modeling.weights import GroupWeights, PairWeights
+
+
+def regularized_model(
+    data: Counts,
+    *,
+    zone_weight: PairWeights = 0,
+    time_groups: str | Labels | None = None,
+    group_weight: GroupWeights = 0,
+    floor: float = 1e-6,
+    preserve_totals: bool = False,
+) -> Model:
+    """State the paper's model without covariates.
+
+    With each unordered pair taken once, it minimises over λ ≥ floor::
+
+        Σ (E λ − M log λ) + Σ_neighbours w N_i N_j (λ_i − λ_j)² + Σ_G W_G Σ N_t N_u (λ_t − λ_u)²
+
+    Parameters
+    ----------
+    data : Counts
+        Arrivals M, observations N and exposure E in hours.
+    zone_weight : float, or weights per pair
+        w, in any form that `smooth_zones` takes.
+    time_groups : sequence or str, optional
+        One label per time, or the name of a coordinate such as ``"hour"``.
+    group_weight : float, or weights per group
+        W, in any form that `pool_times` takes.
+    floor : float
+        The least rate, in events per hour. Its duals are named ``"floor"``.
+    preserve_totals : bool
+        Add Σ E λ = Σ M for each type, named ``"totals"``: the penalties alone shrink the total.
+        A type with fewer events than its floor implies stays at the floor.
+    """
+    rate = Intensity(data)
+    loss = poisson(rate, data)
+    if not is_zero(zone_weight):
+        loss += smooth_zones(rate, data, weights=zone_weight)
+    if time_groups is not None:
+        loss += pool_times(rate, data, time_groups, weights=group_weight)
+    elif not is_zero(group_weight):
+        raise InputError(
+            f"{named('group_weight')} needs {named('time_groups')}: one label per time."
+        )
+    constraints = [(rate >= _checked_floor(floor)).named("floor")]
+    if preserve_totals:
+        constraints.append(_totals(rate, data, floor))
+    return Model(loss, constraints)
+
+
+def covariate_model(
+    data: Counts,
+    covariates: Covariates | None = None,
+    *,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    floor: float = 1e-6,
+    by: str | Sequence[str] = ("type", "time"),
+    positive_over: Mapping[str, tuple[float, float]] | None = None,
+) -> Model:
+    """State the paper's model with covariates: minimise Σ (N βᵀx − M log βᵀx) over βᵀx ≥ floor.
+
+    The rates are λ = βᵀx / D in events per hour, where D is a slot's duration.
+
+    Parameters
+    ----------
+    data : Counts
+        Arrivals M and observations N.
+    covariates : optional
+        x, in any form that `Coefficients` takes. Default: ``data.covariates``.
+    bounds : mapping, optional
+        ``{name: (low, high)}`` on coefficients, with None for an open side.
+    floor : float
+        The least βᵀx, in events per observation.
+    by : sequence of str
+        What the coefficients are separate for, as in `Coefficients`.
+    positive_over : mapping, optional
+        ``{name: (low, high)}`` for every covariate: keep βᵀx ≥ floor on that whole box, so that
+        `Fit.predict` is positive there.
+    """
+    beta = Coefficients(data, covariates, by=by)
+    check_covariates(beta, _checked_floor(floor))
+    constraints = [(beta.expected >= floor).named("floor")]
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise InputError("bounds must be a mapping {name: (low, high)}.")
+    names = beta._labels.indexes["covariate"]
+    for name, sides in (bounds or {}).items():
+        if name not in names:
+            raise InputError(f"bounds names {name!r}, but the covariates are {listed(names, 20)}.")
+        if not isinstance(sides, tuple | list | np.ndarray) or len(sides) != 2:
+            raise InputError(f"The bounds of {name!r} must be a pair (low, high), not {sides!r}.")
+        own, (low, high) = beta.isel(covariate=names.get_loc(name)), sides
+        if low is not None and not np.all(low == -np.inf):
+            constraints.append((own >= low).named(f"{name} low"))
+        if high is not None and not np.all(high == np.inf):
+            constraints.append((own <= high).named(f"{name} high"))
+    if positive_over is not None:
+        constraints.append((beta.at_corners(positive_over) >= floor).named("positive_over"))
+    model = Model(poisson(beta, data), constraints)
+    model._review = partial(check_floor, floor)
+    return model
+
+
+def _totals(rate: Intensity, data: Counts, floor: float) -> Constraint:
+    cells = ["zone", "time"]
+    events = data.arrivals.sum(cells).clip(min=floor * data.exposure.sum(cells))
+    fitted = (rate * data.exposure).sum(cells)
+    return (fitted == events.rename("Σ M")).named("totals")
+
+
+def is_zero(weight: object) -> bool:
+    """Tell whether a weight switches its penalty off."""
+    return isinstance(weight, Real) and weight == 0
+
+
+def _checked_floor(floor: object) -> float:
+    if not (isinstance(floor, int | float | np.number) and 0 <= floor < np.inf):
+        raise InputError(f"{named('floor')} must be a number that is not negative, not {floor!r}.")
+    return float(floor)

@@ -1,0 +1,212 @@
+"""Sums of weighted terms, and the terms that are not similarity penalties."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, TypeGuard
+
+import numpy as np
+
+from laspated_cvx._base.arrays import DIMS
+from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.labels import aligned, numbers, shape_of
+from laspated_cvx._base.summary import Summarised
+from laspated_cvx._convex.affine import Affine
+from laspated_cvx._convex.atoms import Atom, LogPoisson, Poisson, Square
+from laspated_cvx._convex.terms import Part, Summand
+from laspated_cvx._counts import Counts
+from laspated_cvx._counts.counts import check_counts
+from laspated_cvx._modeling.exponential import Exponential
+from laspated_cvx._modeling.expression import Constant, Expression, Unknowns, together
+from laspated_cvx._modeling.frames import Frame
+from laspated_cvx._modeling.variables import Coefficients, of_counts
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+
+class _Weighted(NamedTuple):
+    weight: float
+    part: Part | cp.Expression
+    text: str
+    rate: Expression | Exponential | None = None  # the rates per hour of a Poisson term
+
+
+class Term(Summarised):
+    """A convex part of an objective.
+
+    Terms add to each other, and scale by numbers that are not negative. An `Expression` with no
+    dimensions, or a convex scalar CVXPY expression, may be added to a term or subtracted.
+    """
+
+    __array_ufunc__ = None
+
+    def __init__(self, unknowns: Unknowns, parts: tuple[_Weighted, ...]) -> None:
+        self._unknowns, self._parts = unknowns, parts
+
+    def __add__(self, other: Term | Expression | cp.Expression | float) -> Term:
+        if isinstance(other, Exponential):
+            raise InputError(f"{other._text} is a rate, not a term. Give it to lsp.poisson.")
+        if isinstance(other, Expression):
+            other = linear_term(other, other._text)
+        if isinstance(other, Term):
+            return Term(together([self._unknowns, other._unknowns]), self._parts + other._parts)
+        if is_cvxpy(other):
+            if not (other.is_scalar() and other.is_convex()):
+                raise InputError(f"The CVXPY term {cvxpy_text(other)} is not a convex scalar.")
+            return Term(self._unknowns, (*self._parts, _Weighted(1.0, other, cvxpy_text(other))))
+        constant = _number(other, "A constant added to a term", negative=True)
+        if constant == 0:
+            return self
+        part = Summand.linear(Affine((), (), offset=np.asarray(constant)))
+        return Term(self._unknowns, (*self._parts, _Weighted(1.0, part, f"{constant:g}")))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Expression | cp.Expression | float) -> Term:
+        return self + -other
+
+    def __array__(self, *args: object, **options: object) -> NoReturn:
+        raise InputError(
+            "Put the term first, as in loss + cvxpy_term, and scale it by a plain number."
+        )
+
+    def __neg__(self) -> NoReturn:
+        raise InputError("A term cannot be subtracted or negated: the model would not be convex.")
+
+    def __mul__(self, other: float) -> Term:
+        factor = _number(other, "The weight of a term", negative=False)
+        parts = tuple(each._replace(weight=factor * each.weight) for each in self._parts)
+        return Term(self._unknowns, parts)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: float) -> Term:
+        divisor = _number(other, "The divisor of a term", negative=False)
+        if divisor == 0:
+            raise InputError("Cannot divide a term by zero.")
+        return self * (1 / divisor)
+
+    def _own_parts(self) -> tuple[Part, ...]:
+        ours = [(w, part) for w, part, *_ in self._parts if w and isinstance(part, Part)]
+        return tuple(part if w == 1 else part.scaled(w) for w, part in ours)
+
+    def _cvxpy_parts(self) -> tuple[cp.Expression, ...]:
+        return tuple(w * part for w, part, *_ in self._parts if not isinstance(part, Part))
+
+    def _rate(self) -> Expression | Exponential | None:
+        """Return the rates of the first Poisson term."""
+        return next((each.rate for each in self._parts if each.rate is not None), None)
+
+    def _formula(self) -> str:
+        return "\n+ ".join(text if w == 1 else f"{w:g} · {text}" for w, _, text, _ in self._parts)
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        return "Term", {"formula": self._formula()}
+
+
+def poisson(rate: Expression | Exponential, data: Counts) -> Term:
+    """Return the negative Poisson log-likelihood of the counts, less its constant.
+
+    For rates λ in events per hour this is Σ (E λ − M log λ), with exposure E in hours and
+    arrivals M. For `Coefficients` it is Σ (N βᵀx − M log βᵀx), where N = E / D counts partly
+    observed slots by their share. The term keeps the rates at or above zero.
+
+    Parameters
+    ----------
+    rate : Intensity, Coefficients, Expression or the result of `exp`
+        Rates over (type, zone, time). Those made of a `Variable` spread to all three.
+    data : Counts
+        The counts, with the same labels.
+    """
+    logs = isinstance(rate, Exponential)
+    given = rate._log if isinstance(rate, Exponential) else rate
+    check_expression(given)
+    check_counts(data)
+    per_observation = isinstance(rate, Coefficients)
+    given = given.expected if isinstance(given, Coefficients) else given
+    if given._has_effects:
+        cells = Frame(given._frame.cells, given._frame.cells)
+        given = given._spread(cells.joined(given._frame, True), "The rates and the counts")
+    if set(given.dims) != set(DIMS):
+        raise InputError(
+            f"poisson needs rates over type, zone and time, not over {given.dims}."
+            + " Of Coefficients, take .rate or .expected." * ("covariate" in given.dims)
+        )
+    exposure = of_counts(data, "exposure", given._labels)
+    counts = of_counts(data, "arrivals", given._labels)
+    if per_observation:
+        exposure = exposure / of_counts(data, "durations", given._labels)
+    text = f"Σ ({'N' if per_observation else 'E'} {given._text} − M log {given._text})"
+    hourly: Expression | Exponential = rate.rate if isinstance(rate, Coefficients) else given
+    if isinstance(rate, Exponential):
+        text, hourly = f"Σ (E λ − M log λ) at λ = {rate._text}", Exponential(given, rate._text)
+    part = Summand((LogPoisson if logs else Poisson)(exposure, counts), given._map)
+    return Term(given._unknowns, (_Weighted(1.0, part, text, hourly),))
+
+
+def sum_squares(expression: Expression, *, weights: Constant = 1.0) -> Term:
+    """Return Σ w · u² over the entries u of an expression.
+
+    Every quadratic penalty can be written with this, and every solver takes it.
+
+    Parameters
+    ----------
+    expression : Expression
+        The quantities to keep near zero.
+    weights : float or DataArray
+        The weights w ≥ 0, over any of the expression's dimensions.
+    """
+    check_expression(expression)
+    given = aligned(weights, expression._labels, "The weights", negative=False)
+    text = f"Σ {'' if np.all(given == 1) else 'w '}({expression._open_text})²"
+    return atom_term(Square(given), expression, text)
+
+
+def atom_term(atom: Atom, expression: Expression, text: str) -> Term:
+    """Return an atom, summed over an expression's entries. ``text`` is its formula."""
+    check_expression(expression)
+    image = expression._map if expression.dims else expression._map.take((1,), [])
+    return single(expression, Summand(atom, image), text)
+
+
+def linear_term(expression: Expression, text: str) -> Term:
+    """Return an expression with no dimensions as a term."""
+    if expression.dims:
+        raise InputError(f"Only a single number adds to a term: use {expression._text}.sum().")
+    return single(expression, Summand.linear(expression._map), text)
+
+
+def single(expression: Expression, part: Part, text: str) -> Term:
+    """Wrap one part of an objective, in the variables of an expression."""
+    return Term(expression._unknowns, (_Weighted(1.0, part, text),))
+
+
+def check_expression(value: object) -> None:
+    """Refuse anything but an expression."""
+    if isinstance(value, Exponential):
+        raise InputError(
+            f"A penalty on {value._text} is not convex in general, so only poisson takes exp. Put "
+            "the penalty on the variables, or on their sum inside exp."
+        )
+    if not isinstance(value, Expression):
+        raise InputError(
+            "The first argument must be a Variable, Intensity, Coefficients or an expression of "
+            f"them, not {type(value).__name__}."
+        )
+
+
+def is_cvxpy(value: object) -> TypeGuard[cp.Expression]:
+    """Tell CVXPY's objects without importing it."""
+    return any(kind.__module__.startswith("cvxpy.") for kind in type(value).__mro__)
+
+
+def cvxpy_text(value: object) -> str:
+    """Name a CVXPY object in one short line."""
+    text = " ".join(str(value).split())
+    return text if len(text) <= 80 else f"{text[:50]} … {text[-25:]}"
+
+
+def _number(value: object, what: str, *, negative: bool) -> float:
+    if isinstance(value, Summarised) or is_cvxpy(value) or shape_of(value):
+        raise InputError(f"{what} must be a single number. Penalties take arrays as weights=.")
+    return float(numbers(value, what, negative=negative))

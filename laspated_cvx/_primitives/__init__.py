@@ -1,1 +1,0 @@
-"""The few array forms that every term and constraint reduces to."""

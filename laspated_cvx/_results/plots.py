@@ -1,0 +1,358 @@
+"""Pictures of fits. Matplotlib is imported when the first one is drawn."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from laspated_cvx._base.arrays import DIMS, Floats
+from laspated_cvx._base.errors import InputError, check_choice, check_limit
+from laspated_cvx._counts import Counts
+from laspated_cvx._counts.grouping import By
+from laspated_cvx._inference.arguments import Method, ResidualKind, Seed
+from laspated_cvx._inference.verdict import DispersionTest
+from laspated_cvx._results.plot_values import Selection
+from laspated_cvx._space import Zones
+from laspated_cvx._space.inputs import Layer
+
+if TYPE_CHECKING:
+    import folium
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+
+Scale = Literal["auto", "linear", "log"]
+
+MAX_PANELS = 36
+_MAP_OPTIONS = ("per_area", "zones", "scale", "limits", "cmap")
+_PLAIN_MISFIT = 4
+_LETTERS_PER_INCH = 7
+
+
+class FitPlots:
+    """Pictures of a fit, as in ``fit.plot.map(type="EMS", weekday="Sat")``.
+
+    Each method draws on ``ax``, or on a new figure, and returns the Matplotlib axes.
+
+    ``**labels`` choose cells by any coordinate of `Fit.intensity`: with one label, a list, or a
+    slice that includes both ends. Rates are summed over the chosen types.
+    """
+
+    def __init__(self, fit: Any) -> None:
+        self._fit = fit
+
+    def __repr__(self) -> str:
+        return "Pictures of a fit: " + ", ".join(name for name in vars(FitPlots) if name[0] != "_")
+
+    def map(
+        self,
+        *,
+        per_area: bool = False,
+        zones: Zones | Layer | None = None,
+        scale: Scale = "auto",
+        limits: tuple[float, float] | None = None,
+        cmap: "str | Colormap" = "viridis",
+        ax: "Axes | None" = None,
+        **labels: object,
+    ) -> "Axes":
+        """Map each zone's rate, averaged over the observed hours: Σ E λ / Σ E, per hour.
+
+        A zone whose rate is not identified is grey.
+
+        Parameters
+        ----------
+        per_area : bool
+            Divide by the zone's km². Where zones differ in size, only this compares places fairly.
+        zones : Zones or layer, optional
+            The shapes, for counts that have none. They are matched by label, or by position if
+            either side is numbered from 0. Zones that are only labels are never matched by
+            order: a layer needs a column of those labels.
+        scale : {"auto", "linear", "log"}
+            ``"auto"`` is logarithmic if the largest rate is over 8 times the median.
+        limits : (float, float), optional
+            The rates at the two ends of the colours, to give several maps one scale.
+        cmap : str or Colormap
+        ax : Axes, optional
+        **labels
+            The cells to show, such as ``type="EMS", hour=slice(8, 17)``.
+        """
+        from laspated_cvx._plot.maps import draw_map
+
+        cells = Selection(self._fit, labels)
+        shapes, rates, units = self._on_zones(cells, zones, per_area)
+        return draw_map(
+            shapes,
+            rates,
+            label=units,
+            title=cells.title("Mean rate"),
+            scale=scale,
+            limits=limits,
+            cmap=cmap,
+            ax=ax,
+        )
+
+    def interactive(
+        self,
+        *,
+        per_area: bool = False,
+        zones: Zones | Layer | None = None,
+        scale: Scale = "auto",
+        limits: tuple[float, float] | None = None,
+        cmap: "str | Colormap" = "viridis",
+        tiles: str | None = "OpenStreetMap",
+        **labels: object,
+    ) -> "folium.Map":
+        """Return `map` as a ``folium.Map``, which shows in a notebook and saves as HTML.
+
+        It needs the ``interactive`` extra. The browser fetches Leaflet and the background.
+
+        Parameters
+        ----------
+        per_area, zones, scale, limits, cmap, **labels
+            As in `map`.
+        tiles : str or None
+            The background, by a name that folium knows.
+        """
+        from laspated_cvx._plot.interactive import draw_interactive
+
+        cells = Selection(self._fit, labels)
+        shapes, rates, units = self._on_zones(cells, zones, per_area)
+        return draw_interactive(
+            shapes,
+            rates,
+            cells.rates["zone"].values,
+            label=units,
+            title=cells.title("Mean rate"),
+            scale=scale,
+            limits=limits,
+            cmap=cmap,
+            tiles=tiles,
+        )
+
+    def profile(self, *, ax: "Axes | None" = None, **labels: object) -> "Axes":
+        """Draw the fitted rate Σ λ and the observed rate Σ M / E through the calendar, per hour.
+
+        In each slot, both sums are over the chosen cells that were observed.
+        """
+        from laspated_cvx._plot.profiles import draw_profile
+
+        cells = Selection(self._fit, labels)
+        title = cells.title("Rate over time")
+        return draw_profile(
+            *cells.by_time(), cells.widths(), label=self._fit._units, title=title, ax=ax
+        )
+
+    def week(
+        self,
+        *,
+        scale: Scale = "auto",
+        limits: tuple[float, float] | None = None,
+        cmap: "str | Colormap" = "viridis",
+        ax: "Axes | None" = None,
+        **labels: object,
+    ) -> "Axes":
+        """Draw `profile`'s fitted rate as a heat map of days by hours, with `map`'s options."""
+        from laspated_cvx._plot.profiles import draw_week
+
+        cells = Selection(self._fit, labels)
+        slots = self._fit.intensity.isel(type=0, zone=0, drop=True)
+        rates, shown = np.full(slots.size, np.nan), np.zeros(slots.size, bool)
+        chosen = cells.positions.get("time", slice(None))
+        rates[chosen], shown[chosen] = cells.by_time()[0].values, True
+        return draw_week(
+            slots.copy(data=rates),
+            shown,
+            label=self._fit._units,
+            title=cells.title("Fitted rate"),
+            scale=scale,
+            limits=limits,
+            cmap=cmap,
+            ax=ax,
+        )
+
+    def panels(
+        self,
+        kind: Literal["map", "profile", "week", "uncertainty"] = "map",
+        *,
+        axes: "Iterable[Axes] | None" = None,
+        **options: Any,
+    ) -> NDArray[np.object_]:
+        """Draw one picture per type, each with its own limits. Return an array of their axes.
+
+        Parameters
+        ----------
+        kind : {"map", "profile", "week", "uncertainty"}
+        axes : sequence of Axes, optional
+            At least one per type.
+        **options
+            As for that kind. ``type`` chooses the panels, and ``limits`` gives them one scale.
+        """
+        from laspated_cvx._plot.canvas import panel_axes
+        from laspated_cvx._plot.maps import map_size
+
+        check_choice("kind", kind, ("map", "profile", "week", "uncertainty"))
+        if "ax" in options:
+            raise InputError("panels takes axes=, with one for each type, in place of ax=.")
+        cells = Selection(self._fit, {"type": options.pop("type", None)})
+        types = cells.rates.indexes["type"]
+        check_limit("panels", len(types), MAX_PANELS, "Choose some types with type=[...].")
+        if kind in ("profile", "week"):
+            size, columns = (9.0, 2.5), 1 if len(types) <= 6 else 2
+        else:
+            size = map_size(cells.zones(options.get("zones"))[0]._drawable(), side=3.6)
+            columns = 2 if len(types) == 4 else 3 if len(types) <= 12 else 6
+        automatic = options.get("scale", "auto") == "auto" and options.get("limits") is None
+        if kind == "map" and automatic:
+            options["scale"] = self._common_scale(types, options)
+        panels = panel_axes(axes, len(types), size, columns)
+        for name, ax in zip(types, panels, strict=True):
+            getattr(self, kind)(type=[name], ax=ax, **options)
+        if max(len(ax.get_title()) for ax in panels) > _LETTERS_PER_INCH * size[0]:
+            for ax in panels:
+                ax.title.set_text(ax.get_title().replace(": ", ":\n", 1))
+        return np.array(panels)
+
+    def convergence(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the proved relative gap, (upper − lower) / max(1, |upper|), by iteration."""
+        from laspated_cvx._plot.bounds import draw_convergence
+
+        fit = self._fit
+        state = "converged" if fit.converged else "not converged"
+        title = f"{fit.solver}: gap {fit.certificate.relative_gap:.2g}, {state}"
+        return draw_convergence(fit.history, title=title, ax=ax)
+
+    def uncertainty(
+        self,
+        *,
+        level: float = 0.9,
+        method: Method = "auto",
+        dispersion: float | DispersionTest = 1.0,
+        zones: Zones | Layer | None = None,
+        limits: tuple[float, float] | None = None,
+        cmap: "str | Colormap" = "cividis",
+        ax: "Axes | None" = None,
+        **labels: object,
+    ) -> "Axes":
+        """Map how well `map`'s rates are known: (upper − lower) / (upper + lower), in percent.
+
+        At 20 an interval is its middle ± 20%, and at 100 it reaches down to zero.
+
+        Parameters
+        ----------
+        level, method, dispersion
+            As in `Fit.rate_interval`.
+        zones, limits, cmap, ax, **labels
+            As in `map`.
+        """
+        from laspated_cvx._plot.maps import draw_map
+
+        cells = Selection(self._fit, labels)
+        zones, places = cells.zones(zones)
+        return draw_map(
+            zones._drawable().iloc[places],
+            100 * cells.spread_by_zone(level=level, method=method, dispersion=dispersion),
+            label=f"{100 * level:g}% interval, ± % of its middle",
+            title=cells.title("Uncertainty"),
+            scale="linear",
+            limits=limits,
+            cmap=cmap,
+            ax=ax,
+        )
+
+    def calibration(
+        self,
+        data: Counts | None = None,
+        *,
+        bins: int = 12,
+        level: float = 0.9,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw `Fit.calibration`: the observed against the fitted rate, in bins of cells."""
+        from laspated_cvx._plot import canvas, checks
+
+        table = self._fit.calibration(data, bins=bins, level=level)
+        ax = checks.calibration(table, ax=canvas.axes(ax, (5.2, 4.8)), units=self._fit._units)
+        canvas.set_title(ax, f"Calibration on {_whose(data)}")
+        canvas.open_frame(ax)
+        return ax
+
+    def residuals(
+        self,
+        data: Counts | None = None,
+        *,
+        by: By = DIMS,
+        kind: ResidualKind = "quantile",
+        seed: Seed = 0,
+        zones: Zones | Layer | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw `Fit.residuals`. A positive one means more events than the fit expects.
+
+        With ``by="zone"`` this is a map, if there are shapes (see ``zones`` in `map`). Any other
+        single grouping runs along the x axis. Several give a normal quantile plot.
+        """
+        from laspated_cvx._plot import canvas, checks
+        from laspated_cvx._plot.maps import draw_map
+
+        table = self._fit.residuals(data, by=by, kind=kind, seed=seed)
+        values, title = table["residual"], f"Residuals on {_whose(data)}"
+        by_zone = values.dims == ("zone",) and values["zone"].equals(self._fit.intensity["zone"])
+        if zones is not None and not by_zone:
+            raise InputError("zones= is for a map of residuals, which needs by='zone'.")
+        own = self._fit.data.zones
+        if by_zone and (zones is not None or (own is not None and own._has_shapes)):
+            zones, places = Selection(self._fit, {}).zones(zones)
+            # A fixed scale, on which noise stays pale and one wild zone hides no other.
+            return draw_map(
+                zones._drawable().iloc[places],
+                np.nan_to_num(values.values, nan=np.nan, posinf=1e9, neginf=-1e9),
+                label=f"{kind} residual",
+                title=title,
+                limits=(-_PLAIN_MISFIT, _PLAIN_MISFIT),
+                cmap="RdBu_r",
+                ax=ax,
+            )
+        ax = checks.residuals(
+            table, ax=canvas.axes(ax, (9.0, 3.8) if values.ndim == 1 else (5.2, 4.8))
+        )
+        canvas.set_title(ax, title)
+        canvas.open_frame(ax)
+        return ax
+
+    def _common_scale(self, types: pd.Index, options: Mapping[str, Any]) -> str:
+        """Choose one kind of scale for all maps, or their patterns could not be compared."""
+        from laspated_cvx._plot.colours import is_skewed, without_slivers
+
+        labels = {name: each for name, each in options.items() if name not in _MAP_OPTIONS}
+        for name in types:
+            cells = Selection(self._fit, labels | {"type": [name]})
+            shapes, rates, _ = self._on_zones(cells, options.get("zones"), options.get("per_area"))
+            if is_skewed(without_slivers(rates, shapes)):
+                return "log"
+        return "linear"
+
+    def _on_zones(
+        self, cells: Selection, given: Zones | Layer | None, per_area: bool | None
+    ) -> tuple[gpd.GeoSeries, Floats, str]:
+        """Return the chosen zones' shapes, their mean rates, and the units of those."""
+        zones, places = cells.zones(given)
+        rates, units = cells.by_zone(), self._fit._units
+        if per_area:
+            rates = rates / zones.area.values[places]
+            units += " per " + zones.area.attrs["units"].removesuffix("s")
+        return zones._drawable().iloc[places], rates, units
+
+
+def _whose(data: Counts | None) -> str:
+    return "the fitted counts" if data is None else "new counts"
+
+
+def plot_comparison(
+    histories: Mapping[str, pd.DataFrame], optimum: float, ax: "Axes | None"
+) -> "Axes":
+    """Draw bounds closing on the optimum."""
+    from laspated_cvx._plot.bounds import draw_comparison
+
+    return draw_comparison(histories, optimum, ax)

@@ -1,0 +1,197 @@
+"""Sums of gathers, compiled: products with a design of effects, one line of cells at a time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from laspated_cvx._base.arrays import Floats, Ints, compact
+from laspated_cvx._convex.operators import Gather, Matrix, Operator, Sum, outer_sum
+from laspated_cvx._solvers.compile import kernel, kernel_input, summing
+
+# Shorter runs of consecutive inputs are read one by one.
+_SHORTEST_RUN = 8
+_SAME, _RUNS, _SCATTERED = range(3)
+
+
+class _Lines(NamedTuple):
+    """Each gather along the last axis. The other axes are flattened into lines."""
+
+    firsts: Ints  # (gather, line): the input at which the line's table counts from 0
+    tables: Ints  # (gather, position)
+    kinds: Ints  # (gather): how the table runs
+    run_ends: Ints  # (gather, position): where the run that starts there ends
+    scales: Floats  # all gathers' scales, end to end
+    scale_firsts: Ints  # (gather, line)
+    scale_steps: Ints  # (gather): 1 if the scale varies along a line
+
+
+@summing
+def _forward(lines: _Lines, line: int, x: Floats, out: Floats) -> None:
+    length, level = len(out), 0.0
+    for g in range(len(lines.kinds)):
+        if lines.kinds[g] == _SAME and not lines.scale_steps[g]:
+            level += lines.scales[lines.scale_firsts[g, line]] * x[lines.firsts[g, line]]
+    for t in range(length):
+        out[t] = level
+    for g in range(len(lines.kinds)):
+        first, table = lines.firsts[g, line], lines.tables[g]
+        scales, step = lines.scales[lines.scale_firsts[g, line] :], lines.scale_steps[g]
+        if step or lines.kinds[g] == _SCATTERED:
+            for t in range(length):
+                out[t] += scales[np.uint64(t * step)] * x[np.uint64(first + table[t])]
+        elif lines.kinds[g] == _RUNS:
+            t, scale = 0, scales[0]
+            while t < length:
+                source, target = x[first + table[t] :], out[t : lines.run_ends[g, t]]
+                for k in range(len(target)):
+                    target[k] += scale * source[k]
+                t += len(target)
+
+
+@summing
+def _backward(lines: _Lines, line: int, y: Floats, out: Floats) -> None:
+    length, total = len(y), 0.0
+    for t in range(length):
+        total += y[t]
+    for g in range(len(lines.kinds)):
+        first, table = lines.firsts[g, line], lines.tables[g]
+        scales, step = lines.scales[lines.scale_firsts[g, line] :], lines.scale_steps[g]
+        if step or lines.kinds[g] == _SCATTERED:
+            for t in range(length):
+                out[np.uint64(first + table[t])] += scales[np.uint64(t * step)] * y[t]
+        elif lines.kinds[g] == _SAME:
+            out[first] += scales[0] * total
+        else:
+            t, scale = 0, scales[0]
+            while t < length:
+                source, target = y[t : lines.run_ends[g, t]], out[first + table[t] :]
+                for k in range(len(source)):
+                    target[k] += scale * source[k]
+                t += len(source)
+
+
+@kernel
+def _apply(lines: _Lines, x: Floats, out: Floats) -> None:
+    for line in range(len(out)):
+        _forward(lines, line, x, out[line])
+
+
+@kernel
+def _adjoint(lines: _Lines, y: Floats, out: Floats) -> None:
+    for line in range(len(y)):
+        _backward(lines, line, y[line], out)
+
+
+@kernel
+def _gram_product(lines: _Lines, weights: Floats, x: Floats, out: Floats) -> None:
+    image = np.empty(weights.shape[1])
+    for line in range(len(weights)):
+        _forward(lines, line, x, image)
+        own = weights[line]
+        for t in range(len(image)):
+            image[t] *= own[t]
+        _backward(lines, line, image, out)
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledSum(Sum):
+    """A sum of gathers in which no output reads the same input twice."""
+
+    @cached_property
+    def _lines(self) -> _Lines:
+        leading, length = self.shape[:-1], self.shape[-1]
+        firsts, tables, ends, scales, scale_firsts, steps, used = [], [], [], [], [], [], 0
+        for each in self.gathers:
+            first = outer_sum(each.tables[:-1], each.start)
+            firsts.append(np.broadcast_to(first, leading).ravel())
+            tables.append(table := np.broadcast_to(each.tables[-1], length))
+            breaks = np.append(np.flatnonzero(np.diff(table) != 1) + 1, length)
+            ends.append(np.repeat(breaks, np.diff(breaks, prepend=0)))
+            scale = compact(np.broadcast_to(each.scale, self.shape))
+            places = used + np.arange(scale.size).reshape(scale.shape)[..., 0]
+            scale_firsts.append(np.broadcast_to(places, leading).ravel())
+            scales.append(scale.ravel())
+            steps.append(int(scale.shape[-1] > 1))
+            used += scale.size
+        kinds = [
+            _SAME
+            if not table.any()
+            else _RUNS
+            if length >= _SHORTEST_RUN * (1 + np.count_nonzero(np.diff(end)))
+            else _SCATTERED
+            for table, end in zip(tables, ends, strict=True)
+        ]
+        arrays = [np.array(each, np.int64) for each in (firsts, tables, kinds, ends)]
+        rest = np.array(scale_firsts, np.int64), np.array(steps, np.int64)
+        return kernel_input(_Lines._make([*arrays, np.concatenate(scales, dtype=float), *rest]))
+
+    @cached_property
+    def _absolute(self) -> _Lines:
+        return self._lines._replace(scales=kernel_input(np.abs(self._lines.scales)))
+
+    @cached_property
+    def _squared(self) -> _Lines:
+        return self._lines._replace(scales=kernel_input(self._lines.scales**2))
+
+    @cached_property
+    def longest_sums(self) -> tuple[int, int]:
+        """The most additions behind an entry of K x, and of Kᵀ y."""
+        lines, most = self._lines, 0
+        for firsts, table, kind, step in zip(*lines[:3], lines.scale_steps, strict=True):
+            repeats = np.unique(table, return_counts=True)[1].max()
+            # A line is added up first, if it all goes to one input.
+            most += len(firsts) + repeats if kind == _SAME and not step else len(firsts) * repeats
+        return len(self.gathers), int(most)
+
+    def _by_line(self, y: Floats) -> Floats:
+        if np.shape(y) != self.shape or y.dtype != float:
+            y = np.broadcast_to(y, self.shape).astype(float)
+        return kernel_input(y.reshape(-1, self.shape[-1]))
+
+    def _pulled(self, lines: _Lines, y: Floats) -> Floats:
+        _adjoint(lines, self._by_line(y), out := np.zeros(self.inputs))
+        return out
+
+    def apply(self, x: Floats) -> Floats:
+        """Return K x."""
+        out = np.empty(self.shape)
+        _apply(self._lines, kernel_input(x), out.reshape(-1, self.shape[-1]))
+        return out
+
+    def adjoint(self, y: Floats) -> Floats:
+        """Return Kᵀ y."""
+        return self._pulled(self._lines, y)
+
+    def absolute_adjoint(self, y: Floats) -> Floats:
+        """Return |K|ᵀ y."""
+        return self._pulled(self._absolute, y)
+
+    def gram_diagonal(self, weights: Floats) -> Floats:
+        """Return the diagonal of Kᵀ W K."""
+        return self._pulled(self._squared, weights)
+
+    def gram_product(self, weights: Floats, x: Floats) -> Floats:
+        """Return Kᵀ W K x."""
+        out = np.zeros(self.inputs)
+        _gram_product(self._lines, self._by_line(weights), kernel_input(x), out)
+        return out
+
+
+def compiled(operator: Operator) -> Operator:
+    """Return an operator that is quick to use many times."""
+    gathers = operator.gathers if isinstance(operator, Sum) and operator.shape else ()
+    if gathers and not any(_collide(*pair) for pair in combinations(gathers, 2)):
+        return CompiledSum(operator.shape, operator.inputs, gathers)
+    return Matrix(operator.shape, operator.sparse())
+
+
+def _collide(first: Gather, second: Gather) -> bool:
+    """Tell whether two gathers read the same input for some output."""
+    (low, high), (other_low, other_high) = first.span, second.span
+    if high < other_low or other_high < low:
+        return False
+    apart = [np.unique(a - b) for a, b in zip(first.tables, second.tables, strict=True)]
+    return not np.all(outer_sum(apart, first.start - second.start))

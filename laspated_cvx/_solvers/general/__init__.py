@@ -1,1 +1,0 @@
-"""Methods for any flat form."""

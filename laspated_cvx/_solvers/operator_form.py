@@ -1,0 +1,110 @@
+"""A problem as atoms of operators, for the methods and bounds that store no design matrix."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._convex.atoms import Atom, Poisson, Square
+from laspated_cvx._convex.operators import Matrix, Operator, flattened
+from laspated_cvx._convex.problem import Problem
+from laspated_cvx._convex.sparse_form import stacked_squares
+from laspated_cvx._convex.terms import Summand
+from laspated_cvx._solvers.gathers import compiled
+
+# Squares with up to this many entries for each unknown are cheaper as one matrix.
+_ENTRIES_PER_UNKNOWN = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Composed:
+    """Σ atom(operator @ z + offset)."""
+
+    atom: Atom
+    operator: Operator
+    offset: Floats
+
+    def image(self, z: Floats) -> Floats:
+        """Return the atom's arguments."""
+        image = self.operator.apply(z)
+        return image + self.offset if self.offset.any() else image
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A lifted point, and its objective without the constant. ``size`` is that of its terms."""
+
+    z: Floats
+    value: float
+    size: float
+
+
+@dataclass(frozen=True, eq=False)
+class OperatorForm:
+    """Minimise Σ own(z) + the terms + the squares + constant.
+
+    ``own`` holds the linear costs and the limits of single unknowns. Rows are left out.
+    """
+
+    own: Poisson
+    terms: tuple[Composed, ...]
+    squares: Composed
+    constant: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> "OperatorForm":
+        """Compile a problem's operators."""
+        size, (cost, constant) = problem.lifted_size, problem.linear_cost()
+
+        def stacks(term: Summand) -> bool:
+            entries = term.map.size * len(term.map.parts)
+            return isinstance(term.atom, Square) and entries <= _ENTRIES_PER_UNKNOWN * size
+
+        def lifted(values: Floats, of_hubs: float) -> Floats:
+            return np.append(values, np.full(size - problem.size, of_hubs))
+
+        curved = [term for term in problem.summands if term.map.size and not term.is_linear]
+        terms = tuple(
+            Composed(term.atom, compiled(problem.operator(term.map, size)), term.map.offset)
+            for term in curved
+            if not stacks(term)
+        )
+        matrix, offset, weights = stacked_squares(problem, [*filter(stacks, curved)])
+        squares = Composed(Square(weights), Matrix(weights.shape, matrix), offset)
+        low, high = (flattened(side, problem.shape) for side in problem.box)
+        own = Poisson(lifted(cost, 0), np.zeros(size), lifted(low, -np.inf), lifted(high, np.inf))
+        return cls(own, terms, squares, constant)
+
+    @property
+    def every_term(self) -> tuple[Composed, ...]:
+        """The terms, then the squares."""
+        return (*self.terms, self.squares)
+
+    @cached_property
+    def hessian(self) -> sparse.csr_array:
+        """The second derivative of the squares."""
+        squares, every = self.squares, np.ones(len(self.own.cost), bool)
+        return squares.operator.gram(squares.atom.curvature(squares.offset), every)
+
+    @cached_property
+    def ridge(self) -> Floats:
+        """The curvature that each unknown has from squares of itself alone."""
+        return ridge_of(self.squares)
+
+    def evaluate(self, z: Floats) -> Point:
+        """Return the objective at a lifted point."""
+        value, size = float(self.own.cost @ z), float(np.abs(self.own.cost) @ np.abs(z))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for term in self.every_term:
+                image = term.image(z)
+                value += float(term.atom.value(image).sum())
+                size += float(term.atom.size(image).sum())
+        return Point(z, value, size)
+
+
+def ridge_of(squares: Composed) -> Floats:
+    """Return the curvature that each unknown has from the squares that hold no other."""
+    alone = np.diff(squares.operator.sparse().indptr) == 1
+    return squares.operator.gram_diagonal(squares.atom.curvature(squares.offset) * alone)

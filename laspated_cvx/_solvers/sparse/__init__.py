@@ -1,0 +1,1 @@
+"""The sparse form at work: its independent parts, its feasible set, and a first point."""

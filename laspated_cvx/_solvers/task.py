@@ -1,0 +1,84 @@
+"""One solve: a problem with its settings, in whichever forms the methods ask for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._convex.problem import Problem
+from laspated_cvx._convex.sparse_form import Flattening, flatten
+from laspated_cvx._solvers.graph.form import GraphForm, graph_form
+from laspated_cvx._solvers.methods.newton_cg import first_guess
+from laspated_cvx._solvers.operator_form import OperatorForm
+from laspated_cvx._solvers.outcome import Settings
+from laspated_cvx._solvers.sparse.feasible import FeasibleSet
+from laspated_cvx._solvers.sparse.start import explain_infeasible, first_point, near_point
+from laspated_cvx._solvers.tracker import OperatorTracker, SparseTracker, Tracker
+
+
+@dataclass(eq=False)
+class Task:
+    """Each form is made when it is first needed. The start need not be feasible."""
+
+    problem: Problem
+    settings: Settings
+    start: Floats | None = None
+    report: Callable[[int, str], None] = lambda done, note: None
+
+    @cached_property
+    def graph(self) -> GraphForm | None:
+        """The objective and the box in graph form, if they have it."""
+        return graph_form(self.problem)
+
+    @cached_property
+    def operators(self) -> OperatorForm | None:
+        """The form that stores no design, if the only limits are on single unknowns."""
+        problem = self.problem
+        if problem.rate_terms or problem.foreign is not None or problem.has_rows:
+            return None
+        return OperatorForm.of(problem)
+
+    @cached_property
+    def flattening(self) -> Flattening:
+        """The sparse form."""
+        return flatten(self.problem)
+
+    @cached_property
+    def feasible(self) -> FeasibleSet:
+        """The feasible set of the sparse form."""
+        return FeasibleSet(self.flattening.form, self.settings.workers)
+
+    @cached_property
+    def tracker(self) -> Tracker:
+        """The judge of all iterates. It begins at a feasible point."""
+        if self.operators is None or self.settings.bound != "tight":
+            return self.sparse_tracker
+        low, high = self.operators.own.low, self.operators.own.high
+        if np.any((low > high) | (low == np.inf)):
+            raise explain_infeasible(self.problem)
+        point = np.clip(self._wanted(self.operators), low, high)
+        return OperatorTracker(self.problem, self.settings, self.report, self.operators, point)
+
+    @cached_property
+    def sparse_tracker(self) -> SparseTracker:
+        """A judge that works on the sparse form."""
+        problem, feasible = self.problem, self.feasible
+        point = None if self.start is None else problem.lift(self.start)
+        if feasible.flat.others and not problem.rate_terms:
+            point = self._wanted(self.operators or OperatorForm.of(problem))
+        if point is None or not feasible.holds(point):
+            if (inside := first_point(feasible)) is None:
+                raise explain_infeasible(problem)
+            point = inside if point is None else near_point(feasible, point, inside)
+        constant = self.flattening.constant
+        return SparseTracker(problem, self.settings, self.report, feasible, constant, point)
+
+    def _wanted(self, form: OperatorForm) -> Floats:
+        """Return the start, or a guess in the place of none or of one that overflows."""
+        if self.start is not None:
+            point = self.problem.lift(self.start)
+            if self.settings.max_iter == 0 or form.evaluate(point).value < 1e100:
+                return point
+        return self.problem.lift(first_guess(form))
