@@ -17,7 +17,7 @@ from laspated_cvx._counts import Counts, count, count_file, read_events
 from laspated_cvx._modeling import regularized_model
 from laspated_cvx._results import Fit
 from laspated_cvx._space import Zones
-from laspated_cvx._time import Calendar
+from laspated_cvx._time import Calendar, slots_of
 
 NOT_CONVERGED = 3
 _MODEL_FLAGS = ("zone_weight", "group_weight", "floor", "preserve_totals")
@@ -79,10 +79,10 @@ def _time_groups(flags: Namespace, calendar: Calendar) -> dict[str, Any]:
     if flags.group_weight is None:
         return {}
     name = "hour" if flags.time_groups is None else flags.time_groups
-    if name not in calendar._coords:
+    if name not in slots_of(calendar).coords:
         raise InputError(
             f"The calendar's slots have no {name!r} to be grouped by. "
-            f"Give --time-groups one of {listed(calendar._coords)}."
+            f"Give --time-groups one of {listed(slots_of(calendar).coords)}."
         )
     return {"time_groups": name}
 

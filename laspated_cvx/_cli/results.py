@@ -16,6 +16,7 @@ from laspated_cvx._files.atomic import replacing
 from laspated_cvx._files.export import write_table
 from laspated_cvx._files.paths import local_path
 from laspated_cvx._results import Fit
+from laspated_cvx._space import geometry_of
 
 _TABLES = ("rates.csv", "rates.csv.gz", "rates.parquet", "rates.gpkg", "left-out.csv")
 _PICTURES = ("map", "map-by-type", "uncertainty", "profile", "week", "convergence")
@@ -50,7 +51,7 @@ def check_extras(flags: Namespace) -> None:
 def write_results(fit: Fit, report: str, folder: Path, flags: Namespace) -> list[str]:
     """Write every file, each atomically, and return their names."""
     several = flags.command == "fit" and len(flags.files) > 1
-    has_maps = fit.data.zones is not None and fit.data.zones._has_shapes
+    has_maps = fit.data.zones is not None and geometry_of(fit.data.zones).has_shapes
     writers: dict[str, Callable[[Path], object]] = {
         "fit.nc": fit.save,
         "report.txt": lambda path: _write_text(report, path),

@@ -5,7 +5,7 @@ from typing import Any
 
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._cli.arguments import UsageError
-from laspated_cvx._time import Calendar
+from laspated_cvx._time import Calendar, slots_of
 from laspated_cvx._time.parsing import FIXED, MONTHS, parse_length, parse_wall
 
 _PERIODS = {"day": "1D", "week": "7D", "month": "1 month", "year": "1 year"}
@@ -47,7 +47,7 @@ def make_calendar(flags: Namespace) -> Calendar:
 
 def windows(flags: Namespace, calendar: Calendar) -> dict[str, Any]:
     """Return the options of `count` that say when events were recorded."""
-    read = _number_or_text if calendar._numeric else str
+    read = _number_or_text if slots_of(calendar).numeric else str
     return {
         name: [(read(start), read(end)) for start, end in pairs]
         for name, pairs in (("observed", flags.observed), ("outages", flags.outage))

@@ -2,8 +2,17 @@
 
 from laspated_cvx._counts.chunked import count_file
 from laspated_cvx._counts.counting import count
-from laspated_cvx._counts.counts import Counts
+from laspated_cvx._counts.counts import Counts, arrays_of, layout_of, with_values
 from laspated_cvx._counts.events import read_events
 from laspated_cvx._counts.laspated_format import read_laspated
 
-__all__ = ["Counts", "count", "count_file", "read_events", "read_laspated"]
+__all__ = [
+    "Counts",
+    "arrays_of",
+    "count",
+    "count_file",
+    "layout_of",
+    "read_events",
+    "read_laspated",
+    "with_values",
+]

@@ -18,7 +18,8 @@ from laspated_cvx._counts.layout import Layout, check_cells
 from laspated_cvx._counts.report import CLASSES, LEFT_OUT, FileRuns, Report
 from laspated_cvx._counts.silence import EXPECTED_EVENTS
 from laspated_cvx._counts.type_labels import positions_in, sorted_types
-from laspated_cvx._time import Calendar
+from laspated_cvx._space import geometry_of
+from laspated_cvx._time import Calendar, slots_of
 from laspated_cvx._time.clock import Axis
 from laspated_cvx._time.windows import describe_windows, difference, distinct, intersection, union
 
@@ -40,7 +41,7 @@ def add(first: Counts, second: Counts) -> Counts:
     if all(time.extremes is not None for time in times):
         observed = _inferred_again(times, layout.calendar, layout.tz)
     coverage = observed.coverage
-    timeline = layout.calendar._timeline(coverage.anywhere, layout.tz, coverage.bounds)
+    timeline = slots_of(layout.calendar).timeline(coverage.anywhere, layout.tz, coverage.bounds)
 
     arrivals, unlocated = np.zeros(layout.shape, np.int64), np.zeros(layout.shape[::2], np.int64)
     stride, entries = (layout.shape[1] + 1) * layout.shape[2], []
@@ -77,10 +78,13 @@ def _observed_time(counts: Counts, which: str) -> ObservedTime:
 
 def _common_layout(first: Layout, second: Layout) -> Layout:
     assert first.zones and second.zones and first.calendar and second.calendar
-    if (cause := first.zones._difference(second.zones)) is not None:
+    if (cause := geometry_of(first.zones).difference(geometry_of(second.zones))) is not None:
         raise InputError(f"Counts in different zones do not add: {cause}.")
     if first.calendar != second.calendar:
-        one, other = first.calendar._rule.describe(), second.calendar._rule.describe()
+        one, other = (
+            slots_of(first.calendar).rule.describe(),
+            slots_of(second.calendar).rule.describe(),
+        )
         cause = f"the first has {one}, and the second {other}"
         if one == other:
             cause = f"both have {one}, but with other origins, dates or labels"
@@ -156,7 +160,9 @@ def _inferred_again(times: list[ObservedTime], calendar: Calendar, tz: str | Non
     unobserved: Axis = difference(gaps[np.diff(gaps).ravel() >= longest], slack)
     span = float(np.ptp(firm))
     as_if_whole = events * span / (span - np.diff(unobserved).sum())
-    window = difference(calendar._infer_window(ends.min(), ends.max(), tz, as_if_whole), unobserved)
+    window = difference(
+        slots_of(calendar).infer_window(ends.min(), ends.max(), tz, as_if_whole), unobserved
+    )
     extremes = np.sort(ends)[[0, -1]]
     return ObservedTime(Coverage.uniform(window), difference(window, firm), extremes, events)
 

@@ -20,7 +20,7 @@ from laspated_cvx._counts.tally import Plan, Tally
 from laspated_cvx._counts.type_labels import MANY_TYPES, positions_in, sorted_types
 from laspated_cvx._counts.validation import Covariates, covariates_by_label
 from laspated_cvx._space import Zones
-from laspated_cvx._time import Calendar
+from laspated_cvx._time import Calendar, slots_of
 from laspated_cvx._time.clock import DAY
 from laspated_cvx._time.period import Period
 from laspated_cvx._time.windows import WindowPairs, difference, distinct
@@ -94,7 +94,7 @@ def finish(plan: Plan, tally: Tally, covariates: Covariates | None) -> Counts:
     layout = Layout.of(types, plan.zones, plan.calendar, tally.tz)
     if covariates is not None:
         layout = replace(layout, covariates=covariates_by_label(covariates, layout))
-    resolution = tally.stamps.resolution(plan.calendar._rule, tally.rows)
+    resolution = tally.stamps.resolution(slots_of(plan.calendar).rule, tally.rows)
     observed = _observed_time(plan, tally, types, resolution)
     coverage = observed.coverage
     if tally.cut is not None and tally.cut[0].cuts_like(coverage):

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from laspated_cvx._counts.rezoning import Rezoning
 from laspated_cvx._counts.validation import Covariates, check_arrays, whole_if_possible
 from laspated_cvx._files import netcdf
 from laspated_cvx._space import Zones
-from laspated_cvx._time import Calendar
+from laspated_cvx._time import Calendar, slots_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,15 +92,15 @@ class Counts(Summarised):
     @property
     def exposure(self) -> xr.DataArray:
         """E: the hours for which each cell was really observed."""
-        return self._layout.label(self._exposure, "exposure", units=self._unit)
+        return self._layout.label(self._exposure, "exposure", units=self._layout.unit)
 
     @property
     def durations(self) -> xr.DataArray:
         """D: the nominal hours of one occurrence, over time alone unless it varies otherwise."""
         hours = self._layout.durations
         if hours.shape[:2] == (1, 1):
-            return self._layout.label(hours[0, 0], "durations", ("time",), units=self._unit)
-        return self._layout.label(hours, "durations", units=self._unit)
+            return self._layout.label(hours[0, 0], "durations", ("time",), units=self._layout.unit)
+        return self._layout.label(hours, "durations", units=self._layout.unit)
 
     @property
     def unlocated(self) -> xr.DataArray:
@@ -148,11 +148,7 @@ class Counts(Summarised):
         """Starts of the calendar's observed cycles (weeks, say); None if only totals exist."""
         if self._history is None or self.calendar is None:
             return None
-        return self.calendar._cycle_starts(self._history.cycles, self.tz).rename("period")
-
-    @property
-    def _unit(self) -> str:
-        return "time units" if self.calendar is not None and self.calendar._numeric else "hours"
+        return slots_of(self.calendar).cycle_starts(self._history.cycles, self.tz).rename("period")
 
     def __add__(self, other: Counts) -> Counts:
         """Join the counts of two windows, as if all their events had been counted at once."""
@@ -213,7 +209,7 @@ class Counts(Summarised):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Save everything to one netCDF file, atomically. `load` reads it back."""
-        netcdf.write(path, "counts", self._to_groups())
+        netcdf.write(path, "counts", storage.to_groups(self))
 
     def to_laspated(
         self, folder: str | PathLike[str], *, covariates: Covariates | None = None
@@ -231,13 +227,6 @@ class Counts(Summarised):
             A table over ``(zone, covariate)``, as in `from_arrays`, in place of `covariates`.
         """
         write_laspated(self, folder, covariates)
-
-    def _to_groups(self) -> dict[str, xr.Dataset]:
-        return storage.to_groups(self)
-
-    @classmethod
-    def _from_groups(cls, groups: dict[str, xr.Dataset]) -> Counts:
-        return cls(*storage.from_groups(groups))
 
     def thin(
         self, share: float, *, seed: int | np.random.Generator | None = None
@@ -270,32 +259,6 @@ class Counts(Summarised):
             for share, part, lost in zip(shares, arrivals, unlocated, strict=True)
         ]
 
-    def _replace(
-        self,
-        *,
-        arrivals: ArrayLike | None = None,
-        observations: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-        unlocated: ArrayLike | None = None,
-    ) -> Counts:
-        """Return other values on the same cells, without periods or report. Nothing is checked."""
-        changes: dict[str, Any] = {"_history": None, "_report": None}
-        if arrivals is not None:
-            changes["_arrivals"] = whole_if_possible(self._on_cells(arrivals))
-        if observations is not None:
-            changes["_observations"] = compact(self._on_cells(observations)).astype(np.float64)
-        if exposure is not None:
-            changes["_exposure"] = compact(self._on_cells(exposure)).astype(np.float64)
-        if unlocated is not None:
-            changes["_unlocated"] = whole_if_possible(self._on_cells(unlocated, ("type", "time")))
-        return replace(self, **changes)
-
-    def _on_cells(self, values: ArrayLike, dims: tuple[str, ...] = DIMS) -> NDArray[Any]:
-        sizes = {dim: self._layout.shape[DIMS.index(dim)] for dim in dims}
-        if isinstance(values, xr.DataArray):
-            values = values.variable.set_dims(dims).to_numpy()
-        return np.broadcast_to(values, tuple(sizes.values()))
-
     def _summary(self) -> tuple[str, dict[str, str]]:
         types, zones, times = self._layout.shape
         empty = 1 - np.count_nonzero(self._arrivals) / self._arrivals.size
@@ -303,11 +266,11 @@ class Counts(Summarised):
             "cells": f"{types:,} × {zones:,} × {times:,} (type, zone, time), {empty:.1%} empty",
             "types": listed(self._layout.labels[0]),
             "observations": _range(self._observations),
-            "exposure": f"{_range(self._exposure)} {self._unit} a cell",
+            "exposure": f"{_range(self._exposure)} {self._layout.unit} a cell",
             "neighbours": f"{len(self.edges):,} pairs",
         }
         if self.calendar is not None:
-            rows["calendar"] = self.calendar._rule.describe()
+            rows["calendar"] = slots_of(self.calendar).rule.describe()
         if self.covariates is not None:
             rows["covariates"] = listed(self.covariates.indexes["covariate"])
         if self._history is not None:
@@ -319,6 +282,68 @@ class Counts(Summarised):
             if report._events is not None and any(sizes.values()):
                 rows["left out"] += f" (rows, with {report._events[1:].sum():,} events)"
         return f"Counts of {self._arrivals.sum():,.0f} events", rows
+
+
+class CountArrays(NamedTuple):
+    """The plain arrays behind a `Counts`, in the order in which its constructor takes them.
+
+    They are shared: do not change them. All but `arrivals` have length 1 where nothing varies.
+    """
+
+    layout: Layout
+    arrivals: NDArray[Any]
+    observations: Floats
+    exposure: Floats
+    unlocated: NDArray[Any]
+    report: Report | None = None
+    history: History | None = None
+
+
+def arrays_of(data: Counts) -> CountArrays:
+    """Return what lies behind counts, for use inside the package."""
+    return CountArrays(
+        data._layout,
+        data._arrivals,
+        data._observations,
+        data._exposure,
+        data._unlocated,
+        data._report,
+        data._history,
+    )
+
+
+def layout_of(data: Counts) -> Layout:
+    """Return what the cells of counts stand for."""
+    return data._layout
+
+
+def with_values(
+    data: Counts,
+    *,
+    arrivals: ArrayLike | None = None,
+    observations: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    unlocated: ArrayLike | None = None,
+) -> Counts:
+    """Return other values on the same cells, without periods or report. Nothing is checked."""
+
+    def on_cells(values: ArrayLike, dims: tuple[str, ...] = DIMS) -> NDArray[Any]:
+        if isinstance(values, xr.DataArray):
+            values = values.variable.set_dims(dims).to_numpy()
+        return np.broadcast_to(values, [data._layout.shape[DIMS.index(dim)] for dim in dims])
+
+    def amounts(values: ArrayLike | None, kept: Floats) -> Floats:
+        return kept if values is None else compact(on_cells(values)).astype(np.float64)
+
+    return Counts(
+        data._layout,
+        data._arrivals if arrivals is None else whole_if_possible(on_cells(arrivals)),
+        amounts(observations, data._observations),
+        amounts(exposure, data._exposure),
+        data._unlocated
+        if unlocated is None
+        else whole_if_possible(on_cells(unlocated, ("type", "time"))),
+    )
 
 
 def _range(values: Floats) -> str:

@@ -16,6 +16,7 @@ from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.validation import Covariates, covariates_for, without_repeats
 from laspated_cvx._files.atomic import replacing_in
 from laspated_cvx._files.paths import PathLike
+from laspated_cvx._space import geometry_of
 
 if TYPE_CHECKING:
     from laspated_cvx._counts.counts import Counts
@@ -112,8 +113,8 @@ def _zone_lines(layout: Layout, table: Floats) -> list[str]:
         if dim == "zone" and values.dtype.kind in "iuf"
     }
     lat, lon, kind = (known.get(name, np.zeros(zones)) for name in ("lat", "lon", "kind"))
-    if layout.zones is not None and layout.zones._has_shapes:
-        shapes = layout.zones._drawable()
+    if layout.zones is not None and geometry_of(layout.zones).has_shapes:
+        shapes = geometry_of(layout.zones).drawable()
         centres = type(shapes)(shapely.centroid(shapes.to_numpy()), crs=shapes.crs)
         centres = centres if shapes.crs is None else centres.to_crs(4326)
         lon, lat = centres.x.to_numpy(), centres.y.to_numpy()

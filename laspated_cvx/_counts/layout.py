@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from laspated_cvx._base.arrays import DIMS, Floats, Ints, read_only
 from laspated_cvx._base.errors import check_limit
 from laspated_cvx._base.memory import check_memory
+from laspated_cvx._space import geometry_of
+from laspated_cvx._time import slots_of
 
 if TYPE_CHECKING:
     from laspated_cvx._space import Zones
@@ -52,7 +54,9 @@ class Layout:
         return cls(
             labels=(types, zones.labels, pd.RangeIndex(len(calendar))),
             durations=calendar.durations.to_numpy().reshape(1, 1, -1),
-            extra_coords={name: ("time", values) for name, values in calendar._coords.items()},
+            extra_coords={
+                name: ("time", values) for name, values in slots_of(calendar).coords.items()
+            },
             zones=zones,
             calendar=calendar,
             tz=tz,
@@ -62,6 +66,15 @@ class Layout:
     def shape(self) -> tuple[int, ...]:
         """The number of types, zones and times."""
         return tuple(len(labels) for labels in self.labels)
+
+    @property
+    def unit(self) -> str:
+        """What exposure and durations are measured in."""
+        return (
+            "time units"
+            if self.calendar is not None and slots_of(self.calendar).numeric
+            else "hours"
+        )
 
     @property
     def edges(self) -> Ints:
@@ -74,7 +87,7 @@ class Layout:
     def distances(self) -> Floats | None:
         """The distance between each pair of neighbours, if it is known."""
         if self.zones is not None:
-            return self.zones.distances if self.zones._has_shapes else None
+            return self.zones.distances if geometry_of(self.zones).has_shapes else None
         return None if self.given_distances is None else read_only(self.given_distances)
 
     @cached_property

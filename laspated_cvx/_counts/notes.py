@@ -10,6 +10,8 @@ from laspated_cvx._counts.coverage import Coverage
 from laspated_cvx._counts.event_labels import MISSING_TYPE
 from laspated_cvx._counts.silence import Activity
 from laspated_cvx._counts.tally import MAX_ENTRIES, Plan, Tally
+from laspated_cvx._space import geometry_of
+from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import DAY, to_wall
 from laspated_cvx._time.period import Period
 from laspated_cvx._time.resolution import cuts_within, describe_resolution
@@ -21,7 +23,7 @@ def notes_on_rows(plan: Plan, tally: Tally) -> Iterator[str]:
     """Say why rows were left out, where there is a likely cause."""
     counted, facts = tally.counted, tally.facts
     outside = tally.left_out["outside_zones"] - facts["unknown label"]
-    if outside > counted and (cause := plan.zones._explain_outside(*tally.sample)):
+    if outside > counted and (cause := geometry_of(plan.zones).explain_outside(*tally.sample)):
         note = f"{outside:,} of {outside + counted:,} events are outside the zones. {cause}"
         if not counted:
             raise InputError(note)
@@ -56,7 +58,7 @@ def notes_on_time(
     """Say where the stamps do not suit the calendar, and where records seem to be missing."""
     if resolution is not None and tally.counted:
         low, high = to_wall(coverage.bounds[[0, -1]], tally.tz)
-        if cuts_within(plan.calendar._rule, resolution, low, high):
+        if cuts_within(slots_of(plan.calendar).rule, resolution, low, high):
             yield _too_fine(tally, resolution)
     busy = np.zeros((len(timeline.start), 2))
     np.add.at(busy, timeline.locate(tally.busy_times), tally.busy)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, check_choice, listed, warn
 from laspated_cvx._counts.layout import check_cells
-from laspated_cvx._space import Zones
+from laspated_cvx._space import Zones, geometry_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -26,7 +26,7 @@ class Rezoning:
         if not isinstance(new, Zones):
             raise InputError(f"zones must be Zones, not {type(new).__name__}.")
         self._old, self._new = old, new
-        self._shares = old._shares(new)
+        self._shares = geometry_of(old).shares(geometry_of(new))
         self._shares.data[self._shares.data < _SLIVER] = 0
         self._shares.eliminate_zeros()
 

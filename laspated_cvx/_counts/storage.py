@@ -14,8 +14,9 @@ from laspated_cvx._counts.history import Entries, History
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.report import CLASSES, LEFT_OUT, FileRuns, Report
 from laspated_cvx._files.labels import decode_labels, encode_labels
-from laspated_cvx._space import Zones
-from laspated_cvx._time import Calendar
+from laspated_cvx._space import Zones, geometry_of
+from laspated_cvx._space import storage as zone_storage
+from laspated_cvx._time import calendar_from_json, calendar_to_json
 from laspated_cvx._time.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def to_groups(counts: "Counts") -> dict[str, xr.Dataset]:
         {"tz": layout.tz},
     )
     if layout.calendar is not None:
-        main.attrs["calendar"] = layout.calendar._to_json()
+        main.attrs["calendar"] = calendar_to_json(layout.calendar)
     for k, (name, (dim, values)) in enumerate(layout.extra_coords.items()):
         main[f"{_EXTRA}{k}"] = encode_labels(dim, values, long_name=name)
     if layout.given_edges is not None:
@@ -54,7 +55,7 @@ def to_groups(counts: "Counts") -> dict[str, xr.Dataset]:
         )
     groups = {"counts": main}
     if layout.zones is not None:
-        groups["counts_zones"] = layout.zones._to_dataset()
+        groups["counts_zones"] = zone_storage.to_dataset(geometry_of(layout.zones).partition)
     if counts._report is not None:
         groups["counts_report"] = _report_dataset(counts._report)
     if counts._history is not None:
@@ -112,8 +113,8 @@ def _layout(main: xr.Dataset, saved_zones: xr.Dataset | None) -> Layout:
         given_edges=optional("edges"),
         given_distances=optional("distances"),
         covariates=covariates,
-        zones=None if saved_zones is None else Zones._from_dataset(saved_zones),
-        calendar=None if calendar is None else Calendar._from_json(calendar),
+        zones=None if saved_zones is None else Zones(zone_storage.from_dataset(saved_zones)),
+        calendar=None if calendar is None else calendar_from_json(calendar),
         tz=main.attrs["tz"],
     )
 

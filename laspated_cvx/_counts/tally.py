@@ -30,8 +30,8 @@ from laspated_cvx._counts.type_labels import (
     spelling,
 )
 from laspated_cvx._files.time_zones import zone_name
-from laspated_cvx._space import Zones
-from laspated_cvx._time import Calendar
+from laspated_cvx._space import Zones, geometry_of
+from laspated_cvx._time import Calendar, slots_of
 from laspated_cvx._time.clock import HOUR, Axis, to_axis
 from laspated_cvx._time.parsing import is_many
 from laspated_cvx._time.period import Period
@@ -140,20 +140,22 @@ class Plan:
     ) -> Coverage:
         """Read the windows. Without ``observed`` the usual one covers the `extremes`."""
         if self.schedule.observed is not None:
-            usual = parse_windows(self.schedule.observed, tz, self.calendar._numeric)
+            usual = parse_windows(self.schedule.observed, tz, slots_of(self.calendar).numeric)
         elif len(extremes):
-            usual = self.calendar._infer_window(extremes[0], extremes[1], tz, events, resolution)
+            usual = slots_of(self.calendar).infer_window(
+                extremes[0], extremes[1], tz, events, resolution
+            )
         else:
             usual = extremes.reshape(0, 2)
         return self.schedule.coverage(usual, types, self.zones.labels, tz)
 
     def timeline(self, coverage: Coverage, tz: str | None) -> Timeline:
         """Cut the observed time so that each piece is wholly in or out of every window."""
-        return self.calendar._timeline(coverage.anywhere, tz, coverage.bounds)
+        return slots_of(self.calendar).timeline(coverage.anywhere, tz, coverage.bounds)
 
     def tally(self, batch: Batch, *, keep_timeline: bool = False) -> Tally:
         """Put each row in a cell, or in a class of rows that are left out."""
-        if batch.zone is None and not self.zones._has_shapes:
+        if batch.zone is None and not geometry_of(self.zones).has_shapes:
             raise InputError(
                 "These zones have labels but no shapes, so coordinates cannot place an event. "
                 f"Name the column of zone labels with {option('zone')} when reading the events."
@@ -193,7 +195,7 @@ class Plan:
             types=labels,
             tz=tz,
             extremes=extremes,
-            stamps=Stamps.of(valid, tz, round(self.calendar._durations.min() * HOUR)),
+            stamps=Stamps.of(valid, tz, round(slots_of(self.calendar).durations.min() * HOUR)),
             entries=entries,
             left_out={name: len(positions) for name, positions in left_out.items()},
             left_out_rows=left_out,
@@ -261,11 +263,13 @@ class Plan:
         """Place the wanted rows, and mark those with a place. No zone is the one after the last."""
         outside = len(self.zones)
         zone, located = np.full(len(wanted), -1), np.zeros(len(wanted), bool)
-        if self.zones._has_shapes:
+        if geometry_of(self.zones).has_shapes:
             x, y = rows.batch.points(part)
             located = np.isfinite(x) & np.isfinite(y)
             if (asked := wanted & located).any() or rows.labels is None:
-                found = self.zones._locate(_kept(x, asked), _kept(y, asked), rows.batch.crs)
+                found = geometry_of(self.zones).locate(
+                    _kept(x, asked), _kept(y, asked), rows.batch.crs
+                )
                 zone[slice(None) if len(found) == len(zone) else asked] = found
         if rows.labels is not None:
             named = rows.labels.places[rows.labels.codes[part]]
@@ -283,7 +287,7 @@ class Plan:
         """List the labels that put rows outside the zones, and count those rows."""
         if rows.labels is None:
             return []
-        if self.zones._has_shapes:
+        if geometry_of(self.zones).has_shapes:
             x, y = rows.batch.points(outside)
             outside = outside[~(np.isfinite(x) & np.isfinite(y))]
         rows.facts["unknown label"] = len(outside)
@@ -299,7 +303,7 @@ class Plan:
         return x[np.isfinite(x + y)], y[np.isfinite(x + y)]
 
     def _times(self, time: pd.Series) -> tuple[Axis, Bools, str | None]:
-        numeric = self.calendar._numeric
+        numeric = slots_of(self.calendar).numeric
         # Not dtype.tz, which times held by Arrow lack.
         tz = zone_name(time.dt.tz) if time.dtype.kind == "M" else None
         if time.dtype.kind != "M" and not time.head(1).notna().any() and time.isna().all():

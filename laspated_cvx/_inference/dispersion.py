@@ -7,7 +7,7 @@ from scipy import sparse, special
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints
 from laspated_cvx._base.errors import InputError, warn
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.grouping import By, Grouping, Labels, sum_along
 from laspated_cvx._counts.history import History, sum_by
 from laspated_cvx._inference.information import Information
@@ -33,11 +33,15 @@ def _suitable_test(fit: Any, by: By, alike: str | Labels | None) -> DispersionTe
     """Choose the test that the counts allow."""
     data = fit.data
     grouping = Grouping.of(data, by)
-    if data._arrivals.dtype.kind == "f":
+    if arrays_of(data).arrivals.dtype.kind == "f":
         raise InputError("Only whole counts have a Poisson variance, and these are fractional.")
-    if alike is None and data._history is not None and len(data._history.cycles) > 1:
-        return _between_periods(data, data._history, grouping)
-    if grouping.shape != data._arrivals.shape:
+    if (
+        alike is None
+        and (history := arrays_of(data).history) is not None
+        and len(history.cycles) > 1
+    ):
+        return _between_periods(data, history, grouping)
+    if grouping.shape != arrays_of(data).arrivals.shape:
         raise InputError(
             "by= compares totals between periods, so it needs counts with two periods or more, "
             "and cannot go with alike=."
@@ -47,7 +51,7 @@ def _suitable_test(fit: Any, by: By, alike: str | Labels | None) -> DispersionTe
     if alike is not None:
         return _between_slots(data, *_alike_slots(data, alike), "is the same in alike slots")
     # A slot against the two beside it: a steady change in the pattern cancels out.
-    three, place = np.divmod(np.arange(data._arrivals.shape[2]), 3)
+    three, place = np.divmod(np.arange(arrays_of(data).arrivals.shape[2]), 3)
     column = 2 * three + (place == 1)
     block = np.arange(column.max() + 1) // 2
     return _between_slots(data, column, block, "changes steadily from slot to slot")
@@ -78,7 +82,7 @@ def _between_periods(data: Counts, history: History, grouping: Grouping) -> Disp
     Given the totals, each Poisson event falls in a period independently, in proportion to
     exposure. So the number of pairs has known moments, whatever the rates are.
     """
-    types, zones, times = data._arrivals.shape
+    types, zones, times = arrays_of(data).arrivals.shape
     kind, zone, slot = np.unravel_index(history.entries.cell, (types, zones + 1, times))
     # The extra zone holds the events without a location.
     codes = [np.append(axis.codes, -1) for axis in grouping.axes]
@@ -156,8 +160,10 @@ def _between_slots(data: Counts, column: Ints, block: Ints, pattern: str) -> Dis
     def within(values: Floats) -> Floats:
         return sum_along(values, block, blocks, 2)
 
-    counts = sum_along(data._arrivals.astype(float), column, len(block), 2)
-    exposure = np.broadcast_to(data._exposure, (*data._exposure.shape[:2], len(column)))
+    counts = sum_along(arrays_of(data).arrivals.astype(float), column, len(block), 2)
+    exposure = np.broadcast_to(
+        arrays_of(data).exposure, (*arrays_of(data).exposure.shape[:2], len(column))
+    )
     _check_proportional(sum_along(exposure, column, len(block), 2), block, blocks)
     rows, columns = within(counts), counts.sum(axis=1, keepdims=True)
     n, r, c = within(columns), (rows > 0).sum(axis=1, keepdims=True), within((columns > 0) * 1.0)
@@ -200,11 +206,13 @@ def _about_covariates(fit: Any) -> DispersionTest:
     """Sum (M − μ)² − M, which is zero on average but for the share h that the fit absorbs."""
     data = fit.data
     information = Information.of(fit, padding=1e-3)
-    expected = fit._rates * data._exposure
-    absorbed = information.variances(Grouping.of(data, DIMS), data._exposure)
+    expected = fit._rates * arrays_of(data).exposure
+    absorbed = information.variances(Grouping.of(data, DIMS), arrays_of(data).exposure)
     # This weight is Pearson's in busy cells, and stays bounded in quiet ones.
     weight = 1 / (1 + expected)
-    excess = np.sum(weight * ((data._arrivals - expected) ** 2 - data._arrivals + absorbed))
+    excess = np.sum(
+        weight * ((arrays_of(data).arrivals - expected) ** 2 - arrays_of(data).arrivals + absorbed)
+    )
     left = np.maximum(expected - absorbed, 0)
     # This stands for μ² (1 − h). The square of a fitted μ is too large by h μ.
     squares = left * (expected - absorbed / np.where(expected > 0, expected, np.inf))

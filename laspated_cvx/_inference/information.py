@@ -7,6 +7,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import DIMS, Bools, Floats, Ints
 from laspated_cvx._base.labels import aligned, spread
+from laspated_cvx._counts import arrays_of
 from laspated_cvx._counts.covariates import coefficient_sets
 from laspated_cvx._counts.grouping import Grouping, sum_along
 from laspated_cvx._inference.gamma import JEFFREYS, Gamma
@@ -39,7 +40,7 @@ class Information:
         slopes = np.broadcast_to(slopes, (*cells.shape, width))
         sets = coefficient_sets(fit._coefficients, cells)[:, 0]
         count = fit._coefficients.size // width
-        exposure = np.broadcast_to(fit.data._exposure, cells.shape)
+        exposure = np.broadcast_to(arrays_of(fit.data).exposure, cells.shape)
         hours = np.bincount(sets.ravel(), exposure.sum(axis=1).ravel(), count)
         rates = fit._rates + (padding * width / np.where(hours > 0, hours, 1.0))[sets][:, None]
         weighted = slopes * (exposure / rates)[..., None]

@@ -10,6 +10,7 @@ from scipy import special
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, check_choice, warn
 from laspated_cvx._base.labels import aligned, filled
+from laspated_cvx._counts import arrays_of
 from laspated_cvx._counts.covariates import coefficient_sets
 from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._inference import pooling
@@ -51,7 +52,7 @@ def interval(
         lower, upper = gamma.count_interval(estimate, tail, factor)
     else:
         lower, upper = gamma.interval(estimate, tail)
-    if not fit.data._exposure.all():
+    if not arrays_of(fit.data).exposure.all():
         # An infinite upper limit for a rate speaks for itself.
         used = grouping.included() & (weights > 0)
         warn_of_unobserved(fit, used if counts else used & ~unknown, "The interval")
@@ -80,7 +81,7 @@ def coefficient_interval(fit: Any, level: float, dispersion: float | DispersionT
 
 def _averaging(fit: Any, grouping: Grouping) -> Floats:
     """Return the weights that average each group of slots over its observed hours."""
-    hours = fit.data._exposure.mean(axis=(0, 1)) * np.ones(fit._rates.shape[2])
+    hours = arrays_of(fit.data).exposure.mean(axis=(0, 1)) * np.ones(fit._rates.shape[2])
     group = grouping.axes[2].codes + 1  # slots that are left out have the code -1
     hours = np.where(np.bincount(group, hours)[group] > 0, hours, 1.0)
     return (hours / np.bincount(group, hours)[group]).reshape(1, 1, -1)
@@ -91,12 +92,14 @@ def _knowledge(
 ) -> tuple[Gamma, Bools]:
     """Return the distribution of each sum, and the cells of which the method knows nothing."""
     data = fit.data
-    unseen = data._exposure == 0
+    unseen = arrays_of(data).exposure == 0
     if method == "model":
         information = Information.of(fit)
         gamma = information.sums(grouping, weights, estimate, factor)
         return gamma, unseen & information.unknown_cells()
-    own = pooling.own_counts(grouping, weights, data._arrivals, data._exposure, fit._rates)
+    own = pooling.own_counts(
+        grouping, weights, arrays_of(data).arrivals, arrays_of(data).exposure, fit._rates
+    )
     judge = pooling.pooled if method == "pooled" else pooling.alone
     return judge(*(each / factor for each in own)), unseen
 
@@ -123,8 +126,8 @@ def _floor_biases(fit: Any) -> bool:
 
 def _explains_zones(fit: Any) -> bool:
     """Compare the totals of each type and zone with the fit, by Pearson's statistic."""
-    expected = np.sum(fit._rates * fit.data._exposure, axis=2)
-    observed = fit.data._arrivals.sum(axis=2)
+    expected = np.sum(fit._rates * arrays_of(fit.data).exposure, axis=2)
+    observed = arrays_of(fit.data).arrivals.sum(axis=2)
     # Half an event in the divisor keeps one event in a nearly empty zone from deciding.
     divisor = expected + 0.5
     statistic = np.sum((observed - expected) ** 2 / divisor)

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from laspated_cvx._base.arrays import Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed
 from laspated_cvx._base.labels import aligned
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._inference.arguments import Seed, whole
 from laspated_cvx._inference.verdict import DispersionTest
+from laspated_cvx._space import geometry_of
 
 MAX_DRAWN_COUNTS = 2_000_000_000
 _CHUNK_ENTRIES = 2_000_000
@@ -67,19 +68,19 @@ def spatial_randomness(
 
 def _totals(data: Counts, kind: Hashable, area: ArrayLike | None) -> tuple[Floats, Floats]:
     """Return the observed and expected totals of the zones that can have events."""
-    types, zones, _ = data._layout.labels
-    if data._arrivals.dtype.kind == "f":
+    types, zones, _ = layout_of(data).labels
+    if arrays_of(data).arrivals.dtype.kind == "f":
         raise InputError("Only whole counts can be tested, and these arrivals are fractional.")
     if kind is not None and kind not in list(types):
         raise InputError(f"There is no type {kind!r}. The types are {listed(types)}.")
     if area is None:
-        if data.zones is None or not data.zones._has_shapes:
+        if data.zones is None or not geometry_of(data.zones).has_shapes:
             lack = "no zones" if data.zones is None else "zones that are only labels, with no areas"
             raise InputError(f"These counts have {lack}. Give area=, or area=1 if all are equal.")
         area = data.zones.area
     sizes = aligned(area, data.arrivals.isel(type=0, time=0, drop=True), "area", negative=False)
     chosen = slice(None) if kind is None else [list(types).index(kind)]
-    arrivals = data._arrivals[chosen]
+    arrivals = arrays_of(data).arrivals[chosen]
     room = data.exposure.values[chosen] * sizes.reshape(-1, 1)
     total = room.sum(axis=1)
     # Each slot's events are shared among the zones that were observed in it.

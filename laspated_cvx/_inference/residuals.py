@@ -14,6 +14,8 @@ from laspated_cvx._counts import Counts
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._inference.arguments import ResidualKind, Seed, positive, tail_of, whole
+from laspated_cvx._space import geometry_of
+from laspated_cvx._time import calendar_to_json
 
 KINDS = get_args(ResidualKind)
 
@@ -114,13 +116,13 @@ def _check_same_cells(old: Counts, new: Counts) -> None:
             f"{listed(types[0])}. Count with types=fit.data.arrivals.type."
         )
     if old.calendar is not None and new.calendar is not None:
-        if old.calendar._to_json() != new.calendar._to_json():
+        if calendar_to_json(old.calendar) != calendar_to_json(new.calendar):
             raise InputError("The new counts have another calendar. Use fit.data.calendar.")
         if old.tz != new.tz and None not in (old.tz, new.tz):
             raise InputError(f"The new counts follow the clock of {new.tz}, the fit {old.tz}.")
     if old.zones is not None and new.zones is not None and old.zones is not new.zones:
         same = set(old.zones.labels) == set(new.zones.labels)
-        if same and old.zones._has_shapes and new.zones._has_shapes:
+        if same and geometry_of(old.zones).has_shapes and geometry_of(new.zones).has_shapes:
             ours, theirs = (
                 each.frame.geometry.bounds.set_axis(each.labels) for each in (old.zones, new.zones)
             )
@@ -128,7 +130,7 @@ def _check_same_cells(old: Counts, new: Counts) -> None:
                 ours, theirs.reindex(ours.index), rtol=1e-9, atol=1e-12
             )
         if not same:
-            difference = new.zones._difference(old.zones)
+            difference = geometry_of(new.zones).difference(geometry_of(old.zones))
             raise InputError(
                 f"The new counts have other zones than the fit: {difference}. "
                 "Count on fit.data.zones."

@@ -10,8 +10,11 @@ import xarray as xr
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed, warn
+from laspated_cvx._counts import arrays_of, layout_of
 from laspated_cvx._counts.layout import MAX_CELLS
 from laspated_cvx._inference.arguments import Moment, Seed, positive
+from laspated_cvx._space import geometry_of
+from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import Axis, from_axis, from_wall, to_axis, to_wall
 from laspated_cvx._time.timeline import MAX_PIECES, Timeline
 from laspated_cvx._time.windows import parse_windows
@@ -22,15 +25,15 @@ MAX_SIMULATED = 50_000_000
 def window_exposure(fit: Any, start: Moment, end: Moment) -> xr.DataArray:
     """Return the hours that each slot has in a window."""
     window = _window(fit, start, end)
-    hours = fit.data.calendar._timeline(window, fit.data.tz).exposure()
-    return fit.data._layout.label(hours, "exposure", ("time",))
+    hours = slots_of(fit.data.calendar).timeline(window, fit.data.tz).exposure()
+    return layout_of(fit.data).label(hours, "exposure", ("time",))
 
 
 def forecast(fit: Any, start: Moment, end: Moment, every: object) -> xr.DataArray:
     """Return expected counts by slot, or by stretches of real time."""
     from scipy import sparse
 
-    layout, window = fit.data._layout, _window(fit, start, end)
+    layout, window = layout_of(fit.data), _window(fit, start, end)
     if every is None:
         expected = fit._rates * _timeline(fit, window).exposure()
         return layout.label(expected, "expected", units="events").copy()
@@ -44,7 +47,7 @@ def forecast(fit: Any, start: Moment, end: Moment, every: object) -> xr.DataArra
     cells = fit.data.arrivals
     coords = {"type": cells["type"].values, "zone": cells["zone"].values}
     # Local clock readings: xarray's dates, netCDF and Excel all refuse times with a zone.
-    tz, numeric = fit.data.tz, fit.data.calendar._numeric
+    tz, numeric = fit.data.tz, slots_of(fit.data.calendar).numeric
     local = from_axis(starts if numeric else to_wall(starts, tz), None, numeric)
     coords["start"] = ("start", local, {} if tz is None or numeric else {"tz": tz})
     return xr.DataArray(expected, coords, tuple(coords), "expected", {"units": "events"})
@@ -64,15 +67,15 @@ def simulate(fit: Any, start: Moment, end: Moment, seed: Seed) -> gpd.GeoDataFra
     times = _times_in(timeline, slot, rng)
     order = np.argsort(times, kind="stable")
     columns = {
-        "time": from_axis(times[order], data.tz, data.calendar._numeric),
-        "type": pd.Categorical.from_codes(kind[order], data._layout.labels[0]),
+        "time": from_axis(times[order], data.tz, slots_of(data.calendar).numeric),
+        "type": pd.Categorical.from_codes(kind[order], layout_of(data).labels[0]),
     }
-    if not data.zones._has_shapes:
+    if not geometry_of(data.zones).has_shapes:
         columns["zone_label"] = pd.Categorical.from_codes(
             zone[order], data.zones.labels.rename(None)
         )
         return gpd.GeoDataFrame(columns, geometry=np.full(len(order), None))
-    x, y = data.zones._sample(zone[order], rng)
+    x, y = geometry_of(data.zones).sample(zone[order], rng)
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x, y), crs=data.zones.crs)
 
 
@@ -83,11 +86,11 @@ def _window(fit: Any, start: Moment, end: Moment) -> Axis:
             "These counts have no calendar, so dates mean nothing to them. Multiply fit.intensity "
             "by hours, or give prediction_interval an exposure=."
         )
-    return parse_windows([(start, end)], data.tz, data.calendar._numeric, "(start, end)")
+    return parse_windows([(start, end)], data.tz, slots_of(data.calendar).numeric, "(start, end)")
 
 
 def _timeline(fit: Any, window: Axis, also_at: Axis | None = None) -> Timeline:
-    timeline = fit.data.calendar._timeline(window, fit.data.tz, also_at)
+    timeline = slots_of(fit.data.calendar).timeline(window, fit.data.tz, also_at)
     warn_of_unobserved(fit, timeline.exposure() > 0, "The window")
     return timeline
 
@@ -95,7 +98,7 @@ def _timeline(fit: Any, window: Axis, also_at: Axis | None = None) -> Timeline:
 def warn_of_unobserved(fit: Any, used: Bools, subject: str) -> None:
     """Warn if the cells `used` lie in slots that were never observed, or have arbitrary rates."""
     data = fit.data
-    if data._exposure.all():
+    if arrays_of(data).exposure.all():
         return
     cells = data.arrivals
     types, slots = (

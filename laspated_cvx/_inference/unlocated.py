@@ -6,7 +6,7 @@ import xarray as xr
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, listed, warn
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of, layout_of, with_values
 from laspated_cvx._counts.counts import check_counts
 
 # Past this share, a slot with no located event tells too little to be scaled up.
@@ -23,12 +23,15 @@ def unlocated_share(data: Counts) -> xr.DataArray:
     the zones, the same share of U is taken to lie outside too.
     """
     check_counts(data)
-    located, lost = data._arrivals.sum(axis=1).astype(float), data.unlocated.values.astype(float)
+    located, lost = (
+        arrays_of(data).arrivals.sum(axis=1).astype(float),
+        data.unlocated.values.astype(float),
+    )
     if (report := data.report) is not None and report.counted:
         lost *= report.counted / (report.counted + report.outside_zones)
     if (nowhere := lost.any(axis=1) & ~located.any(axis=1)).any():
         raise InputError(
-            f"No event of the types {listed(data._layout.labels[0][nowhere])} has a location in "
+            f"No event of the types {listed(layout_of(data).labels[0][nowhere])} has a location in "
             "the zones, so nothing tells where they arrive. Leave those types out."
         )
     events = located + lost
@@ -39,7 +42,7 @@ def unlocated_share(data: Counts) -> xr.DataArray:
     usual = (located > 0) | (share < _HOPELESS)
     restored, wanted = np.sum(located * odds, axis=1), np.sum(lost * usual, axis=1)
     odds *= np.where(usual, (wanted / np.where(restored > 0, restored, np.inf))[:, None], 1.0)
-    return data._layout.label(odds / (1 + odds), "unlocated_share", ("type", "time"))
+    return layout_of(data).label(odds / (1 + odds), "unlocated_share", ("type", "time"))
 
 
 def correct_unlocated(data: Counts) -> Counts:
@@ -50,18 +53,23 @@ def correct_unlocated(data: Counts) -> Counts:
     If there is anything to correct, the result holds totals only, without periods or a report.
     """
     share = unlocated_share(data).values
-    if not data._unlocated.any():
+    if not arrays_of(data).unlocated.any():
         return data
-    blind = (share >= _HOPELESS) & ~data._arrivals.any(axis=1) & (data._unlocated > 0)
+    blind = (
+        (share >= _HOPELESS)
+        & ~arrays_of(data).arrivals.any(axis=1)
+        & (arrays_of(data).unlocated > 0)
+    )
     if blind.any():
         warn(
             f"In the slots {listed(np.flatnonzero(blind.any(axis=0)))}, no event of some type has "
-            f"a location. They now count as unobserved, and their {data._unlocated[blind].sum():,} "
+            f"a location. They now count as unobserved, and their {arrays_of(data).unlocated[blind].sum():,} "
             "events are left out: their rates can only come from other slots."
         )
     kept = np.where(blind, 0.0, 1 - share)[:, None]
-    return data._replace(
-        observations=data._observations * kept, exposure=data._exposure * kept, unlocated=0
+    own = arrays_of(data)
+    return with_values(
+        data, observations=own.observations * kept, exposure=own.exposure * kept, unlocated=0
     )
 
 

@@ -6,6 +6,7 @@ from laspated_cvx._base.arrays import DIMS, compact
 from laspated_cvx._base.errors import InfeasibleError, InputError, listed, warn
 from laspated_cvx._base.labels import entry_name, spread
 from laspated_cvx._base.options import option
+from laspated_cvx._counts import arrays_of
 from laspated_cvx._counts.covariates import coefficient_sets
 from laspated_cvx._modeling.variables import Coefficients
 from laspated_cvx._results.fit import Fit
@@ -20,7 +21,7 @@ def check_covariates(beta: Coefficients, floor: float) -> None:
     data, cells, names = beta._data, beta._cells, beta._labels.indexes["covariate"]
     x = spread(beta._covariates, (*DIMS, "covariate"))
     blank = ~x.any(axis=-1)
-    if blank.any() and (stuck := blank & ((data._arrivals > 0) | (floor > 0))).any():
+    if blank.any() and (stuck := blank & ((arrays_of(data).arrivals > 0) | (floor > 0))).any():
         zones = cells["zone"].values[stuck.any(axis=(0, 2))]
         raise InfeasibleError(
             f"All covariates are zero in the zones {listed(zones)}, so no coefficients give them "
@@ -29,7 +30,7 @@ def check_covariates(beta: Coefficients, floor: float) -> None:
         )
     size = np.abs(x).max(axis=(0, 1, 2))
     x = x / np.where(size > 0, size, 1.0)
-    observed = x * (data._exposure > 0)[..., None]
+    observed = x * (arrays_of(data).exposure > 0)[..., None]
     sets = compact(coefficient_sets(beta._labels, cells))
     # Cells that share their coefficients across zones are added up over those first.
     kept = "czt" if sets.shape[1] > 1 else "ct"
@@ -61,8 +62,11 @@ def check_covariates(beta: Coefficients, floor: float) -> None:
 
 def check_floor(floor: float, fit: Fit) -> None:
     """Warn if a zone with tiny covariates can only reach the floor by lifting all the others."""
-    events = fit.data._arrivals.sum()
-    if not events or np.sum(fit._rates * fit.data._exposure) <= (1 + _NOTICEABLE) * events:
+    events = arrays_of(fit.data).arrivals.sum()
+    if (
+        not events
+        or np.sum(fit._rates * arrays_of(fit.data).exposure) <= (1 + _NOTICEABLE) * events
+    ):
         return
     # The loss is homogeneous, so the floor times its duals is the number of events that it adds.
     added = floor * fit.duals["floor"].sum(["type", "time"])

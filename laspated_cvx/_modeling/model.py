@@ -24,7 +24,7 @@ from laspated_cvx._base.options import named, option
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._convex.affine import Block
 from laspated_cvx._convex.problem import Foreign, Problem
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._modeling.exponential import Exponential, exponential
 from laspated_cvx._modeling.expression import Constant, Constraint, Expression, Unknown, together
 from laspated_cvx._modeling.frames import Frame
@@ -247,7 +247,7 @@ class Model(Summarised):
                     f"These parts use different variables: one {type(each).__name__} has no part "
                     f"in the rates {rate._text}. Use the same one in every term and constraint."
                 )
-        cells = self.data._layout.cells
+        cells = layout_of(self.data).cells
         linear = linear._spread(Frame(cells, cells), "The rates and the counts")
         return Exponential(linear, rate._text) if isinstance(rate, Exponential) else linear
 
@@ -267,7 +267,7 @@ class Model(Summarised):
         from laspated_cvx._solvers.solve import solve
 
         check_settings(settings, solver)
-        cells = self.data._layout.cells.size
+        cells = layout_of(self.data).cells.size
         advice = "Use fewer types, larger zones or longer slots."
         check_memory(f"Fitting {cells:,} cells", _BYTES_PER_CELL * cells, advice)
         if solver == "auto":
@@ -348,7 +348,7 @@ class Model(Summarised):
             values = dict(values._variables)
         elif isinstance(values, Fit):
             own = isinstance(sole, Coefficients) and values.coefficients is not None
-            same_cells = values.data._layout is self.data._layout
+            same_cells = layout_of(values.data) is layout_of(self.data)
             found = values.coefficients if own else values._rates if same_cells else None
             values = values.intensity if found is None else found
         if not isinstance(values, Mapping):

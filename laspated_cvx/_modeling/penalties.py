@@ -11,7 +11,7 @@ from laspated_cvx._base.arrays import Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.labels import aligned, positions
 from laspated_cvx._convex.terms import GroupSquares, PairSquares
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.grouping import Labels
 from laspated_cvx._modeling.expression import Expression
@@ -91,7 +91,7 @@ def time_edges(data: Counts) -> Ints:
     """Return the pairs of slots that follow one another. Without a calendar they form a ring."""
     if data.calendar is not None:
         return np.asarray(data.calendar.edges)
-    return _ring(data._layout.shape[2])
+    return _ring(layout_of(data).shape[2])
 
 
 def smooth_types(
@@ -112,7 +112,7 @@ def smooth_types(
         given, an expression of `Variable` alone has none.
     """
     check_counts(data)
-    every = np.column_stack(np.triu_indices(data._layout.cells.sizes["type"], 1))
+    every = np.column_stack(np.triu_indices(layout_of(data).cells.sizes["type"], 1))
     return _pairs(rate, data, "type", every, weights, factor)
 
 
@@ -170,7 +170,7 @@ def _along(rate: Expression, data: Counts, dim: str) -> Hashable:
 def _pairs(
     rate: Expression, data: Counts, dim: str, usual: Ints, weights: PairWeights, factor: Factor
 ) -> Term:
-    name, labels = _along(rate, data, dim), data._layout.cells.get_index(dim)
+    name, labels = _along(rate, data, dim), layout_of(data).cells.get_index(dim)
     if (groups := rate._frame.groups.get(name)) is not None:
         labels, usual = groups.labels, _pairs_of_groups(groups, np.asarray(usual))
     pairs, given = weighted_pairs(weights, labels, str(name), np.asarray(usual))
@@ -227,7 +227,7 @@ def _factor(rate: Expression, data: Counts, factor: Factor) -> tuple[Floats, str
         return aligned(factor, rate._labels, "The factor", negative=False), "f f′ "
     if factor != "N":
         raise InputError(f"factor must be 'N', None or a DataArray, not {factor!r}.")
-    if rate._labels is data._layout.cells:
+    if rate._labels is layout_of(data).cells:
         return of_counts(data, "observations", rate._labels), "N N′ "
     observations = data.observations
     for dim in observations.dims:

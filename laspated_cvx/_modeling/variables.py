@@ -14,7 +14,7 @@ from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
 from laspated_cvx._base.errors import InfeasibleError, InputError, check_limit, listed, warn
 from laspated_cvx._base.labels import aligned, in_order, numbers, positions, shape_of, spread
 from laspated_cvx._convex.affine import Affine
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.covariates import Covariates, as_covariates, coefficient_sets
 from laspated_cvx._counts.grouping import By, axes_of
@@ -26,10 +26,10 @@ MAX_CORNER_COVARIATES = 12
 
 def of_counts(data: Counts, name: str, labels: xr.DataArray) -> Floats:
     """Return the counts' arrivals, observations, exposure or durations, aligned with labels."""
-    if labels is not data._layout.cells:
+    if labels is not layout_of(data).cells:
         return aligned(getattr(data, name), labels, "The counts")
     # Counts are checked when they are made and never change, so even whole ones are not copied.
-    return data._layout.durations if name == "durations" else getattr(data, f"_{name}")
+    return layout_of(data).durations if name == "durations" else getattr(arrays_of(data), name)
 
 
 class Variable(Unknown):
@@ -56,7 +56,7 @@ class Variable(Unknown):
         check_counts(data)
         if name is not None and not (isinstance(name, str) and name):
             raise InputError(f"A variable's name must be text, not {name!r}.")
-        cells, axes = data._layout.cells, axes_of(data, by)
+        cells, axes = layout_of(data).cells, axes_of(data, by)
         dims = tuple(axis.name for _, axis in axes)
         groups: dict[Hashable, Groups] = {}
         for dim, axis in axes:
@@ -88,7 +88,7 @@ class Intensity(Unknown):
 
     def __init__(self, data: Counts, *, baseline: xr.DataArray | None = None) -> None:
         check_counts(data)
-        cells, scale = data._layout.cells, None
+        cells, scale = layout_of(data).cells, None
         if baseline is not None:
             scale = aligned(baseline, cells, "The baseline", negative=False)
             if not scale.all():
@@ -127,7 +127,7 @@ class Coefficients(Unknown):
         by: str | Sequence[str] = ("type", "time"),
     ) -> None:
         check_counts(data)
-        cells = data._layout.cells
+        cells = layout_of(data).cells
         given = as_covariates(data.covariates if covariates is None else covariates)
         self._covariates = in_order(given, cells, "The covariates")
         self._by = tuple(by) if isinstance(by, list | tuple) else (str(by),)
@@ -139,7 +139,7 @@ class Coefficients(Unknown):
 
     def _check_durations(self) -> None:
         """Warn if one β serves slots of unequal length, and no covariate allows for that."""
-        hours = compact(self._data._layout.durations)
+        hours = compact(layout_of(self._data).durations)
         if hours.size == 1 or hours.min() == hours.max():
             return
         sets = compact(coefficient_sets(self._labels, self._cells))

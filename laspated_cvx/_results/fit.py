@@ -18,7 +18,8 @@ from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._convex.affine import Block
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of, layout_of
+from laspated_cvx._counts import storage as count_storage
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.rezoning import Rezoning
 from laspated_cvx._files import export, netcdf
@@ -113,7 +114,7 @@ class Fit(InferenceMethods, Summarised):
     @property
     def intensity(self) -> xr.DataArray:
         """The rates over (type, zone, time), in events per hour."""
-        return self.data._layout.label(self._rates, "intensity", units=self._units)
+        return layout_of(self.data).label(self._rates, "intensity", units=self._units)
 
     @property
     def coefficients(self) -> xr.DataArray | None:
@@ -128,9 +129,9 @@ class Fit(InferenceMethods, Summarised):
         """
         known = self._saved_identified
         if known is None:
-            solved = None if self.data._exposure.all() else self._solution
+            solved = None if arrays_of(self.data).exposure.all() else self._solution
             known = np.array(True) if solved is None else solved.identified()
-        return self.data._layout.label(known, "identified")
+        return layout_of(self.data).label(known, "identified")
 
     @cached_property
     def duals(self) -> dict[str, xr.DataArray]:
@@ -200,7 +201,7 @@ class Fit(InferenceMethods, Summarised):
         """Return the rates on another zoning, shared by area as in `Counts.rezone`."""
         rates = Rezoning(self.data.zones, zones).move(self._rates, outside)
         assert self.data.calendar is not None  # counts with zones come from events
-        layout = Layout.of(self.data._layout.labels[0], zones, self.data.calendar, self.data.tz)
+        layout = Layout.of(layout_of(self.data).labels[0], zones, self.data.calendar, self.data.tz)
         return layout.label(rates, "intensity", units=self._units)
 
     def to_frame(self) -> pd.DataFrame:
@@ -238,11 +239,11 @@ class Fit(InferenceMethods, Summarised):
 
     @property
     def _units(self) -> str:
-        return f"events per {self.data._unit.removesuffix('s')}"
+        return f"events per {layout_of(self.data).unit.removesuffix('s')}"
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        proof, events = self.certificate, self.data._arrivals.sum()
-        expected = np.sum(self._rates * self.data._exposure)
+        proof, events = self.certificate, arrays_of(self.data).arrivals.sum()
+        expected = np.sum(self._rates * arrays_of(self.data).exposure)
         state = "converged" if self.converged else "NOT converged"
         rows = self._formula | {
             "solver": f"{self.solver} ({self.method})",
@@ -265,4 +266,8 @@ def load(path: str | PathLike[str]) -> Any:
     kind, groups = netcdf.read(path)
     if kind not in ("fit", "counts"):
         raise InputError(f"{path} holds a {kind!r}, which this release cannot read.")
-    return Fit(**storage.from_groups(groups)) if kind == "fit" else Counts._from_groups(groups)
+    return (
+        Fit(**storage.from_groups(groups))
+        if kind == "fit"
+        else Counts(*count_storage.from_groups(groups))
+    )

@@ -12,8 +12,9 @@ from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts.type_labels import zone_positions
 from laspated_cvx._plot.selection import chosen_positions, describe
-from laspated_cvx._space import Zones
+from laspated_cvx._space import Zones, geometry_of
 from laspated_cvx._space.inputs import Layer
+from laspated_cvx._time import slots_of
 from laspated_cvx._time.periodic import Periodic
 
 
@@ -86,7 +87,7 @@ class Selection:
     def widths(self) -> Floats:
         """Return each slot's room on an axis: its duration, if the slots follow in turn."""
         calendar, size = self._fit.data.calendar, self.rates.sizes["time"]
-        if calendar is None or not isinstance(calendar._rule, Periodic):
+        if calendar is None or not isinstance(slots_of(calendar).rule, Periodic):
             return np.ones(size)
         return calendar.durations.values[self.positions.get("time", slice(None))]
 
@@ -95,14 +96,14 @@ class Selection:
         data = self._fit.data
         labels = data.arrivals.indexes["zone"]
         places: Ints = np.arange(len(labels))
-        if given is None and (data.zones is None or not data.zones._has_shapes):
+        if given is None and (data.zones is None or not geometry_of(data.zones).has_shapes):
             lack = "no zones" if data.zones is None else "zones that are only labels, and no shapes"
             raise InputError(
                 f"These counts have {lack} to draw. Give zones=, with a zone for each of theirs."
             )
         zones = data.zones if given is None else given
         zones = zones if isinstance(zones, Zones) else Zones.from_polygons(zones)
-        if data.zones is not None and not data.zones._has_shapes:
+        if data.zones is not None and not geometry_of(data.zones).has_shapes:
             places = _places_by_label(zones, labels)
         elif not any(np.array_equal(each, np.arange(len(each))) for each in (labels, zones.labels)):
             places = zones.labels.get_indexer(labels)

@@ -15,7 +15,7 @@ from laspated_cvx._counts.grouping import By
 from laspated_cvx._inference.arguments import Method, ResidualKind, Seed
 from laspated_cvx._inference.verdict import DispersionTest
 from laspated_cvx._results.plot_values import Selection
-from laspated_cvx._space import Zones
+from laspated_cvx._space import Zones, geometry_of
 from laspated_cvx._space.inputs import Layer
 
 if TYPE_CHECKING:
@@ -201,7 +201,7 @@ class FitPlots:
         if kind in ("profile", "week"):
             size, columns = (9.0, 2.5), 1 if len(types) <= 6 else 2
         else:
-            size = map_size(cells.zones(options.get("zones"))[0]._drawable(), side=3.6)
+            size = map_size(geometry_of(cells.zones(options.get("zones"))[0]).drawable(), side=3.6)
             columns = 2 if len(types) == 4 else 3 if len(types) <= 12 else 6
         automatic = options.get("scale", "auto") == "auto" and options.get("limits") is None
         if kind == "map" and automatic:
@@ -251,7 +251,7 @@ class FitPlots:
         cells = Selection(self._fit, labels)
         zones, places = cells.zones(zones)
         return draw_map(
-            zones._drawable().iloc[places],
+            geometry_of(zones).drawable().iloc[places],
             100 * cells.spread_by_zone(level=level, method=method, dispersion=dispersion),
             label=f"{100 * level:g}% interval, ± % of its middle",
             title=cells.title("Uncertainty"),
@@ -302,11 +302,11 @@ class FitPlots:
         if zones is not None and not by_zone:
             raise InputError("zones= is for a map of residuals, which needs by='zone'.")
         own = self._fit.data.zones
-        if by_zone and (zones is not None or (own is not None and own._has_shapes)):
+        if by_zone and (zones is not None or (own is not None and geometry_of(own).has_shapes)):
             zones, places = Selection(self._fit, {}).zones(zones)
             # A fixed scale, on which noise stays pale and one wild zone hides no other.
             return draw_map(
-                zones._drawable().iloc[places],
+                geometry_of(zones).drawable().iloc[places],
                 np.nan_to_num(values.values, nan=np.nan, posinf=1e9, neginf=-1e9),
                 label=f"{kind} residual",
                 title=title,
@@ -342,7 +342,7 @@ class FitPlots:
         if per_area:
             rates = rates / zones.area.values[places]
             units += " per " + zones.area.attrs["units"].removesuffix("s")
-        return zones._drawable().iloc[places], rates, units
+        return geometry_of(zones).drawable().iloc[places], rates, units
 
 
 def _whose(data: Counts | None) -> str:

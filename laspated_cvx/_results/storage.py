@@ -8,7 +8,8 @@ import xarray as xr
 
 from laspated_cvx._base.arrays import DIMS
 from laspated_cvx._base.errors import InputError, LaspatedError
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, layout_of
+from laspated_cvx._counts import storage as count_storage
 from laspated_cvx._files.labels import decode_labels, encode_labels
 from laspated_cvx._results.certificate import Certificate
 
@@ -35,7 +36,7 @@ def to_groups(fit: "Fit") -> dict[str, xr.Dataset]:
         },
         {
             dim: encode_labels(dim, labels)
-            for dim, labels in zip(DIMS, fit.data._layout.labels, strict=True)
+            for dim, labels in zip(DIMS, layout_of(fit.data).labels, strict=True)
         },
         attrs,
     )
@@ -44,7 +45,7 @@ def to_groups(fit: "Fit") -> dict[str, xr.Dataset]:
     arrays |= {f"extra_{k}": array for k, array in enumerate(fit._extras.values())}
     arrays |= {f"variable_{k}": array for k, array in enumerate(fit._variables.values())}
     groups = {name: _dataset(array) for name, array in arrays.items() if array is not None}
-    return {"fit": main} | groups | fit.data._to_groups()
+    return {"fit": main} | groups | count_storage.to_groups(fit.data)
 
 
 def from_groups(groups: dict[str, xr.Dataset]) -> dict[str, Any]:
@@ -61,7 +62,7 @@ def from_groups(groups: dict[str, xr.Dataset]) -> dict[str, Any]:
             f"_{n}": _array(groups[n]) for n in ("coefficients", "covariates") if n in groups
         }
         return fields | {
-            "data": Counts._from_groups(groups),
+            "data": Counts(*count_storage.from_groups(groups)),
             "certificate": Certificate(**main.attrs["certificate"]),
             "_rates": main["intensity"].values,
             "_history": main["history"].values,

@@ -6,7 +6,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import warn
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._inference.arguments import Seed
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
@@ -60,7 +60,7 @@ def fit(
         held-out log-likelihood, and the weights. The certificate is for the final convex problem.
     """
     check_observed(data)
-    if not data._arrivals.any():
+    if not arrays_of(data).arrivals.any():
         warn("These counts hold no events, so all rates are near zero. See data.report.")
     workers = checked_workers(threads, None, progress)
     check_settings(Settings(tol=tol, max_iter=max_iter), solver)
@@ -114,6 +114,6 @@ def _rescaled(data: Counts, base: Floats, scale: Floats, weights: dict[str, floa
     The linear term Σ (1/scale − 1) E λ is the Lagrangian form of a constraint on the totals.
     """
     model = stated_ratio(data, base * scale, weights)
-    prices = data._layout.label((1 / scale - 1) * data._exposure, "prices")
+    prices = layout_of(data).label((1 / scale - 1) * arrays_of(data).exposure, "prices")
     total = (model.variable * prices).sum()
     return Model(model.loss + linear_term(total, "Σ ν E λ, which keeps the totals"))

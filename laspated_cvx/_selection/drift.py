@@ -3,7 +3,7 @@
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._selection.ensemble import Sums
 from laspated_cvx._selection.shrinkage import Candidate, blend, smoothed_ratios
 from laspated_cvx._selection.smoothing import Walk
@@ -40,7 +40,7 @@ def _by_block(data: Counts, rates: Floats) -> tuple[Floats, Floats]:
     observed, expected = [], []
     for periods in np.array_split(np.arange(len(data.periods)), _BLOCKS):
         block = data.select_periods(periods)
-        observed.append(block._arrivals.sum(axis=-1))
+        observed.append(arrays_of(block).arrivals.sum(axis=-1))
         expected.append(np.einsum("czt,czt->cz", rates, block.exposure.values))
     events = np.array(observed, float)
     # A type that grows everywhere is no change of the zones.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of, with_values
 from laspated_cvx._selection.folds import Fold
 
 # A type with no events in a fold keeps this many, so that its rates stay positive.
@@ -53,16 +53,16 @@ class Ensemble:
     """
 
     def __init__(self, data: Counts, folds: Iterable[Fold]) -> None:
-        self.data, self.shape = data, data._arrivals.shape
-        self._occupied = np.flatnonzero(data._arrivals)
+        self.data, self.shape = data, arrays_of(data).arrivals.shape
+        self._occupied = np.flatnonzero(arrays_of(data).arrivals)
         self._cells = np.unravel_index(self._occupied, self.shape)
-        self._events = data._arrivals.ravel()[self._occupied]
+        self._events = arrays_of(data).arrivals.ravel()[self._occupied]
         self._held, self._held_exposure, self._exposure = [], [], []
         for train, test in folds:
-            self._held.append(test._arrivals.ravel()[self._occupied])
-            self._held_exposure.append(test._exposure)
-            self._exposure.append(train._exposure)
-        self._exposure.append(data._exposure)
+            self._held.append(arrays_of(test).arrivals.ravel()[self._occupied])
+            self._held_exposure.append(arrays_of(test).exposure)
+            self._exposure.append(arrays_of(train).exposure)
+        self._exposure.append(arrays_of(data).exposure)
         hours = data.exposure.values.sum()
         mean, self._least_rate = (self._events.sum() + _TRACE) / hours, _TRACE / hours
         self.rates = np.full((len(self._exposure), *self.shape), mean)
@@ -77,10 +77,10 @@ class Ensemble:
         """Return the training counts and the held-out counts of a fold."""
         held = np.zeros(self.shape, self._events.dtype)
         held.reshape(-1)[self._occupied] = self._held[position]
-        rest = np.maximum(self.data._arrivals - held, 0)
+        rest = np.maximum(arrays_of(self.data).arrivals - held, 0)
         return (
-            self.data._replace(arrivals=rest, exposure=self._exposure[position]),
-            self.data._replace(arrivals=held, exposure=self._held_exposure[position]),
+            with_values(self.data, arrivals=rest, exposure=self._exposure[position]),
+            with_values(self.data, arrivals=held, exposure=self._held_exposure[position]),
         )
 
     def match_totals(self) -> None:

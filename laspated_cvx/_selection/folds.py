@@ -8,7 +8,7 @@ import numpy as np
 from laspated_cvx._base.arrays import Bools, Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._base.memory import check_memory
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of, with_values
 from laspated_cvx._inference.arguments import Seed
 
 SPLITS = ("auto", "periods", "blocks", "forward", "thinning")
@@ -21,7 +21,7 @@ Fold = tuple[Counts, Counts]
 
 def check_room(work: str, data: Counts, bytes_per_cell: int) -> None:
     """Refuse work on these counts that the memory cannot hold."""
-    cells = data._arrivals.size
+    cells = arrays_of(data).arrivals.size
     advice = "Use fewer types, larger zones or longer slots."
     check_memory(f"{work} {cells:,} cells", bytes_per_cell * cells, advice)
 
@@ -71,20 +71,21 @@ def _thinned(data: Counts, folds: int, rng: np.random.Generator) -> Iterator[Fol
     A count of 2.6 goes as two events of 1.3. Dealt apart, its fraction would leak into a fold
     that does not hold the event.
     """
-    cells = _Dealer(data._arrivals, folds, rng)
+    cells = _Dealer(arrays_of(data).arrivals, folds, rng)
     unlocated = _Dealer(data.unlocated.to_numpy(), folds, rng)
 
     def part(arrivals: Ints | Floats, lost: Ints | Floats, share: float) -> Counts:
-        return data._replace(
+        return with_values(
+            data,
             arrivals=arrivals,
             unlocated=lost,
-            observations=data._observations * share,
-            exposure=data._exposure * share,
+            observations=arrays_of(data).observations * share,
+            exposure=arrays_of(data).exposure * share,
         )
 
     for _ in range(folds):
         held, lost = cells.deal(), unlocated.deal()
-        rest = part(data._arrivals - held, unlocated.counts - lost, 1 - 1 / folds)
+        rest = part(arrays_of(data).arrivals - held, unlocated.counts - lost, 1 - 1 / folds)
         yield rest, part(held, lost, 1 / folds)
 
 
@@ -116,8 +117,8 @@ def usual_folds(data: Counts, seed: Seed) -> tuple[Iterator[Fold], str]:
     Blocks of periods expose drift and clusters. They need each slot to recur, and no block to
     hold most of the events. Also return how the folds were cut, in words.
     """
-    rng, history = generator(seed), data._history
-    seen = data._observations[data._observations > 0]
+    rng, history = generator(seed), arrays_of(data).history
+    seen = arrays_of(data).observations[arrays_of(data).observations > 0]
     if history is not None and np.median(seen) >= _FEWEST_OBSERVATIONS:
         periods = len(history.cycles)
         position = np.searchsorted(history.cycles, history.entries.cycle)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._selection.ensemble import Sums
 from laspated_cvx._selection.smoothing import Walk
+from laspated_cvx._space import geometry_of
 
 _SHAPES = 2.0 ** np.arange(-5, 11)
 _CLASSES = 4
@@ -17,13 +18,17 @@ _LARGEST_LOG = 12.0
 
 def zone_traits(data: Counts) -> Floats:
     """Return the zones' log areas and their covariates on a log scale, as (trait, zone)."""
-    traits = [data.zones.area.values] if data.zones is not None and data.zones._has_shapes else []
+    traits = (
+        [data.zones.area.values]
+        if data.zones is not None and geometry_of(data.zones).has_shapes
+        else []
+    )
     if (table := data.covariates) is not None and "zone" in table.dims:
         others = [dim for dim in table.dims if dim not in ("covariate", "zone")]
         traits += list(table.mean(others).transpose("covariate", "zone").values)
     varied = [each for each in traits if np.ptp(each) > 1e-3 * np.abs(each).max()]
     scaled = [np.arcsinh(10 * each / np.abs(each).mean()) for each in varied]
-    return np.reshape(scaled, (-1, data._arrivals.shape[1]))
+    return np.reshape(scaled, (-1, arrays_of(data).arrivals.shape[1]))
 
 
 def prior_level(sums: Sums, space: Walk, traits: Floats) -> Floats:

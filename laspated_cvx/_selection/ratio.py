@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed, warn
-from laspated_cvx._base.options import named
 from laspated_cvx._base.labels import aligned, numbers
+from laspated_cvx._base.options import named
 from laspated_cvx._convex.atoms import Poisson
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._inference.arguments import Seed
 from laspated_cvx._modeling import (
@@ -30,6 +30,7 @@ from laspated_cvx._results import Fit
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
 from laspated_cvx._selection.folds import check_room, usual_folds
+from laspated_cvx._space import geometry_of
 
 # As a share of the mean. A zone without residents can still have events.
 _LEAST_SIZE = 1e-3
@@ -66,15 +67,15 @@ def baseline(data: Counts, source: Source = "levels", *, seed: Seed = 0) -> xr.D
         known = _ESTIMATED.setdefault(data, {})
         if (source, seed) not in known:
             known[source, seed] = _estimate(data, source, seed)
-        return data._layout.label(known[source, seed], "baseline")
-    return data._layout.label(_estimate(data, source, seed), "baseline")
+        return layout_of(data).label(known[source, seed], "baseline")
+    return layout_of(data).label(_estimate(data, source, seed), "baseline")
 
 
 def _estimate(data: Counts, source: Source, seed: Seed) -> Floats:
     given, varies_in_time = _given(data, source)
     check_room("A baseline of", data, 8 if varies_in_time else _BYTES_PER_CELL)
     if given is not None and varies_in_time:
-        rates = np.broadcast_to(given, data._arrivals.shape)
+        rates = np.broadcast_to(given, arrays_of(data).arrivals.shape)
     else:
         ensemble = Ensemble(data, usual_folds(data, seed)[0])
         factors = Factors(ensemble)
@@ -147,7 +148,7 @@ def ratio_model(
 
 def stated_ratio(data: Counts, base: Floats, weights: Mapping[str, float]) -> Model:
     """State `ratio_model` for the automatic fit, whose baseline comes from the events."""
-    rate = Intensity(data, baseline=data._layout.label(base, "baseline"))
+    rate = Intensity(data, baseline=layout_of(data).label(base, "baseline"))
     return Model(_loss(data, rate, **weights))
 
 
@@ -165,10 +166,10 @@ def _loss(
 
 def _warn_of_contradictions(data: Counts, base: Floats) -> None:
     """Name the zones, and the times, whose events the baseline all but rules out."""
-    base = np.broadcast_to(base, data._arrivals.shape)
+    base = np.broadcast_to(base, arrays_of(data).arrivals.shape)
     scale = total_factor(data, base)[..., 0]
     for axis, name, kept in ((1, "zones", "cz"), (2, "times", "ct")):
-        events = data._arrivals.sum(axis=3 - axis)
+        events = arrays_of(data).arrivals.sum(axis=3 - axis)
         expected = scale * np.einsum(f"czt,czt->{kept}", base, data.exposure.values)
         # For each type, and for all together.
         events, expected = (np.vstack([each, each.sum(axis=0)]) for each in (events, expected))
@@ -176,7 +177,7 @@ def _warn_of_contradictions(data: Counts, base: Floats) -> None:
         if (found := low & (events >= _SEVERAL) & (events > _FAR_MORE * expected)).any():
             warn(
                 f"The events contradict the baseline in the {name} "
-                f"{listed(data._layout.labels[axis][found.any(axis=0)])}: it is next to nothing "
+                f"{listed(layout_of(data).labels[axis][found.any(axis=0)])}: it is next to nothing "
                 f"there, and they hold over {_FAR_MORE} times the events that it expects. The "
                 "penalties will keep their rates too low. Raise the baseline there, or use "
                 "lsp.baseline(data), which follows the events."
@@ -186,13 +187,13 @@ def _warn_of_contradictions(data: Counts, base: Floats) -> None:
 def check_observed(data: Counts) -> None:
     """Refuse anything but counts with some exposure."""
     check_counts(data)
-    if not data._exposure.any():
+    if not arrays_of(data).exposure.any():
         raise InputError("These counts have no exposure: no cell was ever observed.")
 
 
 def total_factor(data: Counts, rates: Floats) -> Floats:
     """Return the factor per type that makes the rates predict its events in all."""
-    events = data._arrivals.sum(axis=(1, 2))
+    events = arrays_of(data).arrivals.sum(axis=(1, 2))
     expected = np.einsum("czt,czt->c", rates, data.exposure.values)
     factor = np.where(events > 0, events, _NO_EVENTS) / np.where(expected > 0, expected, 1)
     return factor[:, None, None]
@@ -236,7 +237,7 @@ def _named(data: Counts, name: str) -> xr.DataArray:
         return table.sel(covariate=name, drop=True)
     if name == "area" and data.zones is not None:
         return data.zones.area
-    has_areas = data.zones is not None and data.zones._has_shapes
+    has_areas = data.zones is not None and geometry_of(data.zones).has_shapes
     choices = ["levels", *(["area"] if has_areas else []), *known]
     raise InputError(
         f"These counts have no {name!r}. Choose a source from {listed(choices, 20)}, or give a "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._modeling.penalties import time_edges
 
 _WEEKEND = ("Sat", "Sun")
@@ -73,7 +73,7 @@ class Grouping:
 
 def time_groupings(data: Counts) -> list[Grouping]:
     """Return the ways in which times repeat, such as the hour of the day, and last the slots."""
-    slots = data._arrivals.shape[2]
+    slots = arrays_of(data).arrivals.shape[2]
     order, edges = np.arange(slots), time_edges(data)
     coords = data.arrivals.coords
     labels = {str(name): coords[name].values for name in coords if coords[name].dims == ("time",)}
@@ -103,7 +103,7 @@ def divisors(slots: int) -> list[int]:
 def _cycle(data: Counts) -> int | None:
     """Find the number of slots after which the overall rate repeats, by Schwarz's criterion."""
     hours = data.exposure.values.sum(axis=(0, 1))
-    events = data._arrivals.sum(axis=(0, 1))
+    events = arrays_of(data).arrivals.sum(axis=(0, 1))
     slots, seen = len(hours), hours > 0
     scores, count = {}, seen.sum()
     for cycle in divisors(slots):

@@ -20,7 +20,7 @@ from laspated_cvx._base.errors import (
 )
 from laspated_cvx._base.labels import numbers
 from laspated_cvx._base.summary import Summarised
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._inference.arguments import Seed
 from laspated_cvx._modeling import Model
@@ -158,7 +158,7 @@ def cross_validate(
     check_choice("train_on", train_on, ("rest", "one"))
     if train_on == "one" and cut == "forward":
         raise InputError("train_on='one' would predict the past with split='forward'.")
-    if not data._arrivals.any():
+    if not arrays_of(data).arrivals.any():
         raise InputError("These counts hold no events, so no weight can be chosen from them.")
     workers = checked_workers(threads, client, progress)
     local = replace(workers, client=None, progress=False, threads=1 if client else workers.threads)
@@ -167,7 +167,7 @@ def cross_validate(
     # A cluster is handed all the folds at once.
     check_room("Cross-validating", data, _BYTES_PER_FOLD * folds if client else _BYTES_PER_CELL)
 
-    events = float(data._arrivals.sum())
+    events = float(arrays_of(data).arrivals.sum())
     least_rate = _LEAST_RATE * events / data.exposure.values.sum()
     trial = _Trial(build, named, solver, settings, least_rate, events)
     *others, last = grid.values()
@@ -179,7 +179,10 @@ def cross_validate(
     if train_on == "one":
         pairs = ((one, rest) for rest, one in pairs)
     if rescale:
-        pairs = ((replace(train, _observations=data._observations), test) for train, test in pairs)
+        seen = arrays_of(data).observations
+        pairs = (
+            (Counts(*arrays_of(train)._replace(observations=seen)), test) for train, test in pairs
+        )
     jobs = ((train, test, path) for train, test in pairs for path in paths)
     if client is not None:
         scores = workers.run(trial.score_path, list(jobs))
@@ -213,7 +216,7 @@ class _Trial:
     def model(self, data: Counts, weights: dict[str, float]) -> Model:
         built = self.build(data, **weights) if self.named else self.build(data, *weights.values())
         model = built_model(built)
-        stated, given = model.data._arrivals, data._arrivals
+        stated, given = arrays_of(model.data).arrivals, arrays_of(data).arrivals
         if stated.shape != given.shape or stated.sum() == self.all_events != given.sum():
             raise InputError(
                 "build must state its model on the counts that it is given, its first argument. "
@@ -228,8 +231,8 @@ class _Trial:
         from scipy.special import gammaln
 
         train, test, path = job
-        seen = test._arrivals > 0
-        events = test._arrivals[seen]
+        seen = arrays_of(test).arrivals > 0
+        events = arrays_of(test).arrivals[seen]
         cells = max(np.count_nonzero(test.exposure.values), 1)
         constant = gammaln(events + 1).sum()
         saturated = np.sum(events * np.log(events) - events)
@@ -237,7 +240,7 @@ class _Trial:
         models = (self.model(train, weights) for weights in path)
         rows = []
         for fit in follow(models, along, self.solver, self.settings):
-            expected = np.maximum(fit.intensity.values, self.least_rate) * test._exposure
+            expected = np.maximum(fit.intensity.values, self.least_rate) * arrays_of(test).exposure
             score = np.sum(events * np.log(expected[seen])) - expected.sum()
             rows.append((score - constant, 2 * (saturated - score) / cells, fit.converged))
         return np.array(rows)

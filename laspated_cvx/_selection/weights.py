@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
+from laspated_cvx._counts import arrays_of
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.penalties import time_edges
 from laspated_cvx._selection.ensemble import Ensemble
@@ -27,7 +28,7 @@ def solve_ratio(model: Model, threads: int) -> Floats:
     """Return the best ratios of a ratio model."""
     # The pull to 1 adds a large constant to the objective, so the relative gap has to be small.
     settings = Settings(tol=1e-10, workers=Workers(threads))
-    start = np.ones(model.data._arrivals.size)
+    start = np.ones(arrays_of(model.data).arrivals.size)
     return model._solve("auto", settings, start)._rates / model.variable._map.scale
 
 
@@ -41,7 +42,7 @@ def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
     _, zones, times = ensemble.shape
     # A pair of weight w adds 2 w to the precision of both its ends.
     per_weight = 4 * len(data.edges) / zones, 4 * len(time_edges(data)) / times
-    used = int(np.clip(_CELLS_PER_SETTING // data._arrivals.size, 1, ensemble.folds))
+    used = int(np.clip(_CELLS_PER_SETTING // arrays_of(data).arrivals.size, 1, ensemble.folds))
     folds = [ensemble.fold(position) for position in range(used)]
 
     def weights(strength: float, ties: tuple[float, float]) -> dict[str, float]:
@@ -57,10 +58,12 @@ def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
             if any(ties):
                 ratio = solve_ratio(stated_ratio(train, base, weights(strength, ties)), threads)
             else:
-                ratio = (train._arrivals + strength) / (train._exposure * base + strength)
-            seen = test._arrivals > 0
-            total += np.sum(test._arrivals[seen] * np.log(ratio[seen]))
-            total -= np.sum(test._exposure * base * (ratio - 1))
+                ratio = (arrays_of(train).arrivals + strength) / (
+                    arrays_of(train).exposure * base + strength
+                )
+            seen = arrays_of(test).arrivals > 0
+            total += np.sum(arrays_of(test).arrivals[seen] * np.log(ratio[seen]))
+            total -= np.sum(arrays_of(test).exposure * base * (ratio - 1))
         return total
 
     def tuned(ties: tuple[float, float], start: float) -> float:
@@ -73,7 +76,7 @@ def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
             enough=LEAST_GAIN / 10,
         )
 
-    untied, strongest = (0.0, 0.0), _STRONGEST * (1.0 + data._arrivals.max())
+    untied, strongest = (0.0, 0.0), _STRONGEST * (1.0 + arrays_of(data).arrivals.max())
     alone = tuned(untied, 16.0)
     options = [(alone, untied)]
     tried = _TIES if zones * times <= _LARGEST_BLOCK else _TIES[:2]

@@ -8,14 +8,14 @@ from pyproj import CRS
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.options import advice, option
-from laspated_cvx._space.layout import Layout
+from laspated_cvx._space.partition import Partition
 from laspated_cvx._space.projection import LONLAT, crs_name, is_lonlat, project
 
 _SAMPLE = 2000
 
 
 def explain_outside(
-    layout: Layout, x: Floats, y: Floats, crs: CRS | None, locate: Callable[..., Ints]
+    partition: Partition, x: Floats, y: Floats, crs: CRS | None, locate: Callable[..., Ints]
 ) -> str | None:
     """Try the usual mistakes, and name the one whose undoing brings the events inside."""
     located = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
@@ -49,7 +49,7 @@ def explain_outside(
         if past_degrees:
             remedies += [
                 (x, y, guess, f"{metres}. They fit {guess.name}: try {_option_for(guess)}.")
-                for guess in _likely_projections(layout)
+                for guess in _likely_projections(partition)
             ]
             lost = "The coordinates seem to have lost their decimal mark: divide them by"
             remedies += [(x / 10**k, y / 10**k, crs, f"{lost} {10**k:,}.") for k in range(3, 8)]
@@ -65,20 +65,20 @@ def explain_outside(
         return "Many events lie at (0, 0), which often stands for a missing location."
     if share > 0:
         return None
-    west, south, east, north = shapely.total_bounds(layout.shapes)
+    west, south, east, north = shapely.total_bounds(partition.shapes)
     return (
         f"The events lie around ({np.median(x):.7g}, {np.median(y):.7g}) in {crs_name(crs)}, but "
         f"the zones span ({west:.7g}, {south:.7g}) to ({east:.7g}, {north:.7g}) in "
-        f"{crs_name(layout.crs)}. Check that the map is of the same place, and the CRS of each."
+        f"{crs_name(partition.crs)}. Check that the map is of the same place, and the CRS of each."
     )
 
 
-def _likely_projections(layout: Layout) -> list[CRS]:
+def _likely_projections(partition: Partition) -> list[CRS]:
     """Return the zones' own projection, their UTM zone, and Web Mercator."""
-    centre = np.reshape(shapely.total_bounds(layout.shapes), (2, 2)).mean(axis=0)
-    lon, lat = project(centre[:1], centre[1:], layout.crs, LONLAT)
+    centre = np.reshape(shapely.total_bounds(partition.shapes), (2, 2)).mean(axis=0)
+    lon, lat = project(centre[:1], centre[1:], partition.crs, LONLAT)
     utm = (32601 if lat[0] >= 0 else 32701) + int((lon[0] + 180) % 360 // 6)
-    own = [] if layout.crs is None or is_lonlat(layout.crs) else [layout.crs]
+    own = [] if partition.crs is None or is_lonlat(partition.crs) else [partition.crs]
     return [*own, CRS.from_epsg(utm), CRS.from_epsg(3857)]
 
 

@@ -11,10 +11,10 @@ from laspated_cvx._base.options import advice
 from laspated_cvx._space.borders import Border
 from laspated_cvx._space.geodesy import km_per_unit
 from laspated_cvx._space.inputs import Layer, named, whole_number
-from laspated_cvx._space.layout import (
+from laspated_cvx._space.partition import (
     Lattice,
-    Layout,
     Neighbours,
+    Partition,
     check_zone_count,
     clipped,
     corners_count,
@@ -36,7 +36,7 @@ def grid(
     size: float | tuple[float, float] | None,
     crs: CRSLike,
     neighbours: Neighbours,
-) -> Layout:
+) -> Partition:
     """Lay a grid over a border and keep the cells that hold some of it."""
     corners = corners_count(neighbours)
     if not (nx is None) == (ny is None) != (size is None):
@@ -57,7 +57,7 @@ def grid(
     pieces, kept, whole = clipped(cells, border.shape)
     zone = renumbered(kept)
     row, column = np.divmod(np.flatnonzero(kept), nx)
-    return Layout(
+    return Partition(
         f"{nx} × {ny} grid",
         pieces[kept],
         border.crs,

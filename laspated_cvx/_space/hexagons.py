@@ -12,16 +12,16 @@ from laspated_cvx._base.options import advice
 from laspated_cvx._space.borders import Border
 from laspated_cvx._space.geodesy import KM_PER_DEGREE, areas, directions, unit_vectors
 from laspated_cvx._space.inputs import Layer, whole_number
-from laspated_cvx._space.layout import (
+from laspated_cvx._space.longitude import beside, unwound
+from laspated_cvx._space.partition import (
     MAX_ZONES,
-    Layout,
     Neighbours,
+    Partition,
     check_zone_count,
     clipped,
     corners_count,
     sorted_pairs,
 )
-from laspated_cvx._space.longitude import beside, unwound
 from laspated_cvx._space.projection import BEND, LONLAT, CRSLike, traced
 from laspated_cvx._space.rings import Rings, Shapes, extent
 
@@ -30,7 +30,7 @@ _ADVICE = "Lower the resolution: each step down gives a seventh as many."
 _REACH = 1.5
 
 
-def hexagons(source: Layer, resolution: int, neighbours: Neighbours, crs: CRSLike) -> Layout:
+def hexagons(source: Layer, resolution: int, neighbours: Neighbours, crs: CRSLike) -> Partition:
     """Cut every H3 cell that overlaps a border to that border."""
     corners_count(neighbours)  # Cells that meet always share an edge.
     resolution = whole_number("resolution", resolution, 0, 15)
@@ -57,7 +57,7 @@ def hexagons(source: Layer, resolution: int, neighbours: Neighbours, crs: CRSLik
     around = [h3.grid_disk(cell, 1) for cell in cells]
     first = np.repeat(np.arange(len(cells)), [len(disk) for disk in around])
     second = pd.Index(cells).get_indexer(np.fromiter(chain.from_iterable(around), np.int64))
-    return Layout(
+    return Partition(
         f"H3 cells of resolution {resolution}",
         pieces[kept],
         LONLAT,

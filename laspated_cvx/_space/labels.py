@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from laspated_cvx._base.arrays import Ints
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._files.cells import as_label
-from laspated_cvx._space.layout import Layout, check_zone_count, sorted_pairs
+from laspated_cvx._space.partition import Partition, check_zone_count, sorted_pairs
 
 Labels = Iterable[Hashable] | ArrayLike
 Pairs: TypeAlias = (
@@ -19,7 +19,7 @@ Pairs: TypeAlias = (
 )
 
 
-def from_labels(given: Labels, pairs: Pairs | None) -> Layout:
+def from_labels(given: Labels, pairs: Pairs | None) -> Partition:
     """Make a zone, with no shape, of each distinct label."""
     column = _as_column(given)
     try:
@@ -34,7 +34,7 @@ def from_labels(given: Labels, pairs: Pairs | None) -> Layout:
         # The order of a table's rows must not decide the order of its zones.
         labels = labels.sort_values()
     edges = np.empty((0, 2), np.int64) if pairs is None else _edges(labels, pairs)
-    return Layout("labels", np.empty(0, object), None, labels, edges, 0.0)
+    return Partition("labels", np.empty(0, object), None, labels, edges, 0.0)
 
 
 def plain_labels(values: Iterable[object]) -> pd.Index:

@@ -5,7 +5,7 @@ import shapely
 from numpy.lib.stride_tricks import sliding_window_view
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
-from laspated_cvx._space.layout import Lattice
+from laspated_cvx._space.partition import Lattice
 from laspated_cvx._space.raster import OUTSIDE
 from laspated_cvx._space.rings import Shapes
 

@@ -1,7 +1,7 @@
 """Finding the zone of each point.
 
 A point is in the last zone that covers it, outline included. Failing that, it is in the last zone
-within the layout's slack. Arithmetic and the raster are only quicker ways to that answer.
+within the partition's slack. Arithmetic and the raster are only quicker ways to that answer.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from pyproj import CRS
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._space.lattice import UNSETTLED, CellFinder
-from laspated_cvx._space.layout import Layout
+from laspated_cvx._space.partition import Partition
 from laspated_cvx._space.projection import (
     LONLAT,
     check_comparable,
@@ -33,25 +33,27 @@ _MOST_BLUR = 5e-4
 
 
 class Locator:
-    """Locates points in one layout, and keeps what it builds for the next call."""
+    """Locates points in one partition, and keeps what it builds for the next call."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self._bounds = shapely.total_bounds(layout.shapes)
-        self._lonlat = is_lonlat(layout.crs)
-        lattice = layout.lattice
-        self._cells = None if lattice is None else CellFinder(lattice, layout.shapes, layout.slack)
+    def __init__(self, partition: Partition) -> None:
+        self._partition = partition
+        self._bounds = shapely.total_bounds(partition.shapes)
+        self._lonlat = is_lonlat(partition.crs)
+        lattice = partition.lattice
+        self._cells = (
+            None if lattice is None else CellFinder(lattice, partition.shapes, partition.slack)
+        )
 
     def __call__(self, x: Floats, y: Floats, crs: CRS | None) -> Ints:
         """Return the position of each point's zone, or -1."""
-        layout = self._layout
-        check_comparable(layout.crs, "zones", crs, "events")
+        partition = self._partition
+        check_comparable(partition.crs, "zones", crs, "events")
         # Projecting costs more than locating, so project only the points near an outline.
         many = not self._lonlat and same_crs(crs, LONLAT) and len(x) >= _BATCH
         view = self._lonlat_view if many else None
         late = view is not None
         if not late:
-            x, y = project(x, y, crs, layout.crs)
+            x, y = project(x, y, crs, partition.crs)
         zones = np.empty(len(x), dtype=np.intp)
         codes = self._codes if view is None else partial(_lonlat_codes, *view)
         for start in range(0, len(x), _BATCH):
@@ -62,30 +64,30 @@ class Locator:
             # Taken pixel by pixel, the tests find their zone's outline in the cache.
             unsure = unsure[np.argsort(zones[unsure])]
             x, y = x[unsure], y[unsure]
-            x, y = project(x, y, crs, layout.crs) if late else (self._turned(x), y)
+            x, y = project(x, y, crs, partition.crs) if late else (self._turned(x), y)
             raster = self._raster if view is None else view[0]
             zones[unsure] = self._by_geometry(raster, zones[unsure], x, y)
         return zones
 
     @cached_property
     def _raster(self) -> Raster:
-        shapes = self._layout.shapes.copy()
+        shapes = self._partition.shapes.copy()
         if self._cells is not None:
             shapes[self._cells.inner_zones()] = shapely.Polygon()
-        return Raster(shapes, self._layout.slack)
+        return Raster(shapes, self._partition.slack)
 
     @cached_property
     def _lonlat_view(self) -> tuple[Raster, Floats] | None:
         """The zones in degrees and their bounds, unless that view is too blurred to be of use."""
-        assert self._layout.crs is not None
-        shapes, error = lonlat_outlines(self._layout.shapes, self._layout.crs)
+        assert self._partition.crs is not None
+        shapes, error = lonlat_outlines(self._partition.shapes, self._partition.crs)
         if error > _MOST_BLUR * extent(shapes):
             return None
         reach = max(2e-5 * extent(shapes), 1e-6) + 2 * error
         return Raster(shapes, reach), shapely.total_bounds(shapes)
 
     def _turned(self, x: Floats) -> Floats:
-        return turned_towards(x, self._bounds, self._layout.slack) if self._lonlat else x
+        return turned_towards(x, self._bounds, self._partition.slack) if self._lonlat else x
 
     def _codes(self, x: Floats, y: Floats) -> Ints:
         """Return each point's zone, or the raster's code where only geometry can tell."""
@@ -100,7 +102,7 @@ class Locator:
 
     def _by_geometry(self, raster: Raster, codes: Ints, x: Floats, y: Floats) -> Ints:
         def within_slack(shapes: Shapes, x: Floats, y: Floats) -> Bools:
-            return shapely.dwithin(shapes, shapely.points(x, y), self._layout.slack)
+            return shapely.dwithin(shapes, shapely.points(x, y), self._partition.slack)
 
         zones = np.full(len(x), OUTSIDE)
         tests: list[Callable[..., Bools]] = [shapely.intersects_xy, within_slack]
@@ -111,7 +113,7 @@ class Locator:
                 left, zone = left[zone != OUTSIDE], zone[zone != OUTSIDE]
                 if not len(left):
                     break
-                shapes = self._layout.shapes[zone]
+                shapes = self._partition.shapes[zone]
                 shapely.prepare(shapes)
                 hit = test(shapes, x[left], y[left])
                 zones[left[hit]] = zone[hit]

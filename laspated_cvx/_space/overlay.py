@@ -19,8 +19,8 @@ from laspated_cvx._space.inputs import (
     labels_of,
     polygons_of,
 )
-from laspated_cvx._space.layout import Layout, intersections
 from laspated_cvx._space.longitude import beside
+from laspated_cvx._space.partition import Partition, intersections
 from laspated_cvx._space.projection import (
     LONLAT,
     CRSLike,
@@ -35,16 +35,16 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def common_areas(layout: Layout, shapes: Shapes, crs: CRS | None) -> "csr_array":
+def common_areas(partition: Partition, shapes: Shapes, crs: CRS | None) -> "csr_array":
     """Return the area of each zone (row) that lies in each shape (column)."""
     from scipy.sparse import csr_array
 
-    check_comparable(layout.crs, "zones", crs, "other layer")
-    zones, common = layout.shapes, layout.crs
+    check_comparable(partition.crs, "zones", crs, "other layer")
+    zones, common = partition.shapes, partition.crs
     if not same_crs(common, crs):
         # Every place has a longitude and latitude; a projection may not reach the other layer.
         common = common if is_lonlat(common) else LONLAT
-        zones, shapes = reproject(zones, layout.crs, common), reproject(shapes, crs, common)
+        zones, shapes = reproject(zones, partition.crs, common), reproject(shapes, crs, common)
     if is_lonlat(common):
         shapes = beside(shapes, zones)
     # The side with fewer shapes has the larger ones, which are worth preparing and cutting up.
@@ -69,7 +69,7 @@ def area_units(crs: CRS | None) -> str:
     return "square units" if crs is None else "km²"
 
 
-def area_by(layout: Layout, source: Layer, column: str, bare_crs: CRSLike) -> xr.DataArray:
+def area_by(partition: Partition, source: Layer, column: str, bare_crs: CRSLike) -> xr.DataArray:
     """Return the area of each class of polygon in each zone."""
     layer = as_layer(source, "layer", bare_crs)
     codes, classes = pd.factorize(labels_of(layer, column, "layer"), sort=True)
@@ -77,21 +77,21 @@ def area_by(layout: Layout, source: Layer, column: str, bare_crs: CRSLike) -> xr
     # Polygons of one class are merged, so that ground which two of them cover counts once.
     parts, row = polygon_parts(shapes)
     merged, owner = polygon_parts(repaired(joined(parts, codes[row], len(classes))))
-    common = common_areas(layout, merged, crs).tocoo()
+    common = common_areas(partition, merged, crs).tocoo()
     _check_meets(common.nnz)
-    table = np.zeros((len(layout.shapes), len(classes)))
+    table = np.zeros((len(partition.shapes), len(classes)))
     np.add.at(table, (common.row, owner[common.col]), common.data)
     return xr.DataArray(
         table,
-        coords={"zone": layout.labels.rename("zone"), "covariate": [str(c) for c in classes]},
+        coords={"zone": partition.labels.rename("zone"), "covariate": [str(c) for c in classes]},
         dims=("zone", "covariate"),
         name=str(column),
-        attrs={"units": area_units(layout.crs)},
+        attrs={"units": area_units(partition.crs)},
     )
 
 
 def allocate(
-    layout: Layout, source: Layer, column: str, bare_crs: CRSLike, decimal: DecimalMark
+    partition: Partition, source: Layer, column: str, bare_crs: CRSLike, decimal: DecimalMark
 ) -> xr.DataArray:
     """Share each polygon's amount among the zones, by area."""
     layer = as_layer(source, "layer", bare_crs, decimal=decimal, amounts=column)
@@ -99,7 +99,7 @@ def allocate(
     amounts = _amounts(cells, decimal)
     shapes, crs = polygons_of(layer, "layer")
     own = areas(shapes, crs)
-    common = common_areas(layout, shapes, crs)
+    common = common_areas(partition, shapes, crs)
     _check_meets(common.nnz)
     # A change of CRS must not make the pieces add up to more than the polygon.
     own = np.maximum(own, common.sum(axis=0))
@@ -115,7 +115,7 @@ def allocate(
         )
     return xr.DataArray(
         allocated,
-        coords={"zone": layout.labels.rename("zone")},
+        coords={"zone": partition.labels.rename("zone")},
         dims="zone",
         name=str(column),
         attrs={"total": total, "outside": outside},

@@ -12,9 +12,9 @@ from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.options import advice, option
 from laspated_cvx._space.geodesy import km_per_unit
 from laspated_cvx._space.inputs import Layer, as_layer, column_of, labels_of, polygons_of
-from laspated_cvx._space.layout import (
-    Layout,
+from laspated_cvx._space.partition import (
     Neighbours,
+    Partition,
     check_zone_count,
     corners_count,
     sorted_pairs,
@@ -34,7 +34,7 @@ _CLOSE = 0.25
 
 def from_polygons(
     source: Layer, id: str | None, neighbours: Neighbours, crs: CRSLike, gap: float | None
-) -> Layout:
+) -> Partition:
     """Make one zone of each label."""
     corners = corners_count(neighbours)
     if gap is not None and not (isinstance(gap, Real) and 0 <= gap < np.inf):
@@ -59,7 +59,7 @@ def from_polygons(
     trimmed = _without_slivers(shapes, labels)
     edges = touching(shapes, corners=corners, tolerance=slack)
     edges = _across_gaps(edges, shapes, found, gap, corners)
-    return Layout("polygons", trimmed, found, labels, edges, slack, columns=columns)
+    return Partition("polygons", trimmed, found, labels, edges, slack, columns=columns)
 
 
 def _merged(shapes: Shapes, columns: pd.DataFrame, zone: Ints) -> tuple[Shapes, pd.DataFrame]:

@@ -19,15 +19,15 @@ from laspated_cvx._space.inputs import (
     named,
     whole_number,
 )
-from laspated_cvx._space.layout import (
-    Layout,
+from laspated_cvx._space.locate import Locator, turned_towards
+from laspated_cvx._space.partition import (
     Neighbours,
+    Partition,
     check_zone_count,
     clipped,
     corners_count,
     touching,
 )
-from laspated_cvx._space.locate import Locator, turned_towards
 from laspated_cvx._space.projection import (
     CRSLike,
     as_crs,
@@ -49,7 +49,7 @@ def quadtree(
     crs: CRSLike,
     neighbours: Neighbours,
     decimal: DecimalMark,
-) -> Layout:
+) -> Partition:
     """Split cells that hold too many events, then cut the cells to the border."""
     corners = corners_count(neighbours)
     max_events = whole_number("max_events", max_events, 1)
@@ -84,7 +84,7 @@ def quadtree(
     starts, ends = table[:, :2], table[:, :2] + 2 ** (max_depth - table[:, 2:])
     pieces, kept, _ = clipped(shapely.box(*place(starts).T, *place(ends).T), border.shape)
     exact = shapely.box(*starts[kept].T, *ends[kept].T)
-    return Layout(
+    return Partition(
         "quadtree",
         pieces[kept],
         border.crs,
@@ -106,7 +106,7 @@ def _inside(border: Border, events: gpd.GeoDataFrame) -> Floats:
     check_comparable(border.crs, "border", crs, "events")
     x, y = locations_of(events).T
     no_edges = np.empty((0, 2), dtype=int)
-    whole = Layout("border", border.shapes, border.crs, pd.RangeIndex(1), no_edges, border.slack)
+    whole = Partition("border", border.shapes, border.crs, pd.RangeIndex(1), no_edges, border.slack)
     locate = Locator(whole)
     inside = locate(x, y, crs) == 0
     if not inside.any():

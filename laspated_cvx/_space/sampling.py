@@ -8,8 +8,8 @@ import shapely
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._space.geodesy import EARTH
-from laspated_cvx._space.layout import Layout
 from laspated_cvx._space.longitude import wrapped
+from laspated_cvx._space.partition import Partition
 from laspated_cvx._space.projection import LONLAT, is_lonlat, project, reproject
 from laspated_cvx._space.rings import polygon_parts
 
@@ -17,15 +17,15 @@ _MOST_ROUNDS = 200
 
 
 def sample(
-    layout: Layout, positions: Ints, rng: np.random.Generator, locate: Callable[..., Ints]
+    partition: Partition, positions: Ints, rng: np.random.Generator, locate: Callable[..., Ints]
 ) -> tuple[Floats, Floats]:
     """Draw one point for each position, from triangles that fill its zone."""
     points = np.empty((2, len(positions)))
     if not len(positions):
         return points[0], points[1]
     used, zone = np.unique(positions, return_inverse=True)
-    crs = layout.crs if layout.crs is None or is_lonlat(layout.crs) else LONLAT
-    shapes = reproject(layout.shapes[used], layout.crs, crs)
+    crs = partition.crs if partition.crs is None or is_lonlat(partition.crs) else LONLAT
+    shapes = reproject(partition.shapes[used], partition.crs, crs)
     triangles, owner = polygon_parts(shapely.constrained_delaunay_triangles(shapes))
     corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
     weight = shapely.area(triangles)
@@ -46,13 +46,13 @@ def sample(
         good = np.ones(len(left), dtype=bool)
         if crs is not None:
             good = keep * densest[triangle] <= _density(y)
-            x, y = project(wrapped(x), y, crs, layout.crs)
-        good &= locate(x, y, layout.crs) == positions[left]
+            x, y = project(wrapped(x), y, crs, partition.crs)
+        good &= locate(x, y, partition.crs) == positions[left]
         points[:, left[good]] = x[good], y[good]
         left = left[~good]
         if not len(left):
             return points[0], points[1]
-    thin = layout.labels[np.unique(positions[left])]
+    thin = partition.labels[np.unique(positions[left])]
     raise InputError(f"The zones {listed(thin)} are too thin to hold a point.")
 
 

@@ -23,17 +23,17 @@ from laspated_cvx._space.inputs import (
     labels_of,
     points_of,
 )
-from laspated_cvx._space.layout import (
+from laspated_cvx._space.longitude import wrapped
+from laspated_cvx._space.partition import (
     NEIGHBOURS,
-    Layout,
     Neighbours,
+    Partition,
     check_zone_count,
     corners_count,
     renumbered,
     sorted_pairs,
     touching,
 )
-from laspated_cvx._space.longitude import wrapped
 from laspated_cvx._space.polygons import attributes
 from laspated_cvx._space.projection import LONLAT, CRSLike, as_crs, check_comparable, project
 from laspated_cvx._space.rings import Shapes, extent, rounding, simple_parts
@@ -75,7 +75,7 @@ def voronoi(
     neighbours: Neighbours,
     crs: CRSLike,
     decimal: DecimalMark,
-) -> Layout:
+) -> Partition:
     """Make zone k of the part of the border that is nearest to site k."""
     corners_count(neighbours)
     _check_count(sites)
@@ -99,7 +99,7 @@ def voronoi(
             f"them, or use {other}, which passes over such points."
         )
     edges = _touching(shapes, neighbours)
-    return Layout(
+    return Partition(
         "Voronoi cells", shapes, border.crs, given.labels, edges, slack, None, given.columns
     )
 
@@ -111,7 +111,7 @@ def nearest_node(
     neighbours: Neighbours | Literal["street"],
     crs: CRSLike,
     decimal: DecimalMark,
-) -> Layout:
+) -> Partition:
     """Make a zone for each node that is nearest to some of the border."""
     check_choice("neighbours", neighbours, (*NEIGHBOURS, "street"))
     _check_count(graph)
@@ -138,7 +138,7 @@ def nearest_node(
     else:
         edges = _touching(shapes, neighbours)
     columns = nodes.columns.iloc[kept].reset_index(drop=True)
-    return Layout(
+    return Partition(
         "nearest nodes", shapes, border.crs, nodes.labels[kept], edges, slack, None, columns
     )
 

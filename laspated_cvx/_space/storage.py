@@ -1,4 +1,4 @@
-"""A layout as plain arrays, for saving."""
+"""A partition as plain arrays, for saving."""
 
 import json
 
@@ -7,28 +7,28 @@ import pandas as pd
 import xarray as xr
 
 from laspated_cvx._base.errors import InputError
-from laspated_cvx._space.layout import Lattice, Layout
+from laspated_cvx._space.partition import Lattice, Partition
 from laspated_cvx._space.projection import as_crs
 from laspated_cvx._space.rings import Rings
 
 
-def to_dataset(layout: Layout) -> xr.Dataset:
+def to_dataset(partition: Partition) -> xr.Dataset:
     """Write every vertex exactly, so that the zones read back locate every point as these do."""
-    rings = Rings.of(layout.shapes)
-    labels = layout.labels
+    rings = Rings.of(partition.shapes)
+    labels = partition.labels
     arrays = {
         "label": ("zone", np.array(labels.tolist())),
         "vertices": (("vertex", "axis"), rings.vertices),
         "ring_size": ("ring", np.bincount(rings.ring_of_vertex)),
         "part_of_ring": ("ring", rings.part_of_ring),
         "zone_of_part": ("part", rings.shape_of_part),
-        "edges": (("edge", "end"), layout.edges),
+        "edges": (("edge", "end"), partition.edges),
     }
-    if layout.lattice is not None:
-        arrays["grid_x"] = ("grid_line_x", layout.lattice.xs)
-        arrays["grid_y"] = ("grid_line_y", layout.lattice.ys)
-        arrays["whole_cells"] = (("grid_row", "grid_column"), layout.lattice.whole)
-    columns = {} if layout.columns is None else dict(layout.columns.items())
+    if partition.lattice is not None:
+        arrays["grid_x"] = ("grid_line_x", partition.lattice.xs)
+        arrays["grid_y"] = ("grid_line_y", partition.lattice.ys)
+        arrays["whole_cells"] = (("grid_row", "grid_column"), partition.lattice.whole)
+    columns = {} if partition.columns is None else dict(partition.columns.items())
     for position, column in enumerate(columns.values()):
         values = column.to_numpy()
         arrays[f"column_{position}"] = (
@@ -36,15 +36,15 @@ def to_dataset(layout: Layout) -> xr.Dataset:
             values.astype(str) if values.dtype == object else values,
         )
     attrs = {
-        "zoning": layout.kind,
-        "crs": "none" if layout.crs is None else layout.crs.to_wkt(),
-        "slack": layout.slack,
+        "zoning": partition.kind,
+        "crs": "none" if partition.crs is None else partition.crs.to_wkt(),
+        "slack": partition.slack,
         "columns": json.dumps(list(columns)),
     }
     return xr.Dataset(arrays, attrs=attrs)
 
 
-def from_dataset(saved: xr.Dataset) -> Layout:
+def from_dataset(saved: xr.Dataset) -> Partition:
     """Undo `to_dataset`."""
     try:
         labels = pd.Index(saved["label"].values.tolist())
@@ -61,7 +61,7 @@ def from_dataset(saved: xr.Dataset) -> Layout:
             lattice = Lattice(*(saved[name].values for name in ("grid_x", "grid_y", "whole_cells")))
         names = json.loads(saved.attrs["columns"])
         columns = {name: saved[f"column_{k}"].values for k, name in enumerate(names)}
-        return Layout(
+        return Partition(
             str(saved.attrs["zoning"]),
             rings.shapes(),
             None if saved.attrs["crs"] == "none" else as_crs(saved.attrs["crs"]),

@@ -21,8 +21,8 @@ from laspated_cvx._space.geodesy import (
     geodetic_latitude,
     unit_vectors,
 )
-from laspated_cvx._space.layout import clipped
 from laspated_cvx._space.longitude import beside, unwound
+from laspated_cvx._space.partition import clipped
 from laspated_cvx._space.projection import BEND, traced
 from laspated_cvx._space.rings import (
     Rings,

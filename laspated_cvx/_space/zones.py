@@ -1,6 +1,5 @@
 """The public class of zones."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Literal, Self
 
 import geopandas as gpd
@@ -8,32 +7,24 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
-from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._base.errors import InputError, listed
-from laspated_cvx._base.options import advice
+from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.summary import Summarised
-from laspated_cvx._space import geodesy, overlay, storage
-from laspated_cvx._space.explain import explain_outside
+from laspated_cvx._space import geodesy, overlay
+from laspated_cvx._space.geometry import ZoneGeometry
 from laspated_cvx._space.grid import grid
 from laspated_cvx._space.inputs import DecimalMark, Layer, Points, as_layer, polygons_of
 from laspated_cvx._space.labels import Labels, Pairs, from_labels
-from laspated_cvx._space.layout import Layout, Neighbours
-from laspated_cvx._space.locate import Locator
 from laspated_cvx._space.longitude import cut_to_window
+from laspated_cvx._space.partition import Neighbours, Partition
 from laspated_cvx._space.polygons import from_polygons
 from laspated_cvx._space.projection import (
-    LONLAT,
     CRSLike,
-    as_crs,
     crs_name,
     is_lonlat,
-    reproject,
-    same_crs,
 )
-from laspated_cvx._space.sampling import sample
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -54,11 +45,11 @@ class Zones(Summarised):
     a corner are neighbours; with ``"edge"``, only those that meet along an edge.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        if not isinstance(layout, Layout):
+    def __init__(self, partition: Partition) -> None:
+        if not isinstance(partition, Partition):
             raise InputError("Build zones with Zones.grid, Zones.from_polygons or another builder.")
-        layout.edges.flags.writeable = False
-        self._layout = layout
+        partition.edges.flags.writeable = False
+        self._geometry = ZoneGeometry(partition)
 
     @classmethod
     def grid(
@@ -262,34 +253,34 @@ class Zones(Summarised):
         return cls(quadtree(border, events, max_events, max_depth, crs, neighbours, decimal))
 
     def __len__(self) -> int:
-        return len(self._layout.labels)
+        return len(self._geometry.partition.labels)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Zones):
             return NotImplemented
-        return self._difference(other) is None
+        return self._geometry.difference(other._geometry) is None
 
     def __hash__(self) -> int:
         return hash((len(self), len(self.edges)))
 
-    def __reduce__(self) -> tuple[type[Self], tuple[Layout]]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Partition]]:
         # Worker processes rebuild the caches sooner than they could receive them.
-        return type(self), (self._layout,)
+        return type(self), (self._geometry.partition,)
 
     @property
     def labels(self) -> pd.Index:
         """The ``zone`` coordinate."""
-        return self._layout.labels.rename("zone")
+        return self._geometry.partition.labels.rename("zone")
 
     @property
     def crs(self) -> CRS | None:
         """The CRS of `frame`, or None for a plain plane and for zones without shapes."""
-        return self._layout.crs
+        return self._geometry.partition.crs
 
     @property
     def frame(self) -> gpd.GeoDataFrame:
         """One row per zone: its label in ``zone``, its source's columns, and its shape."""
-        shapes, columns = self._shaped("a map").shapes, self._layout.columns
+        shapes, columns = self._geometry.shaped("a map").shapes, self._geometry.partition.columns
         table = pd.concat([pd.DataFrame({"zone": self.labels}), columns], axis=1)
         shapes = cut_to_window(shapes) if is_lonlat(self.crs) else shapes
         return gpd.GeoDataFrame(table, geometry=shapes.copy(), crs=self.crs)
@@ -298,17 +289,21 @@ class Zones(Summarised):
     def area(self) -> xr.DataArray:
         """Each zone's area on the WGS 84 ellipsoid in km², or in squared units of a plain plane."""
         attrs = {"units": overlay.area_units(self.crs)}
-        return xr.DataArray(self._areas.copy(), {"zone": self.labels}, "zone", "area", attrs)
+        return xr.DataArray(
+            self._geometry.areas.copy(), {"zone": self.labels}, "zone", "area", attrs
+        )
 
     @property
     def edges(self) -> Ints:
         """The positions (i, j) of neighbours, with i < j, one sorted row per pair."""
-        return self._layout.edges
+        return self._geometry.partition.edges
 
     @property
     def distances(self) -> Floats:
         """The km between the centroids of each pair in `edges`, or the distance in the plane."""
-        centres = shapely.get_coordinates(shapely.centroid(self._shaped("distances").shapes))
+        centres = shapely.get_coordinates(
+            shapely.centroid(self._geometry.shaped("distances").shapes)
+        )
         return geodesy.distances(centres[self.edges[:, 0]], centres[self.edges[:, 1]], self.crs)
 
     def overlap(self, other: "Zones | Layer", *, crs: CRSLike = None) -> "csr_array":
@@ -325,10 +320,12 @@ class Zones(Summarised):
         scipy.sparse.csr_array
             A(i, j) in km²: one row per zone, one column per zone or row of ``other``.
         """
-        layout = self._shaped("areas")
+        partition = self._geometry.shaped("areas")
         if isinstance(other, Zones):
-            return overlay.common_areas(layout, other._shaped("areas").shapes, other.crs)
-        return overlay.common_areas(layout, *polygons_of(as_layer(other, "layer", crs), "layer"))
+            return overlay.common_areas(
+                partition, other._geometry.shaped("areas").shapes, other.crs
+            )
+        return overlay.common_areas(partition, *polygons_of(as_layer(other, "layer", crs), "layer"))
 
     def area_by(self, layer: Layer, column: str, *, crs: CRSLike = None) -> xr.DataArray:
         """Return the area of each class of polygon, such as each land use, in each zone.
@@ -346,7 +343,7 @@ class Zones(Summarised):
         DataArray
             km² over ``(zone, covariate)``, with the classes sorted.
         """
-        return overlay.area_by(self._shaped("areas"), layer, column, crs)
+        return overlay.area_by(self._geometry.shaped("areas"), layer, column, crs)
 
     def allocate(
         self, layer: Layer, column: str, *, crs: CRSLike = None, decimal: DecimalMark = None
@@ -370,100 +367,26 @@ class Zones(Summarised):
             Over ``zone``, named after the column. ``attrs["total"]`` is the column's sum and
             ``attrs["outside"]`` the part that lies in no zone; above 0.1% that gives a warning.
         """
-        return overlay.allocate(self._shaped("areas"), layer, column, crs, decimal)
-
-    @property
-    def _has_shapes(self) -> bool:
-        return len(self._layout.shapes) > 0
-
-    def _shaped(self, needed: str) -> Layout:
-        """Return the layout, for work that zones without shapes cannot do."""
-        if not self._has_shapes:
-            shaped = advice(python="Zones.from_polygons(layer, id=...)", command="--polygons")
-            raise InputError(
-                f"These zones are only labels, with no shapes, so they cannot give {needed}. "
-                f"For that, make zones with the same labels from a map, with {shaped}."
-            )
-        return self._layout
-
-    def _difference(self, other: "Zones") -> str | None:
-        """Say in a clause how another zoning differs from this one, or None if it does not."""
-        if self is other:
-            return None
-        ours, theirs = self.labels, other.labels
-        if not ours.equals(theirs):
-            sides = {"first": ours[~ours.isin(theirs)], "second": theirs[~theirs.isin(ours)]}
-            only = [f"only the {side} has {listed(own)}" for side, own in sides.items() if len(own)]
-            return ", and ".join(only) or "the labels are in another order"
-        if self._has_shapes != other._has_shapes:
-            return f"only the {'first' if self._has_shapes else 'second'} has shapes"
-        if not same_crs(self.crs, other.crs):
-            return f"the first is in {crs_name(self.crs)}, and the second in {crs_name(other.crs)}"
-        if not (same := shapely.equals_exact(self._layout.shapes, other._layout.shapes)).all():
-            return f"the zones {listed(ours[~same])} have other shapes"
-        if not np.array_equal(self.edges, other.edges):
-            odd = {*map(tuple, self.edges.tolist())} ^ {*map(tuple, other.edges.tolist())}
-            return f"the zones {listed(ours[list(min(odd))])} are neighbours in only one of them"
-        return None
-
-    @cached_property
-    def _areas(self) -> Floats:
-        return geodesy.areas(self._shaped("areas").shapes, self.crs)
-
-    @cached_property
-    def _locator(self) -> Locator:
-        return Locator(self._shaped("the zone of a point"))
-
-    def _locate(self, x: ArrayLike, y: ArrayLike, crs: CRSLike) -> Ints:
-        """Return the position of each point's zone, or -1 for a point outside or NaN."""
-        return self._locator(np.asarray(x, dtype=float), np.asarray(y, dtype=float), as_crs(crs))
-
-    def _explain_outside(self, x: ArrayLike, y: ArrayLike, crs: CRSLike) -> str | None:
-        """Name the likely cause, if most of these points are outside and one can be found."""
-        x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
-        return explain_outside(self._layout, x, y, as_crs(crs), self._locator)
-
-    def _sample(self, positions: ArrayLike, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Draw a point, uniform by area and in the zones' CRS, in each of these zones."""
-        return sample(self._layout, np.asarray(positions, dtype=np.intp), rng, self._locator)
-
-    def _shares(self, other: "Zones") -> "csr_array":
-        """Return the share of each zone's area that lies in each zone of another zoning."""
-        common = self.overlap(other)
-        covered = common.sum(axis=1)
-        # A zone that is covered up to rounding passes on all that it holds, and never more.
-        whole = np.where(covered > (1 - 1e-6) * self._areas, covered, self._areas)
-        common.data /= np.repeat(whole, np.diff(common.indptr))
-        return common
-
-    def _drawable(self) -> gpd.GeoSeries:
-        """Return the shapes in one piece, with longitudes past 180 where they cross it."""
-        shapes, crs = self._shaped("a map").shapes.copy(), self.crs
-        # Axes are labelled in degrees from Greenwich.
-        meridian = crs.prime_meridian if crs is not None and crs.is_geographic else None
-        if meridian is not None and (meridian.longitude or not is_lonlat(crs)):
-            shapes, crs = reproject(shapes, crs, LONLAT), LONLAT
-        return gpd.GeoSeries(shapes, crs=crs)
-
-    def _to_dataset(self) -> xr.Dataset:
-        return storage.to_dataset(self._layout)
-
-    @classmethod
-    def _from_dataset(cls, saved: xr.Dataset) -> Self:
-        return cls(storage.from_dataset(saved))
+        return overlay.allocate(self._geometry.shaped("areas"), layer, column, crs, decimal)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         alone = len(self) - len(np.unique(self.edges))
         first = ", ".join(str(label) for label in self.labels[:4])
         area = "none: the zones have no shapes"
-        if self._has_shapes:
+        if self._geometry.has_shapes:
+            areas = self._geometry.areas
             area = (
-                f"{self._areas.sum():,.6g} {overlay.area_units(self.crs)}; "
-                f"from {self._areas.min():,.3g} to {self._areas.max():,.3g} a zone"
+                f"{areas.sum():,.6g} {overlay.area_units(self.crs)}; "
+                f"from {areas.min():,.3g} to {areas.max():,.3g} a zone"
             )
-        return f"Zones: {len(self):,} ({self._layout.kind})", {
+        return f"Zones: {len(self):,} ({self._geometry.partition.kind})", {
             "labels": first + (", …" if len(self) > 4 else ""),
             "area": area,
             "neighbours": f"{len(self.edges):,} pairs; zones with none: {alone:,}",
-            **({"crs": crs_name(self.crs)} if self._has_shapes else {}),
+            **({"crs": crs_name(self.crs)} if self._geometry.has_shapes else {}),
         }
+
+
+def geometry_of(zones: Zones) -> ZoneGeometry:
+    """Return what lies behind zones, for use inside the package."""
+    return zones._geometry

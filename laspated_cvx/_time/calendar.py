@@ -6,31 +6,27 @@ import json
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from laspated_cvx._base.arrays import Floats, Ints, read_only
+from laspated_cvx._base.arrays import Ints, read_only
 from laspated_cvx._base.errors import InputError, LaspatedError, listed
 from laspated_cvx._base.summary import Summarised
-from laspated_cvx._time.clock import DAY, Axis, from_axis, from_wall, to_wall
 from laspated_cvx._time.combined import Merged, Product, WithSpecial
 from laspated_cvx._time.period import Period
 from laspated_cvx._time.periodic import Periodic, Span, parse_period
-from laspated_cvx._time.rule import Coords, Rule
-from laspated_cvx._time.special import Holidays, Subsets, warn_of_unlisted_years
-from laspated_cvx._time.timeline import Timeline
+from laspated_cvx._time.rule import Rule
+from laspated_cvx._time.slots import Slots
+from laspated_cvx._time.special import Holidays, Subsets
 from laspated_cvx._time.windows import Moment, WindowPairs
 
-_SAVED = {
+_SAVED: dict[str, Callable[..., object]] = {
     kind.__name__: kind
     for kind in (Period, Periodic, Subsets, Holidays, Merged, Product, WithSpecial)
 }
 _FORMAT = 1
-# An inferred window grows to whole cycles if it spans this many and would gain so few events.
-_MANY_CYCLES, _FEW_EVENTS = 10, 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -176,13 +172,13 @@ class Calendar(Summarised):
     @property
     def durations(self) -> xr.DataArray:
         """The nominal hours of one occurrence of each slot, with the slots' coordinates."""
-        coords = {name: ("time", values) for name, values in self._coords.items()}
+        coords = {name: ("time", values) for name, values in self._slots.coords.items()}
         return xr.DataArray(
-            self._durations.view(),
+            self._slots.durations.view(),
             {"time": np.arange(len(self)), **coords},
             ("time",),
             "durations",
-            {"units": "time units" if self._numeric else "hours"},
+            {"units": "time units" if self._slots.numeric else "hours"},
         )
 
     @cached_property
@@ -193,98 +189,46 @@ class Calendar(Summarised):
         return read_only(np.column_stack(np.divmod(keys, len(self))))
 
     @cached_property
-    def _durations(self) -> Floats:
-        return read_only(self._rule.durations())
-
-    @cached_property
-    def _coords(self) -> Coords:
-        return {name: read_only(values) for name, values in self._rule.coords().items()}
-
-    @property
-    def _numeric(self) -> bool:
-        return self._rule.numeric
-
-    def _timeline(self, windows: Axis, tz: str | None, also_at: Axis | None = None) -> Timeline:
-        timeline = Timeline.of(self._rule, windows, tz, also_at)
-        warn_of_unlisted_years(self._rule, windows, tz)
-        return timeline
-
-    def _infer_window(
-        self,
-        first: float,
-        last: float,
-        tz: str | None,
-        events: float = np.inf,
-        resolution: Period | None = None,
-    ) -> Axis:
-        """Cover two times with whole local days; for plain numbers, with whole slots.
-
-        Stamps of a coarser `resolution` bring in the whole of their weeks or months.
-        Sparse events seldom fall on the first or last day of their window. So given their
-        number, each end moves out to a whole cycle where that adds too little time to notice.
-        """
-        ends = np.array([first, last])
-        if self._numeric:
-            wall = ends.astype(np.float64)
-            window = np.array([self._slot_around(wall[0])[0], self._slot_around(wall[1])[1]])
-        else:
-            wall = to_wall(ends, tz)
-            window = (wall // DAY + [0, 1]) * DAY
-            if resolution is not None and resolution.span > DAY:
-                spans = resolution.start(resolution.index(wall // DAY * DAY) + np.array([0, 1]))
-                window = np.array([spans[0], max(spans[1], window[1])])
-        cycles = self._rule.cycle.index(wall) + np.array([0, 1])
-        if cycles[1] - cycles[0] >= _MANY_CYCLES:
-            whole = self._rule.cycle.start(cycles)
-            added = (whole - window) * [-1, 1] / (window[1] - window[0])
-            window = np.where((added > 0) & (added < _FEW_EVENTS / events), whole, window)
-        if not self._numeric:
-            if from_wall(window, tz)[1] <= last:  # clocks went back across midnight
-                window[1] += DAY
-            window = from_wall(window, tz)
-        return window[None]
-
-    def _slot_around(self, value: float) -> tuple[float, float]:
-        """Return the ends of the slot that holds a plain number, where it has any."""
-        span = self._rule.cycle.span
-        if span == np.inf:
-            return value, float(np.nextafter(value, np.inf))
-        starts = self._rule.cut(value, value + 2 * span).start
-        return starts[starts <= value][-1], starts[starts > value][0]
-
-    def _cycle_starts(self, cycles: Ints, tz: str | None) -> pd.Index:
-        starts = self._rule.cycle.start(cycles)
-        return from_axis(starts if self._numeric else from_wall(starts, tz), tz, self._numeric)
-
-    def _to_json(self) -> str:
-        return json.dumps({"format": _FORMAT, "rule": _encode(self._rule)})
-
-    @classmethod
-    def _from_json(cls, text: str) -> Calendar:
-        try:
-            saved = json.loads(text)
-            if saved["format"] != _FORMAT:
-                raise InputError("The calendar was saved by a newer version. Upgrade the package.")
-            return cls(_decode(saved["rule"]))
-        except LaspatedError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"The saved calendar is damaged: {error!r}.") from error
+    def _slots(self) -> Slots:
+        return Slots(self._rule)
 
     def __reduce__(self) -> tuple[Callable[[str], Calendar], tuple[str]]:
         # Leaves the caches behind, whose arrays would come back writable.
-        return Calendar._from_json, (self._to_json(),)
+        return calendar_from_json, (calendar_to_json(self),)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         rows = {
             "slots": self._rule.describe(),
-            "labels": listed(self._coords["label"][:4], 4) + ", ..." * (len(self) > 4),
-            "coordinates": ", ".join(self._coords),
+            "labels": listed(self._slots.coords["label"][:4], 4) + ", ..." * (len(self) > 4),
+            "coordinates": ", ".join(self._slots.coords),
         }
         return f"Calendar of {len(self):,} slot{'s' * (len(self) != 1)}", rows
 
 
-def _encode(value: Any) -> Any:
+def slots_of(calendar: Calendar) -> Slots:
+    """Return what lies behind a calendar, for use inside the package."""
+    return calendar._slots
+
+
+def calendar_to_json(calendar: Calendar) -> str:
+    """Write a calendar as text, for saving and comparing."""
+    return json.dumps({"format": _FORMAT, "rule": _encode(calendar._rule)})
+
+
+def calendar_from_json(text: str) -> Calendar:
+    """Read what `calendar_to_json` wrote."""
+    try:
+        saved = json.loads(text)
+        if saved["format"] != _FORMAT:
+            raise InputError("The calendar was saved by a newer version. Upgrade the package.")
+        return Calendar(cast(Rule, _decode(saved["rule"])))  # which checks it
+    except LaspatedError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"The saved calendar is damaged: {error!r}.") from error
+
+
+def _encode(value: object) -> object:
     if not is_dataclass(value):
         return value
     return {
@@ -293,7 +237,7 @@ def _encode(value: Any) -> Any:
     }
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: object) -> object:
     if isinstance(value, dict):
         given = {name: _decode(item) for name, item in value.items() if name != "kind"}
         return _SAVED[value["kind"]](**given)

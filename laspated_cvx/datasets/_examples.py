@@ -12,7 +12,7 @@ import xarray as xr
 from laspated_cvx._base.arrays import DIMS, Bools, Floats
 from laspated_cvx._base.errors import InputError, check_limit
 from laspated_cvx._base.summary import Summarised
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._results import Fit
 from laspated_cvx._space import Zones
@@ -128,7 +128,7 @@ def example(number: int, *, observations: int | tuple[int, int], seed: Any = 0) 
     counts = Counts.from_arrays(rng.poisson(rates * seen)[None], seen, 1.0)
     truth = layout.label(rates, "intensity", units="events per time unit")
     truth = truth.assign_coords(colour=("zone", np.where(red, "red", "blue")))
-    return Example(int(number), replace(counts, _layout=layout), truth, zones)
+    return Example(int(number), Counts(*arrays_of(counts)._replace(layout=layout)), truth, zones)
 
 
 def _is_whole(value: Any) -> bool:

@@ -8,6 +8,7 @@ import shapely
 import xarray as xr
 
 import laspated_cvx as lsp
+from laspated_cvx._counts import with_values
 
 DIMS = ("type", "zone", "time")
 ONES = np.ones((2, 3, 4), int)
@@ -134,7 +135,9 @@ def test_splits_that_cannot_be_made():
 
 def test_replacing_values_keeps_the_cells():
     data = counted(boxes((0, 1), (1, 2)), [0.5])
-    other = data._replace(arrivals=data.arrivals * 2.0, exposure=xr.DataArray([1, 2], dims="zone"))
+    other = with_values(
+        data, arrivals=data.arrivals * 2.0, exposure=xr.DataArray([1, 2], dims="zone")
+    )
     assert other.arrivals.values.ravel().tolist() == [2, 0] and other.arrivals.dtype == np.int64
     assert other.exposure.values.ravel().tolist() == [1, 2]
     assert other.zones is data.zones and other.periods is None

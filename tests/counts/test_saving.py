@@ -8,6 +8,7 @@ import shapely
 import xarray as xr
 
 import laspated_cvx as lsp
+from laspated_cvx._counts import storage
 from laspated_cvx._files import netcdf
 
 INFO = "2 2 3 1 1 0\n5 4\nEND\n"
@@ -22,7 +23,7 @@ def reloaded(data, folder):
     data.save(folder / "counts.nc")
     kind, groups = netcdf.read(folder / "counts.nc")
     assert kind == "counts"
-    return lsp.Counts._from_groups(groups)
+    return lsp.Counts(*storage.from_groups(groups))
 
 
 def assert_same(first, second):
@@ -110,9 +111,9 @@ def test_an_interrupted_save_leaves_the_earlier_files(tmp_path, monkeypatch):
 
 
 def test_incomplete_groups_are_refused():
-    groups = lsp.Counts.from_arrays([1], 1, 1)._to_groups()
+    groups = storage.to_groups(lsp.Counts.from_arrays([1], 1, 1))
     with pytest.raises(lsp.InputError, match="damaged"):
-        lsp.Counts._from_groups({"counts": groups["counts"].drop_vars("exposure")})
+        storage.from_groups({"counts": groups["counts"].drop_vars("exposure")})
 
 
 def dat_files(folder, change=str.encode, **texts):

@@ -9,6 +9,7 @@ import shapely
 from scipy import stats
 
 import laspated_cvx as lsp
+from laspated_cvx._counts import arrays_of
 from laspated_cvx._selection.folds import make_folds, period_masks
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best .* is at the end of the range")
@@ -119,7 +120,14 @@ def test_thinning_deals_every_event_once_and_evenly(size):
         assert train.arrivals.min() >= 0
         assert test.arrivals.sum() == pytest.approx(arrivals.sum() / 4, rel=0.06)
         if size == 1:
-            assert abs(np.corrcoef(train._arrivals.ravel(), test._arrivals.ravel())[0, 1]) < 0.05
+            assert (
+                abs(
+                    np.corrcoef(
+                        arrays_of(train).arrivals.ravel(), arrays_of(test).arrivals.ravel()
+                    )[0, 1]
+                )
+                < 0.05
+            )
 
 
 def test_a_grid_holds_each_path_and_draws_a_line_for_it(data):

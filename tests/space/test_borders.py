@@ -6,7 +6,7 @@ from pyproj import Geod
 from shapely import MultiPolygon, Polygon, box
 
 from laspated_cvx._base.errors import InputError, LaspatedWarning
-from laspated_cvx._space import Zones, bounding_box, convex_hull
+from laspated_cvx._space import Zones, bounding_box, convex_hull, geometry_of
 
 
 def on_earth(*shapes, crs=4326):
@@ -36,7 +36,7 @@ def test_events_are_inside_their_own_border_across_180(draw, builder):
     border = draw(gpd.GeoSeries.from_xy(lon, lat, crs=4326))
     assert border.total_bounds[[0, 2]].tolist() == [165, 183]
     zones = BUILDERS[builder](border)
-    assert (zones._locate(lon, lat, 4326) >= 0).all()
+    assert (geometry_of(zones).locate(lon, lat, 4326) >= 0).all()
     assert zones.area.sum() == pytest.approx(geodesic_area(border.geometry[0]), rel=1e-6)
 
 
@@ -48,14 +48,14 @@ def test_events_are_inside_their_own_border_across_180(draw, builder):
 def test_few_or_collinear_events_have_a_border(draw, crs, points):
     x, y = np.array(points, dtype=float).T
     events = gpd.GeoSeries([*shapely.points(x, y), None], crs=crs)
-    assert (Zones.grid(draw(events), 3, 3)._locate(x, y, crs) >= 0).all()
+    assert (geometry_of(Zones.grid(draw(events), 3, 3)).locate(x, y, crs) >= 0).all()
 
 
 def test_events_all_round_the_earth():
     lon, lat = np.arange(-175.0, 180, 10), np.linspace(-60, 60, 36)
     border = bounding_box(gpd.GeoSeries.from_xy(lon, lat, crs=4326))
     assert border.total_bounds.tolist() == [-175, -60, 175, 60]
-    assert (Zones.grid(border, 4, 4)._locate(lon, lat, 4326) >= 0).all()
+    assert (geometry_of(Zones.grid(border, 4, 4)).locate(lon, lat, 4326) >= 0).all()
 
 
 def test_an_impossible_coordinate_does_not_stretch_the_border():
@@ -76,11 +76,11 @@ def test_an_impossible_coordinate_does_not_stretch_the_border():
 )
 def test_every_way_to_write_a_border_across_180(shape):
     zones = Zones.grid(on_earth(shape), 3, 1)
-    assert zones._drawable().total_bounds.tolist() == [170, -20, 190, -10]
+    assert geometry_of(zones).drawable().total_bounds.tolist() == [170, -20, 190, -10]
     assert zones.frame.total_bounds.tolist() == [-180, -20, 180, -10]
     assert zones.frame.geom_type.tolist() == ["Polygon", "MultiPolygon", "Polygon"]
     lon = [171, 180, -180, -171, 189, 0, 540 + 360]
-    assert zones._locate(lon, [-15] * 7, 4326).tolist() == [0, 1, 1, 2, 2, -1, -1]
+    assert geometry_of(zones).locate(lon, [-15] * 7, 4326).tolist() == [0, 1, 1, 2, 2, -1, -1]
 
 
 @pytest.mark.parametrize("crs", [3857, 6933])
@@ -103,7 +103,12 @@ def test_many_rows_with_holes_islands_z_and_a_self_intersection():
     zones = Zones.grid(gpd.GeoDataFrame(geometry=rows), 1, 1)
     assert zones.area.item() == pytest.approx(15 + 2 + 1 + 3)
     assert zones.frame.is_valid.all() and not zones.frame.has_z.any()
-    assert zones._locate([1.5, 8.5, 5, 5.9], [1.5, 8.5, 0.2, 1], None).tolist() == [-1, 0, -1, 0]
+    assert geometry_of(zones).locate([1.5, 8.5, 5, 5.9], [1.5, 8.5, 0.2, 1], None).tolist() == [
+        -1,
+        0,
+        -1,
+        0,
+    ]
 
 
 def test_a_path_a_frame_a_series_and_a_geometry_agree(tmp_path):
@@ -139,7 +144,7 @@ def test_a_border_round_the_pole(builder):
         zones = BUILDERS[builder](border)
     assert zones.area.sum() == pytest.approx(1e6, rel=1e-5)
     x, y = np.random.default_rng(0).uniform((-4e5, -3e5), (6e5, 7e5), (500, 2)).T
-    assert (zones._locate([*x, 0], [*y, 0], 6932) >= 0).all()
+    assert (geometry_of(zones).locate([*x, 0], [*y, 0], 6932) >= 0).all()
 
 
 @pytest.mark.parametrize("builder", ["grid", "voronoi", "hexagons"])
@@ -148,7 +153,7 @@ def test_the_whole_earth(builder):
     zones = Zones.hexagons(world, 0) if builder == "hexagons" else BUILDERS[builder](world)
     assert zones.area.sum() == pytest.approx(510_065_621.7, rel=1e-7)
     lon, lat = np.random.default_rng(0).uniform((-180, -90), (180, 90), (2000, 2)).T
-    assert (zones._locate([*lon, 180, -180, 7], [*lat, 0, 90, -90], 4326) >= 0).all()
+    assert (geometry_of(zones).locate([*lon, 180, -180, 7], [*lat, 0, 90, -90], 4326) >= 0).all()
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import xarray as xr
 from shapely import box
 
 from laspated_cvx._base.errors import InputError
-from laspated_cvx._space import Zones
+from laspated_cvx._space import Zones, geometry_of, storage
 
 KINDS = ["grid", "sized", "hexagons", "polygons", "voronoi", "nodes", "quadtree"]
 PLACES = {
@@ -60,16 +60,16 @@ def scattered(shapes, count, seed):
 @every_zoning
 def test_zones_partition_the_border(kind, place):
     border, zones = zoning(kind, place)
-    shapes = zones._drawable().to_numpy()
+    shapes = geometry_of(zones).drawable().to_numpy()
     assert shapely.is_valid(shapes).all() and zones.frame.is_valid.all()
     assert shapely.union_all(shapes).area == pytest.approx(shapely.area(shapes).sum(), rel=1e-9)
     assert zones.area.sum() == pytest.approx(Zones.from_polygons(border).area.item(), rel=1e-7)
     x, y = scattered(border, 5000, 0).T
     assert np.array_equal(
-        zones._locate(x, y, border.crs) >= 0, shapely.intersects_xy(border[0], x, y)
+        geometry_of(zones).locate(x, y, border.crs) >= 0, shapely.intersects_xy(border[0], x, y)
     )
     outline = shapely.get_coordinates(border.segmentize(PLACES[place][2] / 50))
-    assert (zones._locate(*outline.T, border.crs) >= 0).all()
+    assert (geometry_of(zones).locate(*outline.T, border.crs) >= 0).all()
     first, second = zones.edges.T
     assert (first < second).all() and np.array_equal(np.unique(zones.edges, axis=0), zones.edges)
     assert zones.distances.shape == first.shape and (zones.distances > 0).all()
@@ -78,7 +78,7 @@ def test_zones_partition_the_border(kind, place):
 @every_zoning
 def test_locating_equals_a_literal_loop(kind, place):
     zones = zoning(kind, place)[1]
-    shapes = zones._drawable().to_numpy()
+    shapes = geometry_of(zones).drawable().to_numpy()
     vertices = np.random.default_rng(1).permutation(shapely.get_coordinates(shapes))[:300]
     nudged = vertices + np.random.default_rng(2).normal(0, 1e-3, (300, 2)) * np.ptp(
         vertices, axis=0
@@ -88,37 +88,43 @@ def test_locating_equals_a_literal_loop(kind, place):
     for point in shapely.points(points):
         covering = np.flatnonzero(shapely.covers(shapes, point))
         expected.append(covering[-1] if len(covering) else -1)
-    assert zones._locate(*points.T, zones.crs).tolist() == expected
+    assert geometry_of(zones).locate(*points.T, zones.crs).tolist() == expected
 
 
 @every_zoning
 def test_saved_zones_are_the_same(kind, place, tmp_path):
     zones = zoning(kind, place)[1]
-    zones._to_dataset().to_netcdf(tmp_path / "zones.nc", engine="h5netcdf")
-    loaded = Zones._from_dataset(xr.load_dataset(tmp_path / "zones.nc", engine="h5netcdf"))
-    x, y = shapely.get_coordinates(zones._drawable()).T
+    storage.to_dataset(geometry_of(zones).partition).to_netcdf(
+        tmp_path / "zones.nc", engine="h5netcdf"
+    )
+    loaded = Zones(storage.from_dataset(xr.load_dataset(tmp_path / "zones.nc", engine="h5netcdf")))
+    x, y = shapely.get_coordinates(geometry_of(zones).drawable()).T
     assert loaded == zones == copy.deepcopy(zones)
     assert loaded != Zones.grid(box(0, 0, 1, 1), 1, 1)
     assert loaded.frame.equals(zones.frame) and repr(loaded) == repr(zones)
-    assert np.array_equal(loaded._locate(x, y, zones.crs), zones._locate(x, y, zones.crs))
+    assert np.array_equal(
+        geometry_of(loaded).locate(x, y, zones.crs), geometry_of(zones).locate(x, y, zones.crs)
+    )
 
 
 @every_zoning
 def test_sampled_points_are_in_their_zones(kind, place):
     zones = zoning(kind, place)[1]
     positions = np.random.default_rng(0).integers(len(zones), size=500)
-    x, y = zones._sample(positions, np.random.default_rng(1))
+    x, y = geometry_of(zones).sample(positions, np.random.default_rng(1))
     assert shapely.intersects_xy(zones.frame.geometry.to_numpy()[positions], x, y).all()
-    assert np.array_equal(zones._locate(x, y, zones.crs), positions)
+    assert np.array_equal(geometry_of(zones).locate(x, y, zones.crs), positions)
 
 
 @pytest.mark.parametrize("crs", [4326, 3857])
 def test_sampling_is_uniform_on_the_ground(crs):
     border = gpd.GeoSeries([box(0, 0, 40, 80).difference(box(5, 5, 30, 30))], crs=4326)
     whole, cells = Zones.from_polygons(border.to_crs(crs)), Zones.grid(border, 3, 4)
-    x, y = whole._sample(np.zeros(40_000, dtype=int), np.random.default_rng(0))
+    x, y = geometry_of(whole).sample(np.zeros(40_000, dtype=int), np.random.default_rng(0))
     expected = 40_000 * (cells.area / cells.area.sum()).values
-    assert (np.abs(np.bincount(cells._locate(x, y, crs)) - expected) < 4 * expected**0.5).all()
+    assert (
+        np.abs(np.bincount(geometry_of(cells).locate(x, y, crs)) - expected) < 4 * expected**0.5
+    ).all()
 
 
 def test_many_events_in_another_crs_are_located_as_if_each_were_projected():
@@ -126,16 +132,17 @@ def test_many_events_in_another_crs_are_located_as_if_each_were_projected():
     points = gpd.GeoSeries.from_xy(*scattered(zones.frame.geometry, 70_000, 0).T, crs=zones.crs)
     lon, lat = points.to_crs(4326).get_coordinates().to_numpy().T
     assert np.array_equal(
-        zones._locate(lon, lat, 4326), zones._locate(points.x, points.y, zones.crs)
+        geometry_of(zones).locate(lon, lat, 4326),
+        geometry_of(zones).locate(points.x, points.y, zones.crs),
     )
 
 
 def test_the_likely_cause_of_events_outside():
     zones = zoning("grid", "city")[1]
-    lon, lat = zones._sample(np.arange(len(zones)), np.random.default_rng(0))
+    lon, lat = geometry_of(zones).sample(np.arange(len(zones)), np.random.default_rng(0))
     metres = gpd.GeoSeries.from_xy(lon, lat, crs=4326).to_crs(32723)
-    assert zones._explain_outside(lon, lat, 4326) is None
-    assert zones._explain_outside([np.nan], [np.nan], 4326) is None
+    assert geometry_of(zones).explain_outside(lon, lat, 4326) is None
+    assert geometry_of(zones).explain_outside([np.nan], [np.nan], 4326) is None
     for x, y, crs, cause in [
         (lat, lon, 4326, "swapped"),
         (-lon, lat, 4326, "longitudes seem to have the wrong sign"),
@@ -146,17 +153,21 @@ def test_the_likely_cause_of_events_outside():
         (0 * lon, 0 * lat, 4326, r"\(0, 0\)"),
         (lon + 9, lat, 4326, "same place"),
     ]:
-        assert (zones._locate(x, y, crs) == -1).all()
-        assert re.search(cause, zones._explain_outside(x, y, crs))
+        assert (geometry_of(zones).locate(x, y, crs) == -1).all()
+        assert re.search(cause, geometry_of(zones).explain_outside(x, y, crs))
 
 
 def test_a_missing_crs_is_named():
     with pytest.raises(InputError, match=r"no CRS for the zones.*\.prj"):
-        zoning("grid", "plane")[1]._locate([0], [0], 4326)
+        geometry_of(zoning("grid", "plane")[1]).locate([0], [0], 4326)
     with pytest.raises(InputError, match="no CRS for the events"):
-        zoning("grid", "city")[1]._locate([0], [0], None)
+        geometry_of(zoning("grid", "city")[1]).locate([0], [0], None)
 
 
 def test_damaged_saved_zones():
     with pytest.raises(InputError, match="damaged"):
-        Zones._from_dataset(zoning("grid", "plane")[1]._to_dataset().drop_vars("vertices"))
+        storage.from_dataset(
+            storage.to_dataset(geometry_of(zoning("grid", "plane")[1]).partition).drop_vars(
+                "vertices"
+            )
+        )

@@ -5,7 +5,7 @@ import shapely
 from shapely import box
 
 from laspated_cvx._base.errors import InputError, LaspatedWarning
-from laspated_cvx._space import Zones
+from laspated_cvx._space import Zones, geometry_of
 
 HALVES = Zones.grid(box(0, 0, 4, 2), 2, 1)
 
@@ -54,14 +54,16 @@ def test_shares_keep_the_total_across_180(crs):
     first, second = Zones.grid(border, 3, 2, crs=crs), Zones.hexagons(border, 4)
     for source, target in ((first, second), (second, first)):
         assert source.overlap(target).sum(axis=0) == pytest.approx(target.area.values, rel=1e-5)
-        assert source._shares(target).sum(axis=1) == pytest.approx(1, abs=1e-12)
-    assert first._shares(first).toarray() == pytest.approx(np.eye(6))
+        assert geometry_of(source).shares(geometry_of(target)).sum(axis=1) == pytest.approx(
+            1, abs=1e-12
+        )
+    assert geometry_of(first).shares(geometry_of(first)).toarray() == pytest.approx(np.eye(6))
     east = layer([box(-180, -18, -179.5, -17.5)], 4326, people=[10])
     assert first.allocate(east, "people").sum() == pytest.approx(10)
 
 
 def test_shares_of_a_zone_that_is_partly_covered():
-    shares = HALVES._shares(Zones.grid(box(1, 0, 4, 2), 1, 1))
+    shares = geometry_of(HALVES).shares(geometry_of(Zones.grid(box(1, 0, 4, 2), 1, 1)))
     assert shares.toarray().tolist() == [[0.5], [1]]
 
 

@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 from laspated_cvx._base.errors import LaspatedWarning
-from laspated_cvx._space import Zones, bounding_box
+from laspated_cvx._space import Zones, bounding_box, geometry_of
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def test_grids(shapes, side, count, pairs):
 def test_hexagons(shapes, resolution, count, centred, left_out):
     zones = Zones.hexagons(shapes / "border.shp", resolution)
     lat, lon = np.array([h3.cell_to_latlng(cell) for cell in zones.labels]).T
-    inside = zones._locate(lon, lat, 4326) >= 0
+    inside = geometry_of(zones).locate(lon, lat, 4326) >= 0
     assert (len(zones), inside.sum()) == (count, centred)
     assert zones.area.sum() == pytest.approx(1204.36, abs=0.005)
     assert 100 * zones.area[~inside].sum() / zones.area.sum() == pytest.approx(left_out, abs=0.05)
@@ -63,7 +63,10 @@ def test_calls_in_census_tracts(real_data):
     zones = Zones.from_polygons(real_data / "gainesville" / "tracts.geojson")
     calls = pd.read_csv(real_data / "gainesville" / "calls.csv.gz")
     calls = calls[(calls.time >= "2011-10-03") & (calls.time < "2014-06-30")]
-    assert (len(zones), (zones._locate(calls.lon, calls.lat, 4326) >= 0).sum()) == (56, 39_107)
+    assert (len(zones), (geometry_of(zones).locate(calls.lon, calls.lat, 4326) >= 0).sum()) == (
+        56,
+        39_107,
+    )
 
 
 def test_earthquakes_across_180(real_data):

@@ -10,7 +10,7 @@ from pyproj import Geod
 from shapely import LineString, Polygon, box
 
 from laspated_cvx._base.errors import InputError, LimitError
-from laspated_cvx._space import Zones
+from laspated_cvx._space import Zones, geometry_of
 
 CITY = gpd.GeoSeries([box(-43.6, -23.0, -43.1, -22.8)], crs=4326)
 GEOD = Geod(ellps="WGS84")
@@ -27,24 +27,30 @@ def test_grid_order_and_ties():
     points = {(1, 0.5): 1, (1, 1): 3, (0.5, 1): 2, (0, 0): 0, (2, 0.5): 1, (2, 2): 3}
     points |= {(2 + 1e-9, 1): -1, (np.nan, 1): -1, (1, np.inf): -1, (-1e308, 1e308): -1}
     for same in (zones, Zones.from_polygons(zones.frame)):
-        assert same._locate(*np.array(list(points)).T, None).tolist() == list(points.values())
-        assert same._locate([], [], None).tolist() == []
+        assert geometry_of(same).locate(*np.array(list(points)).T, None).tolist() == list(
+            points.values()
+        )
+        assert geometry_of(same).locate([], [], None).tolist() == []
 
 
 def test_points_on_and_beside_every_line_of_a_large_grid():
     zones = Zones.grid(box(0.1, 0.2, 7.3, 5.9), 37, 29)
     corners = zones.frame.bounds[["minx", "miny"]].to_numpy()
-    assert np.array_equal(zones._locate(*corners.T, None), np.arange(37 * 29))
+    assert np.array_equal(geometry_of(zones).locate(*corners.T, None), np.arange(37 * 29))
     inner = np.arange(37 * 29).reshape(29, 37)[1:, 1:].ravel()
-    assert np.array_equal(zones._locate(*np.nextafter(corners[inner], 0).T, None), inner - 38)
+    assert np.array_equal(
+        geometry_of(zones).locate(*np.nextafter(corners[inner], 0).T, None), inner - 38
+    )
 
 
 def test_rounded_coordinates_on_grid_lines_follow_the_tie_rule():
     x = np.arange(10) / 10
-    assert Zones.grid(box(0, 0, 1, 1), 10, 1)._locate(x, x, None).tolist() == list(range(10))
+    assert geometry_of(Zones.grid(box(0, 0, 1, 1), 10, 1)).locate(x, x, None).tolist() == list(
+        range(10)
+    )
     lon = np.round(-82.44 + 0.012 * np.arange(16), 3)
     zones = Zones.grid(box(-82.44, 29, -82.248, 30), 16, 1, crs=4326)
-    assert zones._locate(lon, np.full(16, 29.5), 4326).tolist() == list(range(16))
+    assert geometry_of(zones).locate(lon, np.full(16, 29.5), 4326).tolist() == list(range(16))
 
 
 @pytest.mark.parametrize(("neighbours", "pairs"), [("corner", 712), ("edge", 370)])
@@ -86,7 +92,7 @@ def test_hexagons_agree_with_h3_even_beside_their_edges(bounds, resolution):
     zones = Zones.hexagons(box(*bounds), resolution)
     rng = np.random.default_rng(0)
     size = bounds[2] - bounds[0]
-    outlines = shapely.boundary(rng.choice(zones._drawable().to_numpy(), 3000))
+    outlines = shapely.boundary(rng.choice(geometry_of(zones).drawable().to_numpy(), 3000))
     on_edges = shapely.line_interpolate_point(outlines, rng.random(3000), normalized=True)
     step = 3e-7 * size * rng.choice([-1, 1], (3000, 1))
     along = rng.random(3000) < 0.5
@@ -95,12 +101,12 @@ def test_hexagons_agree_with_h3_even_beside_their_edges(bounds, resolution):
         bounds[:2],
         bounds[2:],
     ).T
-    found = zones._locate(lon, lat, 4326)
+    found = geometry_of(zones).locate(lon, lat, 4326)
     assert (found >= 0).all()
     expected = [h3.latlng_to_cell(y, x, resolution) for x, y in zip(lon, lat, strict=True)]
     # Outlines are drawn to 1e-8 of the extent, so only there may the two differ.
     differ = zones.labels[found] != expected
-    theirs = zones._drawable().to_numpy()[zones.labels.get_indexer(expected)][differ]
+    theirs = geometry_of(zones).drawable().to_numpy()[zones.labels.get_indexer(expected)][differ]
     assert (shapely.distance(theirs, shapely.points(lon[differ], lat[differ])) < 2e-8 * size).all()
     assert differ.mean() < 0.03
     assert all(h3.are_neighbor_cells(*zones.labels[pair]) for pair in zones.edges)
@@ -126,7 +132,7 @@ def test_an_overlap_is_an_error_unless_it_is_a_sliver():
         Zones.from_polygons(two_districts(0.2), "name")
     zones = Zones.from_polygons(two_districts(1e-3), " NAME")
     assert zones.area.values.tolist() == [1, 1]
-    assert zones._locate([1.0005], [0.5], None).tolist() == [1]
+    assert geometry_of(zones).locate([1.0005], [0.5], None).tolist() == [1]
     assert zones.frame.columns.tolist() == ["zone", "name", "people", "geometry"]
 
 
@@ -171,7 +177,7 @@ def test_zone_k_holds_site_k(sites, crs):
     border = gpd.GeoSeries([box(-3, -3, 3, 3)], crs=crs)
     sites = np.array(sites) * (1 if crs is None else 1.01)
     zones = Zones.voronoi(border, sites)
-    assert zones._locate(*sites.T, crs).tolist() == list(range(len(sites)))
+    assert geometry_of(zones).locate(*sites.T, crs).tolist() == list(range(len(sites)))
     assert shapely.area(zones.frame.geometry.array).sum() == pytest.approx(36, rel=1e-8)
 
 
@@ -194,7 +200,9 @@ def test_a_site_outside_the_border_keeps_what_is_nearest_to_it():
 def test_voronoi_goes_by_ground_distance(bounds, excess):
     rng = np.random.default_rng(3)
     sites, points = (rng.uniform(bounds[:2], bounds[2:], (n, 2)) for n in (12, 4000))
-    found = Zones.voronoi(gpd.GeoSeries([box(*bounds)], crs=4326), sites)._locate(*points.T, 4326)
+    found = geometry_of(Zones.voronoi(gpd.GeoSeries([box(*bounds)], crs=4326), sites)).locate(
+        *points.T, 4326
+    )
     far = np.array([GEOD.inv(*points.T, *np.tile(site, (4000, 1)).T)[2] for site in sites])
     assert (found >= 0).all()
     assert (far[found, np.arange(4000)] <= far.min(axis=0) * (1 + excess)).all()
@@ -220,7 +228,7 @@ def test_sites_in_every_form(tmp_path):
 
 def test_a_point_midway_between_nodes_is_in_one_zone():
     zones = Zones.nearest_node(box(-1, -1, 3, 1), [(2, 0), (0, 0)])
-    assert zones._locate([0, 1, 2], [0, 0, 0], None).tolist() == [1, 1, 0]
+    assert geometry_of(zones).locate([0, 1, 2], [0, 0, 0], None).tolist() == [1, 1, 0]
 
 
 def test_nodes_of_streets():
@@ -252,7 +260,7 @@ def test_quadtree_splits_only_crowded_cells():
     zones = Zones.quadtree(box(0, 0, 4, 4), events, max_events=2, neighbours="edge")
     assert zones.area.values.tolist() == [1, 1, 1, 1, 4, 4, 4]
     assert zones.frame.depth.tolist() == [2, 2, 2, 2, 1, 1, 1]
-    assert zones._locate([2], [1.5], None).tolist() == [4]
+    assert geometry_of(zones).locate([2], [1.5], None).tolist() == [4]
     assert len(zones.edges) == 10
     assert len(Zones.quadtree(box(0, 0, 4, 4), [(1, 1)] * 9, max_events=1, max_depth=3)) == 10
 
@@ -262,7 +270,7 @@ def test_no_quadtree_zone_is_crowded():
     events = gpd.GeoSeries.from_xy((lon + 180) % 360 - 180, lat, crs=4326)
     border = gpd.GeoSeries([Polygon([(176, -44), (184, -44), (180, -36)])], crs=4326)
     zones = Zones.quadtree(border, events, max_events=40)
-    assert 30 < np.bincount(zones._locate(events.x, events.y, 4326) + 1)[1:].max() <= 40
+    assert 30 < np.bincount(geometry_of(zones).locate(events.x, events.y, 4326) + 1)[1:].max() <= 40
     assert Zones.quadtree(border, events[::-1], max_events=40) == zones
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from laspated_cvx import Calendar, InputError, LimitError
+from laspated_cvx._time import calendar_from_json, calendar_to_json, slots_of
 from laspated_cvx._time.windows import parse_windows
 
 DAY_TYPES = Calendar.weekly("1D").merge(["weekday"] * 5 + ["weekend"] * 2, name="day_type")
@@ -26,7 +27,9 @@ ALL_KINDS = [
 
 
 def timeline(calendar, start, end, tz=None):
-    return calendar._timeline(parse_windows((start, end), tz, calendar._numeric), tz)
+    return slots_of(calendar).timeline(
+        parse_windows((start, end), tz, slots_of(calendar).numeric), tz
+    )
 
 
 def labels(calendar):
@@ -183,7 +186,10 @@ def test_plain_numbers_take_special_times_too():
 
 @pytest.mark.parametrize("calendar", ALL_KINDS, ids=range(len(ALL_KINDS)))
 def test_every_kind_is_saved_and_described(calendar):
-    for copy in (Calendar._from_json(calendar._to_json()), pickle.loads(pickle.dumps(calendar))):
+    for copy in (
+        calendar_from_json(calendar_to_json(calendar)),
+        pickle.loads(pickle.dumps(calendar)),
+    ):
         assert copy == calendar and hash(copy) == hash(calendar)
         assert copy.durations.identical(calendar.durations)
     assert (calendar.durations > 0).all()
@@ -231,7 +237,7 @@ def test_names_stay_text_in_a_notebook():
         (lambda: Calendar.daily("12h").merge([0, None]), "no label"),
         (lambda: Calendar.daily("12h") * Calendar.periodic(2, 1), "plain numbers"),
         (lambda: Calendar("1h"), "Calendar.weekly"),
-        (lambda: Calendar._from_json("{}"), "damaged"),
+        (lambda: calendar_from_json("{}"), "damaged"),
     ],
 )
 def test_bad_calendars_name_the_cause(build, cause):

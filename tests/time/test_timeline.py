@@ -9,6 +9,7 @@ import pytest
 
 from laspated_cvx import Calendar, InputError
 from laspated_cvx._files.time_zones import zone_name
+from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import from_axis, localize, to_axis
 from laspated_cvx._time.windows import difference, intersection, parse_windows, union
 
@@ -68,7 +69,7 @@ def test_slots_partition_the_window_minute_by_minute(tz, day):
     minutes = np.concatenate([np.arange(*span) for span in spans])
     local = [datetime.fromtimestamp(60 * int(minute), ZoneInfo(tz)) for minute in minutes]
     for calendar, rule in RULES:
-        line = calendar._timeline(spans * MINUTE, tz)
+        line = slots_of(calendar).timeline(spans * MINUTE, tz)
         visits = [rule(moment) for moment in local]
         slots = [int(slot) for slot, _ in visits]
         seen = Counter(slot for slot, _ in set(visits))
@@ -121,8 +122,10 @@ def test_unknown_zone():
 def test_cycles_are_the_same_for_any_window():
     calendar, tz = Calendar.weekly("1D"), "America/Sao_Paulo"
     for start in ("2010-05-05", "2016-10-12"):
-        line = calendar._timeline(parse_windows((start, "2016-10-17"), tz, False), tz)
-        assert calendar._cycle_starts(line.cycle[-1:], tz)[0] == pd.Timestamp("2016-10-10", tz=tz)
+        line = slots_of(calendar).timeline(parse_windows((start, "2016-10-17"), tz, False), tz)
+        assert slots_of(calendar).cycle_starts(line.cycle[-1:], tz)[0] == pd.Timestamp(
+            "2016-10-10", tz=tz
+        )
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ class Lattice:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Partition:
     """Shapes that do not overlap. A point within ``slack`` of one, and in no other, is in it.
 
     ``shapes`` is empty for zones that are only labels.
