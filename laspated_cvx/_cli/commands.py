@@ -13,7 +13,8 @@ from laspated_cvx._cli.reading import describe_source, event_files, reader_optio
 from laspated_cvx._cli.results import check_extras, checked_folder, write_results
 from laspated_cvx._cli.timing import make_calendar, windows
 from laspated_cvx._cli.zoning import make_zones, needs_events
-from laspated_cvx._counts import Counts, count, count_file, read_events
+from laspated_cvx._counts import Counts, count, count_file
+from laspated_cvx._events import read_events
 from laspated_cvx._modeling import regularized_model
 from laspated_cvx._results import Fit
 from laspated_cvx._space import Zones

@@ -9,7 +9,7 @@ from typing import Any
 
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._cli.arguments import given, has_only_labels
-from laspated_cvx._counts.event_sources import applicable
+from laspated_cvx._events.sources import applicable
 from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES, name_key
 from laspated_cvx._files.tables import FileOptions, open_table
 

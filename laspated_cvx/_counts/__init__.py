@@ -1,9 +1,8 @@
-"""Events and their counts."""
+"""Counting events, and the exposure of each cell."""
 
 from laspated_cvx._counts.chunked import count_file
 from laspated_cvx._counts.counting import count
 from laspated_cvx._counts.counts import Counts, arrays_of, layout_of, with_values
-from laspated_cvx._counts.events import read_events
 from laspated_cvx._counts.laspated_format import read_laspated
 
 __all__ = [
@@ -12,7 +11,6 @@ __all__ = [
     "count",
     "count_file",
     "layout_of",
-    "read_events",
     "read_laspated",
     "with_values",
 ]

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, check_limit, listed
-from laspated_cvx._counts.event_labels import ONLY_TYPE
 from laspated_cvx._counts.type_labels import number_types, zone_positions
+from laspated_cvx._events.labels import ONLY_TYPE
 from laspated_cvx._files.cells import as_label
 
 # Gives the x and y of the rows that a slice or an array of positions picks.

@@ -13,8 +13,10 @@ from laspated_cvx._counts.batch import Batch
 from laspated_cvx._counts.counting import finish
 from laspated_cvx._counts.counts import Counts
 from laspated_cvx._counts.coverage import Schedule, WindowsByLabel
-from laspated_cvx._counts.event_flaws import Flaws
-from laspated_cvx._counts.events import (
+from laspated_cvx._counts.tally import Plan, Tally
+from laspated_cvx._counts.validation import Covariates, check_before_counting
+from laspated_cvx._events.flaws import Flaws
+from laspated_cvx._events.read import (
     EventChunk,
     EventPart,
     Source,
@@ -22,8 +24,6 @@ from laspated_cvx._counts.events import (
     read_events,
     split_events,
 )
-from laspated_cvx._counts.tally import Plan, Tally
-from laspated_cvx._counts.validation import Covariates, check_before_counting
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar
 from laspated_cvx._time.windows import WindowPairs

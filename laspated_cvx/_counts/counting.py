@@ -11,14 +11,14 @@ from laspated_cvx._base.options import option
 from laspated_cvx._counts.batch import Batch
 from laspated_cvx._counts.counts import Counts
 from laspated_cvx._counts.coverage import ObservedTime, Schedule, WindowsByLabel
-from laspated_cvx._counts.event_labels import ONLY_TYPE
 from laspated_cvx._counts.history import History
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.notes import notes_on_rows, notes_on_time
 from laspated_cvx._counts.report import CLASSES, Report
 from laspated_cvx._counts.tally import Plan, Tally
-from laspated_cvx._counts.type_labels import MANY_TYPES, positions_in, sorted_types
+from laspated_cvx._counts.type_labels import positions_in, sorted_types
 from laspated_cvx._counts.validation import Covariates, covariates_by_label
+from laspated_cvx._events.labels import MANY_TYPES, ONLY_TYPE
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar, slots_of
 from laspated_cvx._time.clock import DAY

@@ -7,9 +7,9 @@ import numpy as np
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.options import advice, option
 from laspated_cvx._counts.coverage import Coverage
-from laspated_cvx._counts.event_labels import MISSING_TYPE
 from laspated_cvx._counts.silence import Activity
 from laspated_cvx._counts.tally import MAX_ENTRIES, Plan, Tally
+from laspated_cvx._events.labels import MISSING_TYPE
 from laspated_cvx._space import geometry_of
 from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import DAY, to_wall

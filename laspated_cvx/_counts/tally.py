@@ -18,17 +18,16 @@ from laspated_cvx._base.errors import InputError, LimitError
 from laspated_cvx._base.options import advice, option
 from laspated_cvx._counts.batch import NO_LABEL, Batch, ZoneLabels, check_events
 from laspated_cvx._counts.coverage import Coverage, Schedule
-from laspated_cvx._counts.event_labels import MISSING_TYPE
 from laspated_cvx._counts.history import Entries, sum_by
 from laspated_cvx._counts.layout import check_cells
 from laspated_cvx._counts.report import CLASSES, LEFT_OUT, FileRuns
 from laspated_cvx._counts.type_labels import (
-    MANY_TYPES,
     number_types,
     positions_in,
     sorted_types,
     spelling,
 )
+from laspated_cvx._events.labels import MANY_TYPES, MISSING_TYPE
 from laspated_cvx._files.time_zones import zone_name
 from laspated_cvx._space import Zones, geometry_of
 from laspated_cvx._time import Calendar, slots_of

@@ -10,8 +10,6 @@ from laspated_cvx._base.arrays import Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._files.cells import as_label
 
-# More labels than this are more likely IDs or free text than types.
-MANY_TYPES = 500
 _FIRST_ROWS = 10_000  # they mostly show every label
 _PADDED_NUMBER = re.compile(r"0*([0-9]+)([.,]0{1,2})?")
 

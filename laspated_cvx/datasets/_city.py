@@ -12,7 +12,7 @@ import shapely
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, check_limit
 from laspated_cvx._base.summary import Summarised
-from laspated_cvx._counts import read_events
+from laspated_cvx._events import read_events
 from laspated_cvx._space import Zones
 from laspated_cvx._space.inputs import whole_number
 

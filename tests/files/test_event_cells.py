@@ -9,8 +9,8 @@ import pytest
 import shapely
 
 from laspated_cvx import InputError, LaspatedWarning
-from laspated_cvx._counts.event_flaws import Flaws
-from laspated_cvx._counts.events import iter_event_chunks, read_events, split_events
+from laspated_cvx._events.flaws import Flaws
+from laspated_cvx._events.read import iter_event_chunks, read_events, split_events
 
 COLUMNS = {"time": "t", "x": "x", "y": "y"}
 

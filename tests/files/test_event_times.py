@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from laspated_cvx import InputError, LaspatedWarning
-from laspated_cvx._counts.events import iter_event_chunks, read_events
+from laspated_cvx._events.read import iter_event_chunks, read_events
 
 
 def times(cells, **options):

@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 from laspated_cvx import InputError, LaspatedWarning, read_events
-from laspated_cvx._counts.events import iter_event_chunks
+from laspated_cvx._events.read import iter_event_chunks
 
 
 def table(**columns):

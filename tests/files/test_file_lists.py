@@ -12,8 +12,8 @@ import shapely
 
 import laspated_cvx as lsp
 from laspated_cvx import InputError, LaspatedWarning, read_events
-from laspated_cvx._counts.event_flaws import Flaws
-from laspated_cvx._counts.events import iter_event_chunks, split_events
+from laspated_cvx._events.flaws import Flaws
+from laspated_cvx._events.read import iter_event_chunks, split_events
 
 COLUMNS = {"time": "t", "x": "x", "y": "y"}
 

@@ -4,7 +4,7 @@ import pytest
 import shapely
 
 from laspated_cvx import InputError
-from laspated_cvx._counts.events import read_events
+from laspated_cvx._events.read import read_events
 from laspated_cvx._files.export import write_table
 from laspated_cvx._files.layers import read_layer
 

@@ -10,7 +10,7 @@ import pytest
 
 import laspated_cvx as lsp
 from laspated_cvx import InputError, LaspatedWarning
-from laspated_cvx._counts.events import iter_event_chunks
+from laspated_cvx._events.read import iter_event_chunks
 
 
 @pytest.fixture(params=["file", "rows", "frame"])

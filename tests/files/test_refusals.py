@@ -15,7 +15,7 @@ import pytest
 import shapely
 
 from laspated_cvx import InputError, LimitError, MissingExtraError
-from laspated_cvx._counts.events import read_events
+from laspated_cvx._events.read import read_events
 from laspated_cvx._files.layers import read_layer
 
 COLUMNS = {"time": "t", "x": "x", "y": "y"}

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import xlwt
 
-from laspated_cvx._counts.events import iter_event_chunks, read_events
+from laspated_cvx._events.read import iter_event_chunks, read_events
 
 TZ = "America/New_York"
 COLUMNS = {"time": "time", "x": "lon", "y": "lat", "type": "type", "tz": TZ}

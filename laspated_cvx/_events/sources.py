@@ -15,18 +15,17 @@ import pyproj
 
 from laspated_cvx._base.errors import InputError, check_limit, holding_warnings, listed, warn
 from laspated_cvx._base.options import advice, option
-from laspated_cvx._counts.event_flaws import Flaws
-from laspated_cvx._counts.event_labels import as_categories, lookalikes
-from laspated_cvx._counts.event_places import converted
-from laspated_cvx._counts.event_reader import (
+from laspated_cvx._events.chunks import (
     SCAN_ROWS,
     Conventions,
     EventChunk,
     EventReader,
     Roles,
 )
-from laspated_cvx._counts.event_totals import look_like_totals
-from laspated_cvx._counts.type_labels import MANY_TYPES
+from laspated_cvx._events.flaws import Flaws
+from laspated_cvx._events.labels import MANY_TYPES, as_categories, lookalikes
+from laspated_cvx._events.places import converted
+from laspated_cvx._events.totals import look_like_totals
 from laspated_cvx._files.cells import GEOMETRY, WKT_NAMES, NoColumnError, Table, name_key
 from laspated_cvx._files.packing import SURE_FIT, WORKBOOKS, unpacked
 from laspated_cvx._files.paths import PathLike, existing_path

@@ -12,6 +12,8 @@ from laspated_cvx._files.cells import as_label, as_text
 
 ONLY_TYPE = "all"
 MISSING_TYPE = "(missing)"
+# More labels than this are more likely IDs or free text than types.
+MANY_TYPES = 500
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+|,0)?")
 

@@ -13,8 +13,8 @@ import pyproj
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._base.options import option
-from laspated_cvx._counts.event_flaws import Flaws
-from laspated_cvx._counts.event_labels import (
+from laspated_cvx._events.flaws import Flaws
+from laspated_cvx._events.labels import (
     MISSING_TYPE,
     ONLY_TYPE,
     are_whole_numbers,
@@ -23,13 +23,13 @@ from laspated_cvx._counts.event_labels import (
     text_labels,
     zone_numbers,
 )
-from laspated_cvx._counts.event_places import (
+from laspated_cvx._events.places import (
     choose_crs,
     off_earth,
     place_points,
     shape_points,
 )
-from laspated_cvx._counts.event_totals import find_count_mark, may_be_totals, read_counts
+from laspated_cvx._events.totals import find_count_mark, may_be_totals, read_counts
 from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES, Table, name_key
 from laspated_cvx._files.time_zones import TimeZone
 from laspated_cvx._space.projection import CRSLike
@@ -82,7 +82,7 @@ class Conventions:
     def __init__(
         self, roles: Roles, scan: Callable[[], Iterator[pd.DataFrame]], date1904: bool = False
     ) -> None:
-        from laspated_cvx._counts.event_times import TimeReader
+        from laspated_cvx._events.times import TimeReader
 
         self._roles, self._scan = roles, scan
         self._coordinates = roles.place if len(roles.place) == 2 else []

@@ -13,10 +13,10 @@ from pandas.api.types import union_categoricals
 
 from laspated_cvx._base.errors import InputError, check_choice, holding_warnings, warn
 from laspated_cvx._base.options import named, option
-from laspated_cvx._counts.event_flaws import Flaws
-from laspated_cvx._counts.event_places import as_points
-from laspated_cvx._counts.event_reader import SCAN_ROWS, EventChunk, EventReader, Roles
-from laspated_cvx._counts.event_sources import Source, Sources
+from laspated_cvx._events.chunks import SCAN_ROWS, EventChunk, EventReader, Roles
+from laspated_cvx._events.flaws import Flaws
+from laspated_cvx._events.places import as_points
+from laspated_cvx._events.sources import Source, Sources
 from laspated_cvx._files.paths import existing_path
 from laspated_cvx._files.tables import FileOptions
 from laspated_cvx._files.time_zones import TimeZone, zone_name

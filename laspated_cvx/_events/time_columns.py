@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 from laspated_cvx._base.arrays import Bools, Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.options import option
-from laspated_cvx._counts.event_stamps import ORDERS, full_year, split_stamps
+from laspated_cvx._events.stamps import ORDERS, full_year, split_stamps
 from laspated_cvx._files.cells import as_text, name_key
 from laspated_cvx._time.clock import DAY, NOT_A_TIME, to_axis, to_wall
 

@@ -10,7 +10,7 @@ import pandas as pd
 from laspated_cvx._base.arrays import Bools
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._base.options import option
-from laspated_cvx._counts.event_labels import MISSING_TYPE
+from laspated_cvx._events.labels import MISSING_TYPE
 
 _EXAMPLES = 5
 _COLUMN_ROLES = ("time", "x", "y", "geometry", "place", "count")

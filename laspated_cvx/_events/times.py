@@ -14,21 +14,21 @@ import pyarrow as pa
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.options import option
-from laspated_cvx._counts.event_columns import (
-    SAMPLE_ROWS,
-    TimeColumns,
-    matches,
-    numpy_stamps,
-    part_text,
-)
-from laspated_cvx._counts.event_patterns import Pattern, named_format
-from laspated_cvx._counts.event_stamps import (
+from laspated_cvx._events.patterns import Pattern, named_format
+from laspated_cvx._events.stamps import (
     FIRST_YEAR,
     LAST_YEAR,
     ORDERS,
     Stamps,
     ZoneNames,
     split_stamps,
+)
+from laspated_cvx._events.time_columns import (
+    SAMPLE_ROWS,
+    TimeColumns,
+    matches,
+    numpy_stamps,
+    part_text,
 )
 from laspated_cvx._files.numbers import looks_numeric
 from laspated_cvx._files.time_zones import TimeZone, zone_name

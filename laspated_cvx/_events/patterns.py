@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from laspated_cvx._base.arrays import Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.options import advice, option
-from laspated_cvx._counts.event_stamps import ZoneNames, full_year, split_stamps
+from laspated_cvx._events.stamps import ZoneNames, full_year, split_stamps
 from laspated_cvx._time.clock import NOT_A_TIME, to_axis
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
