@@ -8,11 +8,10 @@ from typing import Any
 from laspated_cvx import _selection, datasets
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._cli.arguments import given
+from laspated_cvx._cli.cells import make_calendar, make_zones, needs_events, windows
 from laspated_cvx._cli.console import say
 from laspated_cvx._cli.reading import describe_source, event_files, reader_options
 from laspated_cvx._cli.results import check_extras, checked_folder, write_results
-from laspated_cvx._cli.timing import make_calendar, windows
-from laspated_cvx._cli.zoning import make_zones, needs_events
 from laspated_cvx._counts import Counts, count, count_file
 from laspated_cvx._events import read_events
 from laspated_cvx._modeling import regularized_model

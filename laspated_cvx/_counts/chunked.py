@@ -13,7 +13,7 @@ from laspated_cvx._counts.batch import Batch
 from laspated_cvx._counts.counting import finish
 from laspated_cvx._counts.counts import Counts
 from laspated_cvx._counts.coverage import Schedule, WindowsByLabel
-from laspated_cvx._counts.tally import Plan, Tally
+from laspated_cvx._counts.tally import CountPlan, Tally
 from laspated_cvx._counts.validation import Covariates, check_before_counting
 from laspated_cvx._events.flaws import Flaws
 from laspated_cvx._events.read import (
@@ -78,7 +78,7 @@ def count_file(
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}.")
     schedule = Schedule.of(observed, outages, observed_by_type, observed_by_zone)
-    plan = Plan.of(zones, calendar, schedule, types)
+    plan = CountPlan.of(zones, calendar, schedule, types)
     plan = replace(plan, periods=periods, type_column=options.get("type"))
     if covariates is not None:
         check_before_counting(covariates, zones, calendar)
@@ -90,7 +90,7 @@ def count_file(
     return finish(plan, _total(plan, tallies), covariates)
 
 
-def _tallies(plan: Plan, chunks: Iterable[EventChunk]) -> Iterator[Tally]:
+def _tallies(plan: CountPlan, chunks: Iterable[EventChunk]) -> Iterator[Tally]:
     for chunk in chunks:
         points = partial(_coordinates, chunk)
         extras = chunk.count, chunk.zone, chunk.file
@@ -101,7 +101,7 @@ def _coordinates(chunk: EventChunk, rows: slice | Ints) -> tuple[Floats, Floats]
     return chunk.x[rows], chunk.y[rows]
 
 
-def _total(plan: Plan, tallies: Iterable[Tally]) -> Tally:
+def _total(plan: CountPlan, tallies: Iterable[Tally]) -> Tally:
     """Add tallies in order. A sum waits for as many rows as it has entries, to stay cheap."""
     waiting: list[Tally] = []
     rows, entries = 0, 0
@@ -114,16 +114,16 @@ def _total(plan: Plan, tallies: Iterable[Tally]) -> Tally:
     return plan.add(waiting)
 
 
-def _count_part(plan: Plan, part: EventPart) -> tuple[Tally, Flaws]:
+def _count_part(plan: CountPlan, part: EventPart) -> tuple[Tally, Flaws]:
     flaws = Flaws()
     return _total(plan, _tallies(plan, part.chunks(flaws))), flaws
 
 
-def _held(plan: Plan) -> Plan:
+def _held(plan: CountPlan) -> CountPlan:
     return plan
 
 
-def _on_workers(client: "Client", plan: Plan, parts: list[EventPart]) -> Iterator[Tally]:
+def _on_workers(client: "Client", plan: CountPlan, parts: list[EventPart]) -> Iterator[Tally]:
     """Yield each file's tally in order, with only a few in flight at a time."""
     # A task, unlike scattered data, is run again if the worker that holds its result is lost.
     shared = client.submit(_held, plan, pure=False)

@@ -15,7 +15,7 @@ from laspated_cvx._counts.history import History
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.notes import notes_on_rows, notes_on_time
 from laspated_cvx._counts.report import CLASSES, Report
-from laspated_cvx._counts.tally import Plan, Tally
+from laspated_cvx._counts.tally import CountPlan, Tally
 from laspated_cvx._counts.type_labels import positions_in, sorted_types
 from laspated_cvx._counts.validation import Covariates, covariates_by_label
 from laspated_cvx._events.labels import MANY_TYPES, ONLY_TYPE
@@ -71,7 +71,7 @@ def count(
         Its ``report`` says where each row went.
     """
     schedule = Schedule.of(observed, outages, observed_by_type, observed_by_zone)
-    plan = Plan.of(zones, calendar, schedule, types)
+    plan = CountPlan.of(zones, calendar, schedule, types)
     tally = plan.tally(Batch.of_frame(events), keep_timeline=True)
     if types is None and len(tally.types) > MANY_TYPES:
         cells = len(tally.types) * len(zones) * len(calendar)
@@ -82,7 +82,7 @@ def count(
     return finish(plan, tally, covariates)
 
 
-def finish(plan: Plan, tally: Tally, covariates: Covariates | None) -> Counts:
+def finish(plan: CountPlan, tally: Tally, covariates: Covariates | None) -> Counts:
     """Turn the tally of all the rows into counts, and warn of what looks wrong."""
     types = _types(plan, tally)
     plan.schedule.check_types(types)
@@ -128,7 +128,7 @@ def finish(plan: Plan, tally: Tally, covariates: Covariates | None) -> Counts:
 
 
 def _observed_time(
-    plan: Plan, tally: Tally, types: pd.Index, resolution: Period | None
+    plan: CountPlan, tally: Tally, types: pd.Index, resolution: Period | None
 ) -> ObservedTime:
     shown = plan.coverage(types, tally.extremes, tally.tz, resolution=resolution)
     # Rows of zero events, and stamps for whole weeks or months, show where the records end.
@@ -143,7 +143,7 @@ def _observed_time(
     return ObservedTime(coverage, slack, tally.extremes if plan.schedule.is_blank else None, events)
 
 
-def _types(plan: Plan, tally: Tally) -> pd.Index:
+def _types(plan: CountPlan, tally: Tally) -> pd.Index:
     if plan.types is None:
         return sorted_types(tally.types or [ONLY_TYPE])
     if (unlisted := positions_in(plan.types, tally.types) < 0).any():

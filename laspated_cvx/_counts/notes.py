@@ -7,8 +7,8 @@ import numpy as np
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.options import advice, option
 from laspated_cvx._counts.coverage import Coverage
-from laspated_cvx._counts.silence import Activity
-from laspated_cvx._counts.tally import MAX_ENTRIES, Plan, Tally
+from laspated_cvx._counts.silence import EventsByPiece
+from laspated_cvx._counts.tally import MAX_ENTRIES, CountPlan, Tally
 from laspated_cvx._events.labels import MISSING_TYPE
 from laspated_cvx._space import geometry_of
 from laspated_cvx._time import slots_of
@@ -19,7 +19,7 @@ from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import describe_windows
 
 
-def notes_on_rows(plan: Plan, tally: Tally) -> Iterator[str]:
+def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
     """Say why rows were left out, where there is a likely cause."""
     counted, facts = tally.counted, tally.facts
     outside = tally.left_out["outside_zones"] - facts["unknown label"]
@@ -53,7 +53,7 @@ def notes_on_rows(plan: Plan, tally: Tally) -> Iterator[str]:
 
 
 def notes_on_time(
-    plan: Plan, tally: Tally, coverage: Coverage, timeline: Timeline, resolution: Period | None
+    plan: CountPlan, tally: Tally, coverage: Coverage, timeline: Timeline, resolution: Period | None
 ) -> Iterator[str]:
     """Say where the stamps do not suit the calendar, and where records seem to be missing."""
     if resolution is not None and tally.counted:
@@ -62,7 +62,9 @@ def notes_on_time(
             yield _too_fine(tally, resolution)
     busy = np.zeros((len(timeline.start), 2))
     np.add.at(busy, timeline.locate(tally.busy_times), tally.busy)
-    activity = Activity(timeline, busy[:, 0], busy[:, 1], coverage.everywhere(timeline), tally.tz)
+    activity = EventsByPiece(
+        timeline, busy[:, 0], busy[:, 1], coverage.everywhere(timeline), tally.tz
+    )
     inferred = plan.schedule.observed is None
     if len(silences := activity.silences(resolution, inferred)):
         note = (

@@ -15,7 +15,7 @@ _STRAY_HOURS = 20 * 365 * 24
 
 
 @dataclass(frozen=True, eq=False)
-class Activity:
+class EventsByPiece:
     """The counted rows and their events in each piece of a timeline."""
 
     timeline: Timeline

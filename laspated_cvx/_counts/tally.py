@@ -34,7 +34,7 @@ from laspated_cvx._time import Calendar, slots_of
 from laspated_cvx._time.clock import HOUR, Axis, to_axis
 from laspated_cvx._time.parsing import is_many
 from laspated_cvx._time.period import Period
-from laspated_cvx._time.resolution import Stamps
+from laspated_cvx._time.resolution import StampSample
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import parse_windows
 
@@ -57,7 +57,7 @@ class Tally:
     types: list[Hashable]
     tz: str | None
     extremes: Axis  # the first and last valid time, if there is one
-    stamps: Stamps
+    stamps: StampSample
     entries: Entries
     left_out: dict[str, int]
     left_out_rows: dict[str, Ints]
@@ -91,7 +91,7 @@ class _Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class CountPlan:
     """Everything about a count but its events."""
 
     zones: Zones
@@ -104,7 +104,7 @@ class Plan:
     @classmethod
     def of(
         cls, zones: Zones, calendar: Calendar, schedule: Schedule, types: Iterable[Hashable] | None
-    ) -> Plan:
+    ) -> CountPlan:
         """Check the arguments before any event is touched."""
         if not isinstance(zones, Zones):
             raise InputError(
@@ -194,7 +194,7 @@ class Plan:
             types=labels,
             tz=tz,
             extremes=extremes,
-            stamps=Stamps.of(valid, tz, round(slots_of(self.calendar).durations.min() * HOUR)),
+            stamps=StampSample.of(valid, tz, round(slots_of(self.calendar).durations.min() * HOUR)),
             entries=entries,
             left_out={name: len(positions) for name, positions in left_out.items()},
             left_out_rows=left_out,
@@ -368,7 +368,7 @@ class Plan:
             types=types,
             tz=clocks.pop(),
             extremes=extremes[[0, -1]] if len(extremes) else extremes,
-            stamps=Stamps.joined([tally.stamps for tally in tallies]),
+            stamps=StampSample.joined([tally.stamps for tally in tallies]),
             entries=entries,
             left_out={name: sum(tally.left_out[name] for tally in tallies) for name in LEFT_OUT},
             left_out_rows=rows,

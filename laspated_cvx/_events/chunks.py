@@ -55,7 +55,7 @@ class EventChunk(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Roles:
+class ColumnRoles:
     """Which columns hold what, and how their cells are spelled."""
 
     time: list[Hashable]
@@ -80,7 +80,7 @@ class Conventions:
     """What a cell leaves open. Each is settled once, when first needed, by all rows of `scan`."""
 
     def __init__(
-        self, roles: Roles, scan: Callable[[], Iterator[pd.DataFrame]], date1904: bool = False
+        self, roles: ColumnRoles, scan: Callable[[], Iterator[pd.DataFrame]], date1904: bool = False
     ) -> None:
         from laspated_cvx._events.times import TimeReader
 
@@ -157,7 +157,7 @@ class EventReader:
     `shared` are those of all files in a list. They settle labels, and what this table leaves open.
     """
 
-    def __init__(self, table: Table, roles: Roles, shared: Conventions | None = None) -> None:
+    def __init__(self, table: Table, roles: ColumnRoles, shared: Conventions | None = None) -> None:
         self.table, self.roles = table, roles
         self._own = Conventions(roles, self._scan, table.date1904)
         self._shared = shared or self._own

@@ -13,7 +13,7 @@ from pandas.api.types import union_categoricals
 
 from laspated_cvx._base.errors import InputError, check_choice, holding_warnings, warn
 from laspated_cvx._base.options import named, option
-from laspated_cvx._events.chunks import SCAN_ROWS, EventChunk, EventReader, Roles
+from laspated_cvx._events.chunks import SCAN_ROWS, ColumnRoles, EventChunk, EventReader
 from laspated_cvx._events.flaws import Flaws
 from laspated_cvx._events.places import as_points
 from laspated_cvx._events.sources import Source, Sources
@@ -309,7 +309,7 @@ def _sources(
         raise InputError(f"Give {option('place')}, or {option('x')} and {option('y')}, not both.")
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    roles = Roles(
+    roles = ColumnRoles(
         time=times,
         place=[column for column in (x, y, place) if column is not None],
         type=types,

@@ -17,10 +17,10 @@ from laspated_cvx._base.errors import InputError, check_limit, holding_warnings,
 from laspated_cvx._base.options import advice, option
 from laspated_cvx._events.chunks import (
     SCAN_ROWS,
+    ColumnRoles,
     Conventions,
     EventChunk,
     EventReader,
-    Roles,
 )
 from laspated_cvx._events.flaws import Flaws
 from laspated_cvx._events.labels import MANY_TYPES, as_categories, lookalikes
@@ -40,7 +40,7 @@ _NUMBERS = "plain numbers"
 class Sources:
     """The tables that make up a source. It can be pickled, and each read on another process."""
 
-    def __init__(self, source: Source, roles: Roles, options: FileOptions) -> None:
+    def __init__(self, source: Source, roles: ColumnRoles, options: FileOptions) -> None:
         self.names = _file_names(source)  # None unless the source is a list
         self.items = cast(list[PathLike | pd.DataFrame], self.names or [source])
         self._roles, self._options = roles, options
@@ -119,7 +119,7 @@ class Sources:
         return None
 
     @contextmanager
-    def _open(self, at: int, *more: Hashable) -> Iterator[tuple[Table, Roles]]:
+    def _open(self, at: int, *more: Hashable) -> Iterator[tuple[Table, ColumnRoles]]:
         """Open a table with the first choice of columns for the place that it has."""
         item, options = self.items[at], self._options
         if self._shared is not None:

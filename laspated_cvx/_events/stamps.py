@@ -100,7 +100,7 @@ _ZEROED = np.frombuffer(bytes(range(256)).translate(bytes.maketrans(b"123456789"
 
 
 @dataclass(frozen=True)
-class Stamps:
+class StampParts:
     """The parts of written stamps, before the order of day and month is known."""
 
     valid: Bools
@@ -143,7 +143,7 @@ class Stamps:
         return year, month, day
 
 
-def split_stamps(text: pa.Array, zone_names: ZoneNames) -> Stamps:
+def split_stamps(text: pa.Array, zone_names: ZoneNames) -> StampParts:
     """Take stamps apart."""
     text = text.cast(pa.large_string()).fill_null("")
     _, offsets, data = text.buffers()
@@ -176,7 +176,9 @@ def split_stamps(text: pa.Array, zone_names: ZoneNames) -> Stamps:
     return _assemble(number, length, fact)
 
 
-def _assemble(number: dict[str, Ints], length: dict[str, Ints], fact: dict[str, Ints]) -> Stamps:
+def _assemble(
+    number: dict[str, Ints], length: dict[str, Ints], fact: dict[str, Ints]
+) -> StampParts:
     hour, half = number["hour"], fact["half"]
     valid = (fact["matched"] == 1) & (number["minute"] < 60) & (number["sec"] <= 60)
     valid &= (hour <= 24) & (number["zone_hour"] <= 14) & (number["zone_minute"] < 60)
@@ -194,7 +196,7 @@ def _assemble(number: dict[str, Ints], length: dict[str, Ints], fact: dict[str, 
         year = np.where(to_widen, full_year(year), year)
     if fact["era"].any():
         year = np.where(fact["era"], fact["era"] + number["year"], year)
-    return Stamps(
+    return StampParts(
         valid=valid,
         year=year,
         month=number["month"] + number["second"] + fact["named_month"],

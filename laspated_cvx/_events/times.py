@@ -19,7 +19,7 @@ from laspated_cvx._events.stamps import (
     FIRST_YEAR,
     LAST_YEAR,
     ORDERS,
-    Stamps,
+    StampParts,
     ZoneNames,
     split_stamps,
 )
@@ -288,7 +288,7 @@ class TimeReader:
                     return bool(has_offset[(values != NOT_A_TIME).argmax()])
         return False
 
-    def _all_stamps(self) -> Iterator[tuple[pa.Array, Stamps]]:
+    def _all_stamps(self) -> Iterator[tuple[pa.Array, StampParts]]:
         for chunk in self._scan():
             text = self._columns.text(chunk)
             yield text, split_stamps(text, self._zone_names)

@@ -4,9 +4,9 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._counts import Counts, arrays_of
-from laspated_cvx._selection.ensemble import Sums
+from laspated_cvx._selection.ensemble import MarginSums
 from laspated_cvx._selection.shrinkage import Candidate, blend, smoothed_ratios
-from laspated_cvx._selection.smoothing import Walk
+from laspated_cvx._selection.smoothing import RandomWalk
 
 _BLOCKS = 16
 # These three are in blocks.
@@ -24,7 +24,7 @@ def recent_change(data: Counts, rates: Floats) -> tuple[Floats, float]:
     if data.periods is None or len(data.periods) < _BLOCKS or rates.shape[1] == 1:
         return np.ones((1, 1, 1)), 0.0
     observed, expected = _by_block(data, rates)
-    space = Walk(rates.shape[1], data.edges)
+    space = RandomWalk(rates.shape[1], data.edges)
     candidates: list[Candidate] = []
     for half_life in _HALF_LIVES:
         sums = _recent_sums(observed, expected, half_life)
@@ -48,7 +48,7 @@ def _by_block(data: Counts, rates: Floats) -> tuple[Floats, Floats]:
     return events.sum(axis=1, keepdims=True), by_type.sum(axis=1, keepdims=True)
 
 
-def _recent_sums(observed: Floats, expected: Floats, half_life: float) -> Sums:
+def _recent_sums(observed: Floats, expected: Floats, half_life: float) -> MarginSums:
     """Compare the recent events with those that the whole past predicts, at several origins.
 
     The held-out sums are those of the blocks after each origin. The last origin is the present.
@@ -64,7 +64,7 @@ def _recent_sums(observed: Floats, expected: Floats, half_life: float) -> Sums:
     sums = np.moveaxis(np.array(parts), 1, 0)[..., None]
     # The horizons overlap, and an event should count once.
     share = np.diff(_ORIGINS).mean() / _HORIZON
-    return Sums(sums[0], sums[1], share * sums[2, :-1], share * sums[3, :-1])
+    return MarginSums(sums[0], sums[1], share * sums[2, :-1], share * sums[3, :-1])
 
 
 def _matched(expected: Floats, observed: Floats) -> Floats:

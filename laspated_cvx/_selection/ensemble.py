@@ -23,7 +23,7 @@ class Margin:
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
+class MarginSums:
     """Observed and expected events on a margin, over (fold, type, zone, group of times).
 
     The training sums have one more fold than the held-out ones: all the counts.
@@ -41,9 +41,9 @@ class Sums:
         logs = np.sum(self.held_observed[seen] * np.log(factor[seen]))
         return float(logs - np.sum(self.held_expected * (factor - 1)))
 
-    def of_type(self, kind: int) -> "Sums":
+    def of_type(self, kind: int) -> "MarginSums":
         """Return the sums of one type."""
-        return Sums(*(each[:, [kind]] for each in vars(self).values()))
+        return MarginSums(*(each[:, [kind]] for each in vars(self).values()))
 
 
 class Ensemble:
@@ -96,7 +96,7 @@ class Ensemble:
         level = (sums.held_observed + _TRACE) / (sums.held_expected * factor[:-1] + _TRACE)
         self._held_exposure = [a * b for a, b in zip(self._held_exposure, level, strict=True)]
 
-    def sums(self, margin: Margin) -> Sums:
+    def sums(self, margin: Margin) -> MarginSums:
         """Add up the observed and the expected events on a margin."""
         types, zones, _ = self.shape
         groups = margin.groups.max() + 1
@@ -111,7 +111,7 @@ class Ensemble:
         held = observed[:-1].copy()
         observed[:-1] = np.maximum(observed[-1] - held, 0)
         expected = self._expected(margin, self._exposure)
-        return Sums(observed, expected, held, self._expected(margin, self._held_exposure))
+        return MarginSums(observed, expected, held, self._expected(margin, self._held_exposure))
 
     def multiply(self, margin: Margin, factor: Floats) -> None:
         """Multiply the rates by a factor over (fold, type, zone, group of times)."""

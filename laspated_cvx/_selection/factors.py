@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._selection.ensemble import Ensemble, Margin, Sums
+from laspated_cvx._selection.ensemble import Ensemble, Margin, MarginSums
 from laspated_cvx._selection.levels import prior_level, zone_traits
 from laspated_cvx._selection.patterns import pattern_factor
 from laspated_cvx._selection.shrinkage import Candidate, average, blend, smoothed_ratios, trust
-from laspated_cvx._selection.smoothing import Grouping, Walk, divisors, time_groupings
+from laspated_cvx._selection.smoothing import RandomWalk, TimeGroups, divisors, time_groupings
 
 _MOST_PATTERNS = 4
 _SPACE_STEPS = (0, 1, 4)
@@ -26,9 +26,9 @@ class Factors:
     def __init__(self, ensemble: Ensemble) -> None:
         self._ensemble, self._data = ensemble, ensemble.data
         types, zones, times = ensemble.shape
-        self._space = Walk(zones, self._data.edges)
+        self._space = RandomWalk(zones, self._data.edges)
         self._groupings = time_groupings(self._data)
-        self._whole = Grouping("", np.zeros(times, np.intp), np.empty((0, 2), np.intp))
+        self._whole = TimeGroups("", np.zeros(times, np.intp), np.empty((0, 2), np.intp))
         # Each factor is first shared by the types, and then adjusted by each.
         self._by_type = (False, True) if types > 1 else (False,)
         self.gains: dict[str, float] = {}
@@ -81,11 +81,11 @@ class Factors:
         self,
         by_type: bool,
         by_zone: bool,
-        grouping: Grouping,
+        grouping: TimeGroups,
         space_steps: Sequence[int],
         most_widths: int | None = None,
     ) -> None:
-        def candidates(sums: Sums) -> Iterable[Candidate]:
+        def candidates(sums: MarginSums) -> Iterable[Candidate]:
             widths = grouping.widths[:most_widths]
             return smoothed_ratios(sums, self._space, space_steps, grouping.walk, widths)
 
@@ -101,7 +101,7 @@ class Factors:
             gain += more if trust(more) else 0
         self._apply(_name(margin, grouping.name), margin, factor, gain)
 
-    def _add_pattern(self, repeating: Grouping, slots: Grouping) -> bool:
+    def _add_pattern(self, repeating: TimeGroups, slots: TimeGroups) -> bool:
         shapes = [slots.coarsened(_IN_PATTERN)]
         if repeating is not slots:
             shapes.append(repeating.coarsened(24 if repeating.name == "hour" else _IN_PATTERN))
@@ -119,13 +119,13 @@ class Factors:
         factor, gain = blend(self._ensemble.sums(margin), candidates())
         return self._apply("patterns of zone × time", margin, factor, gain)
 
-    def _zone_cycle(self) -> list[Grouping]:
+    def _zone_cycle(self) -> list[TimeGroups]:
         """Without a clock, look for a cycle that zones follow but that cancels in their sum."""
         slots, best, top = self._groupings[-1], [], 0.0
         if "hour" in self._data.arrivals.coords:
             return []
         for cycle in (each for each in divisors(slots.size) if 1 < each <= _IN_ZONE):
-            grouping = Grouping(f"time mod {cycle}", slots.groups % cycle, slots.edges)
+            grouping = TimeGroups(f"time mod {cycle}", slots.groups % cycle, slots.edges)
             sums = self._ensemble.sums(Margin(False, True, grouping.groups))
             if (gain := blend(sums, smoothed_ratios(sums, self._space, (0,)))[1]) > top:
                 best, top = [grouping], gain

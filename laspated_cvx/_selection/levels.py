@@ -4,8 +4,8 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._counts import Counts, arrays_of
-from laspated_cvx._selection.ensemble import Sums
-from laspated_cvx._selection.smoothing import Walk
+from laspated_cvx._selection.ensemble import MarginSums
+from laspated_cvx._selection.smoothing import RandomWalk
 from laspated_cvx._space import geometry_of
 
 _SHAPES = 2.0 ** np.arange(-5, 11)
@@ -31,7 +31,7 @@ def zone_traits(data: Counts) -> Floats:
     return np.reshape(scaled, (-1, arrays_of(data).arrivals.shape[1]))
 
 
-def prior_level(sums: Sums, space: Walk, traits: Floats) -> Floats:
+def prior_level(sums: MarginSums, space: RandomWalk, traits: Floats) -> Floats:
     """Regress each zone's events on its traits, its neighbours' events and its level so far."""
     values = np.ones(sums.observed.shape)
     levels = sums.expected.sum(axis=1)[..., 0]
@@ -46,7 +46,7 @@ def prior_level(sums: Sums, space: Walk, traits: Floats) -> Floats:
     return values
 
 
-def _surroundings(observed: Floats, expected: Floats, space: Walk) -> list[Floats]:
+def _surroundings(observed: Floats, expected: Floats, space: RandomWalk) -> list[Floats]:
     """Describe the events around each zone, leaving out its own."""
     if not space.connected:
         return []
@@ -64,7 +64,7 @@ def _surroundings(observed: Floats, expected: Floats, space: Walk) -> list[Float
     return features + _far_surroundings(own[:, :2], space)
 
 
-def _far_surroundings(sums: Floats, space: Walk) -> list[Floats]:
+def _far_surroundings(sums: Floats, space: RandomWalk) -> list[Floats]:
     """Return wide averages, which matter where most zones are empty.
 
     Zones are dealt into classes. Each sees only the other classes, and so never itself.

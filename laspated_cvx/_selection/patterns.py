@@ -3,9 +3,9 @@
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._selection.ensemble import Sums
+from laspated_cvx._selection.ensemble import MarginSums
 from laspated_cvx._selection.shrinkage import Candidate, climb
-from laspated_cvx._selection.smoothing import Walk
+from laspated_cvx._selection.smoothing import RandomWalk
 
 _POWER_STEPS = 20
 _LARGEST_LOG = 1.5
@@ -14,7 +14,7 @@ _FULL_SAY = 100
 _TINY = 1e-200
 
 
-def pattern_factor(sums: Sums, space: Walk, time: Walk, steps: int) -> Candidate:
+def pattern_factor(sums: MarginSums, space: RandomWalk, time: RandomWalk, steps: int) -> Candidate:
     """Return exp(u_zone · v_time), which keeps each zone's total.
 
     v is the leading singular vector of the smoothed residuals. Each zone's u is a ridge estimate
@@ -39,7 +39,7 @@ def pattern_factor(sums: Sums, space: Walk, time: Walk, steps: int) -> Candidate
     return np.log(factor), sums.gain(factor)
 
 
-def _leading_pattern(observed: Floats, expected: Floats, time: Walk, steps: int) -> Floats:
+def _leading_pattern(observed: Floats, expected: Floats, time: RandomWalk, steps: int) -> Floats:
     """Return the smooth shape over time in which zones differ most from the rates so far."""
     level, profile = expected.sum(axis=1), expected.sum(axis=0) / (expected.sum() + _TINY)
     excess = observed - expected * (observed.sum(axis=1) / (level + _TINY))[:, None]
@@ -60,7 +60,7 @@ def _derivatives(observed: Floats, expected: Floats, centre: Floats) -> tuple[Fl
 
 
 def _loadings(
-    slope: Floats, curvature: Floats, held_slope: Floats, held_curvature: Floats, space: Walk
+    slope: Floats, curvature: Floats, held_slope: Floats, held_curvature: Floats, space: RandomWalk
 ) -> Floats:
     """Return the u that gains most, to second order, among several widths and ridges."""
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._selection.ensemble import Sums
-from laspated_cvx._selection.smoothing import Walk
+from laspated_cvx._selection.ensemble import MarginSums
+from laspated_cvx._selection.smoothing import RandomWalk
 
 # Both are in held-out log-likelihood. A gain under the first may be luck, and candidates within
 # about the second of the best are all plausible.
@@ -49,7 +49,7 @@ def climb(
 
 
 def best_strength(
-    sums: Sums, observed: Floats, expected: Floats, start: float, low: float
+    sums: MarginSums, observed: Floats, expected: Floats, start: float, low: float
 ) -> float:
     """Return the a at which the factor (observed + a) / (expected + a) gains most."""
     seen = sums.held_observed > 0
@@ -65,10 +65,10 @@ def best_strength(
 
 
 def smoothed_ratios(
-    sums: Sums,
-    space: Walk,
+    sums: MarginSums,
+    space: RandomWalk,
     space_steps: Sequence[int],
-    time: Walk | None = None,
+    time: RandomWalk | None = None,
     time_steps: Sequence[int] = (0,),
 ) -> Iterator[Candidate]:
     """Yield a shrunk ratio for each width of averaging over neighbouring zones and times."""
@@ -100,7 +100,7 @@ def trust(gain: float) -> float:
     return 1 - LEAST_GAIN / gain if gain > LEAST_GAIN else 0.0
 
 
-def blend(sums: Sums, candidates: Iterable[Candidate]) -> tuple[Floats, float]:
+def blend(sums: MarginSums, candidates: Iterable[Candidate]) -> tuple[Floats, float]:
     """Return the candidates' average, damped by its trust, and the gain before the damping."""
     logs = average(candidates)
     gain = sums.gain(np.exp(logs))

@@ -13,7 +13,7 @@ from laspated_cvx._modeling.penalties import time_edges
 _WEEKEND = ("Sat", "Sun")
 
 
-class Walk:
+class RandomWalk:
     """A random walk on a graph. Each step averages a node with its neighbours."""
 
     def __init__(self, size: int, edges: Ints) -> None:
@@ -44,7 +44,7 @@ class Walk:
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class TimeGroups:
     """A group for each time. Groups are neighbours if some of their times are."""
 
     name: str
@@ -57,21 +57,21 @@ class Grouping:
         return int(self.groups.max()) + 1
 
     @cached_property
-    def walk(self) -> Walk:
+    def walk(self) -> RandomWalk:
         """The walk over the groups."""
-        return Walk(self.size, self.groups[self.edges])
+        return RandomWalk(self.size, self.groups[self.edges])
 
     @property
     def widths(self) -> list[int]:
         """Numbers of steps worth trying: none, and up to a spread of about a seventh of all."""
         return [0, *(steps for steps in (1, 3, 9, 27, 81) if steps <= (self.size / 6) ** 2)]
 
-    def coarsened(self, most: int) -> "Grouping":
+    def coarsened(self, most: int) -> "TimeGroups":
         """Merge runs of groups, so that there are no more than `most`."""
-        return Grouping(self.name, self.groups // -(-self.size // most), self.edges)
+        return TimeGroups(self.name, self.groups // -(-self.size // most), self.edges)
 
 
-def time_groupings(data: Counts) -> list[Grouping]:
+def time_groupings(data: Counts) -> list[TimeGroups]:
     """Return the ways in which times repeat, such as the hour of the day, and last the slots."""
     slots = arrays_of(data).arrivals.shape[2]
     order, edges = np.arange(slots), time_edges(data)
@@ -91,8 +91,8 @@ def time_groupings(data: Counts) -> list[Grouping]:
         groups = pd.factorize(groups)[0].astype(order.dtype)
         if groups.max() > 0 and groups.tobytes() not in seen:
             seen.add(groups.tobytes())
-            groupings.append(Grouping(name, groups, edges))
-    return [*groupings, Grouping("time", order, edges)] if slots > 1 else []
+            groupings.append(TimeGroups(name, groups, edges))
+    return [*groupings, TimeGroups("time", order, edges)] if slots > 1 else []
 
 
 def divisors(slots: int) -> list[int]:

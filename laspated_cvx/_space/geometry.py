@@ -1,5 +1,6 @@
 """What the rest of the package asks of zones, beyond their public attributes."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,9 @@ from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.options import advice
 from laspated_cvx._space import geodesy, overlay
 from laspated_cvx._space.explain import explain_outside
+from laspated_cvx._space.geodesy import EARTH
 from laspated_cvx._space.locate import Locator
+from laspated_cvx._space.longitude import wrapped
 from laspated_cvx._space.partition import Partition
 from laspated_cvx._space.projection import (
     LONLAT,
@@ -21,13 +24,17 @@ from laspated_cvx._space.projection import (
     as_crs,
     crs_name,
     is_lonlat,
+    project,
     reproject,
     same_crs,
 )
-from laspated_cvx._space.sampling import sample
+from laspated_cvx._space.rings import polygon_parts
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+_MOST_ROUNDS = 200
 
 
 class ZoneGeometry:
@@ -94,7 +101,9 @@ class ZoneGeometry:
 
     def sample(self, positions: ArrayLike, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Draw a point, uniform by area and in the zones' CRS, in each of these zones."""
-        return sample(self.partition, np.asarray(positions, dtype=np.intp), rng, self._locator)
+        return _draw_points(
+            self.partition, np.asarray(positions, dtype=np.intp), rng, self._locator
+        )
 
     def shares(self, other: "ZoneGeometry") -> "csr_array":
         """Return the share of each zone's area that lies in each zone of another zoning."""
@@ -114,3 +123,48 @@ class ZoneGeometry:
         if meridian is not None and (meridian.longitude or not is_lonlat(crs)):
             shapes, crs = reproject(shapes, crs, LONLAT), LONLAT
         return gpd.GeoSeries(shapes, crs=crs)
+
+
+def _draw_points(
+    partition: Partition, positions: Ints, rng: np.random.Generator, locate: Callable[..., Ints]
+) -> tuple[Floats, Floats]:
+    """Draw one point for each position, from triangles that fill its zone."""
+    points = np.empty((2, len(positions)))
+    if not len(positions):
+        return points[0], points[1]
+    used, zone = np.unique(positions, return_inverse=True)
+    crs = partition.crs if partition.crs is None or is_lonlat(partition.crs) else LONLAT
+    shapes = reproject(partition.shapes[used], partition.crs, crs)
+    triangles, owner = polygon_parts(shapely.constrained_delaunay_triangles(shapes))
+    corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
+    weight = shapely.area(triangles)
+    if crs is not None:
+        # A degree is largest nearest the equator. Draw at that density, then thin.
+        lat = corners[:, :, 1]
+        densest = _density(np.clip(0, lat.min(axis=1), lat.max(axis=1)))
+        weight *= densest
+    # Zone k owns the stretch from k to k + 1.
+    ends = np.cumsum(weight / np.bincount(owner, weight)[owner])
+
+    left = np.arange(len(positions))
+    for _ in range(_MOST_ROUNDS):
+        pick, u, v, keep = rng.random((4, len(left)))
+        triangle = np.minimum(np.searchsorted(ends, zone[left] + pick), len(ends) - 1)
+        a, b, c = corners[triangle].transpose(1, 2, 0)
+        x, y = a + np.sqrt(u) * (b - a + v * (c - b))
+        good = np.ones(len(left), dtype=bool)
+        if crs is not None:
+            good = keep * densest[triangle] <= _density(y)
+            x, y = project(wrapped(x), y, crs, partition.crs)
+        good &= locate(x, y, partition.crs) == positions[left]
+        points[:, left[good]] = x[good], y[good]
+        left = left[~good]
+        if not len(left):
+            return points[0], points[1]
+    thin = partition.labels[np.unique(positions[left])]
+    raise InputError(f"The zones {listed(thin)} are too thin to hold a point.")
+
+
+def _density(lat: Floats) -> Floats:
+    angle = np.radians(lat)
+    return np.cos(angle) / (1 - EARTH.es * np.sin(angle) ** 2) ** 2

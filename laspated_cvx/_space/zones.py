@@ -14,7 +14,6 @@ from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._space import geodesy, overlay
 from laspated_cvx._space.geometry import ZoneGeometry
-from laspated_cvx._space.grid import grid
 from laspated_cvx._space.inputs import DecimalMark, Layer, Points, as_layer, polygons_of
 from laspated_cvx._space.labels import Labels, Pairs, from_labels
 from laspated_cvx._space.longitude import cut_to_window
@@ -25,6 +24,7 @@ from laspated_cvx._space.projection import (
     crs_name,
     is_lonlat,
 )
+from laspated_cvx._space.rectangles import grid, quadtree
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -248,8 +248,6 @@ class Zones(Summarised):
         decimal
             As for `voronoi`.
         """
-        from laspated_cvx._space.quadtree import quadtree
-
         return cls(quadtree(border, events, max_events, max_depth, crs, neighbours, decimal))
 
     def __len__(self) -> int:

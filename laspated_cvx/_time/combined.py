@@ -14,7 +14,7 @@ from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._time.parsing import MONTHS, as_pairs, describe_length, is_many, parse_offset
 from laspated_cvx._time.period import Period
 from laspated_cvx._time.periodic import Periodic, joined
-from laspated_cvx._time.rule import Coords, Cuts, Rule, check_slots
+from laspated_cvx._time.rule import Coords, Rule, SlotCuts, check_slots
 from laspated_cvx._time.special import REST, subset_names
 from laspated_cvx._time.windows import distinct
 
@@ -95,7 +95,7 @@ class Merged(Rule):
         """Those of the base."""
         return self.base.parts
 
-    def cut(self, low: float, high: float) -> Cuts:
+    def cut(self, low: float, high: float) -> SlotCuts:
         """Cut as the base does."""
         cuts = self.base.cut(low, high)
         return cuts._replace(slot=self._targets[cuts.slot])
@@ -156,7 +156,7 @@ def _beat(rule: Rule) -> float:
     return min(part.beat.span for part in rule.parts)
 
 
-def _cut_both(first: Rule, second: Rule, low: float, high: float) -> tuple[Cuts, Cuts]:
+def _cut_both(first: Rule, second: Rule, low: float, high: float) -> tuple[SlotCuts, SlotCuts]:
     one, other = first.cut(low, high), second.cut(low, high)
     start = distinct(one.start, other.start)
     start = start[(start >= max(one.start[0], other.start[0])) & (start <= high)]
@@ -189,7 +189,7 @@ class Product(Rule):
         """Those of both factors."""
         return self.outer.parts + self.inner.parts
 
-    def cut(self, low: float, high: float) -> Cuts:
+    def cut(self, low: float, high: float) -> SlotCuts:
         """Cut wherever a factor does. The factor with the shorter period counts occurrences."""
         outer, inner = _cut_both(self.outer, self.inner, low, high)
         faster = outer if _beat(self.outer) < _beat(self.inner) else inner
@@ -240,14 +240,14 @@ class WithSpecial(Rule):
         """Those of both calendars."""
         return self.base.parts + self.special.parts
 
-    def cut(self, low: float, high: float) -> Cuts:
+    def cut(self, low: float, high: float) -> SlotCuts:
         """Cut wherever either calendar does."""
         base, special = _cut_both(self.base, self.special, low, high)
         ordinary = special.slot < self.skipped
         slot = np.where(ordinary, base.slot, self.base.size + special.slot - self.skipped)
         # A subset occurs once in a cycle of the base, even if the year turns in it.
         occurrence = special.occurrence if _beat(self.special) < self.cycle.span else 0
-        return Cuts(base.start, slot, np.where(ordinary, base.occurrence, occurrence))
+        return SlotCuts(base.start, slot, np.where(ordinary, base.occurrence, occurrence))
 
     def durations(self) -> Floats:
         """Return the hours of each slot; the ordinary ones keep theirs."""

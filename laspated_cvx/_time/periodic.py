@@ -27,7 +27,7 @@ from laspated_cvx._time.parsing import (
     parse_wall,
 )
 from laspated_cvx._time.period import Period, decimals_of, month_of, month_start, rounded
-from laspated_cvx._time.rule import Coords, Cuts, Rule, check_slots
+from laspated_cvx._time.rule import Coords, Rule, SlotCuts, check_slots
 from laspated_cvx._time.windows import Moment
 
 Span: TypeAlias = str | timedelta | np.timedelta64 | pd.offsets.BaseOffset | float
@@ -137,12 +137,12 @@ class Periodic(Rule):
             return np.c_[first, rounded(first + self._offsets[1:], decimals_of(spelt))]
         return first + self._offsets
 
-    def cut(self, low: float, high: float) -> Cuts:
+    def cut(self, low: float, high: float) -> SlotCuts:
         """Cut whole cycles. A short month lacks the last slots."""
         cycles = self.period.cycles(low, high)
         starts = self._starts(cycles)
         row, slot = np.nonzero(starts < self.period.start(cycles + 1)[:, None])
-        return Cuts(starts[row, slot], slot, cycles[row])
+        return SlotCuts(starts[row, slot], slot, cycles[row])
 
     def durations(self) -> Floats:
         """Return each slot's hours; for months, their mean over leap and common years."""

@@ -24,7 +24,7 @@ _MONTH = Period(1, MONTHS)
 
 
 @dataclass(frozen=True, eq=False)
-class Stamps:
+class StampSample:
     """Sorted local times that show the resolution of many stamps.
 
     `walls` is None once the stamps are seen to be as fine as the `shortest` slot.
@@ -34,7 +34,7 @@ class Stamps:
     shortest: int
 
     @classmethod
-    def of(cls, values: Axis, tz: str | None, shortest: int) -> Stamps:
+    def of(cls, values: Axis, tz: str | None, shortest: int) -> StampSample:
         """Summarise points of the axis. A sample settles most files."""
         if values.dtype.kind == "f":
             return cls(None, shortest)
@@ -44,7 +44,7 @@ class Stamps:
         return cls._reduced(to_wall(pd.unique(values), tz), shortest)
 
     @classmethod
-    def joined(cls, parts: list[Stamps]) -> Stamps:
+    def joined(cls, parts: list[StampSample]) -> StampSample:
         """Summarise the stamps of several batches."""
         walls = [part.walls for part in parts if part.walls is not None]
         if len(walls) < len(parts):
@@ -52,7 +52,7 @@ class Stamps:
         return cls._reduced(np.concatenate(walls), parts[0].shortest)
 
     @classmethod
-    def _reduced(cls, walls: Axis, shortest: int) -> Stamps:
+    def _reduced(cls, walls: Axis, shortest: int) -> StampSample:
         clocks = pd.unique(walls % DAY)
         if len(clocks) > 2 and _step(clocks) <= shortest:
             return cls(None, shortest)

@@ -31,17 +31,17 @@ def check_slots(size: float) -> None:
     check_limit("slots", size, MAX_SLOTS, "Use longer slots or a shorter period.")
 
 
-class Cuts(NamedTuple):
+class SlotCuts(NamedTuple):
     """Wall-clock time in pieces. Each lasts from its start to the next one's."""
 
     start: Axis
     slot: Ints
     occurrence: Ints  # pieces that share slot, cycle and this number make one observation
 
-    def at(self, wall: Axis) -> Cuts:
+    def at(self, wall: Axis) -> SlotCuts:
         """Return the pieces that hold the given times, as if they started there."""
         piece = np.searchsorted(self.start, wall, side="right") - 1
-        return Cuts(wall, self.slot[piece], self.occurrence[piece])
+        return SlotCuts(wall, self.slot[piece], self.occurrence[piece])
 
 
 def number_visits(*keys: Ints) -> Ints:
@@ -69,7 +69,7 @@ class Rule(ABC):
         """The period by which counts are kept apart."""
 
     @abstractmethod
-    def cut(self, low: float, high: float) -> Cuts:
+    def cut(self, low: float, high: float) -> SlotCuts:
         """Cut time from `low` or earlier to past `high`, also wherever a cycle starts."""
 
     @abstractmethod

@@ -12,7 +12,7 @@ from laspated_cvx._files.time_zones import TimeZone
 from laspated_cvx._time.clock import DAY, Axis, to_wall, year_of
 from laspated_cvx._time.parsing import as_pairs, is_many, is_number, parse_wall
 from laspated_cvx._time.period import FOREVER, ONE_DAY, ONE_YEAR, Period, month_of, month_start
-from laspated_cvx._time.rule import Coords, Cuts, Rule, check_slots
+from laspated_cvx._time.rule import Coords, Rule, SlotCuts, check_slots
 from laspated_cvx._time.windows import contains, union
 
 REST = "ordinary"
@@ -79,7 +79,7 @@ class Subsets(Rule):
         pairs = zip(self.intervals, self.yearly, strict=True)
         return (1 + sum(2 * len(spans) for spans, again in pairs if again)) / self.cycle.span
 
-    def cut(self, low: float, high: float) -> Cuts:
+    def cut(self, low: float, high: float) -> SlotCuts:
         """Cut at every start and end."""
         cycles = self.cycle.cycles(low, high)
         years = np.arange(cycles[0] - 1, cycles[-1] + 2)
@@ -93,7 +93,7 @@ class Subsets(Rule):
         slot = np.zeros(len(start), np.int64)
         for k in range(len(subsets), 0, -1):
             slot[contains(subsets[k - 1], start)] = k
-        return Cuts(start, slot, self.cycle.index(start))
+        return SlotCuts(start, slot, self.cycle.index(start))
 
     def coords(self) -> Coords:
         """Name the subsets."""
@@ -216,11 +216,11 @@ class Holidays(Rule):
         """One piece a day."""
         return 1 / DAY
 
-    def cut(self, low: float, high: float) -> Cuts:
+    def cut(self, low: float, high: float) -> SlotCuts:
         """Cut at every midnight."""
         days = ONE_DAY.cycles(low, high)
         years = range(max(year_of(int(low)), 1), min(year_of(int(high)), 9998) + 1)
-        return Cuts(days * DAY, np.isin(days, self.days(years)).astype(np.int64), days)
+        return SlotCuts(days * DAY, np.isin(days, self.days(years)).astype(np.int64), days)
 
     def coords(self) -> Coords:
         """Tell holidays from ordinary days."""

@@ -1,7 +1,8 @@
-"""From flags to zones."""
+"""From flags to the cells: the zones, the calendar and its windows."""
 
 from argparse import Namespace
 from functools import partial
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -9,7 +10,7 @@ import shapely
 
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.options import spelled_by
-from laspated_cvx._cli.arguments import given, has_only_labels
+from laspated_cvx._cli.arguments import UsageError, given, has_only_labels
 from laspated_cvx._cli.console import as_flag
 from laspated_cvx._cli.reading import named_crs
 from laspated_cvx._files.cells import name_key
@@ -17,9 +18,13 @@ from laspated_cvx._files.layers import read_layer
 from laspated_cvx._space import Zones, bounding_box, convex_hull
 from laspated_cvx._space.borders import far_off
 from laspated_cvx._space.projection import CRSLike, as_crs
+from laspated_cvx._time import Calendar, slots_of
+from laspated_cvx._time.parsing import FIXED, MONTHS, parse_length, parse_wall
 
 _DEFAULT_CELLS = 400
 _OUTLINES = {None: convex_hull, "hull": convex_hull, "box": bounding_box}
+
+_PERIODS = {"day": "1D", "week": "7D", "month": "1 month", "year": "1 year"}
 
 
 def needs_events(flags: Namespace) -> bool:
@@ -90,3 +95,54 @@ def _without_strays(events: gpd.GeoDataFrame) -> gpd.GeoSeries:
         f"{first.y:.10g}), which lie far from the rest. To choose the region, give --border."
     )
     return places[~strays]
+
+
+def make_calendar(flags: Namespace) -> Calendar:
+    """Build the calendar that the flags ask for."""
+    period = _number_or_text(_PERIODS.get(flags.period.lower(), flags.period))
+    length, unit = parse_length(period, "--period")
+    if flags.step is not None:
+        step = [_number_or_text(text) for text in flags.step]
+        for one in step:
+            parse_length(one, "--step")  # the calendar's own error would not name the flag
+    elif unit == MONTHS:
+        step = ["1 month" if length > 1 else "1D"]
+    elif unit == FIXED:
+        step = ["1h"]
+    else:
+        raise UsageError("A --period that is a plain number needs --step.")
+    steps = step if len(step) > 1 else step[0]
+    origin = (
+        _number_or_text(flags.origin)
+        if isinstance(period, float) and flags.origin
+        else flags.origin
+    )
+    if origin is not None and not isinstance(period, float):
+        parse_wall(origin, "--origin")
+    calendar = Calendar.periodic(period, steps, origin=origin)
+    if flags.holidays is None:
+        return calendar
+    country, _, subdivision = flags.holidays.partition("-")
+    holidays = Calendar.holidays(country, subdivision=subdivision.upper() or None)
+    try:
+        slots = Calendar.daily(steps)
+    except InputError:  # the steps are longer than a day, or do not fill it
+        slots = None
+    return calendar.with_special(holidays, slots=slots)
+
+
+def windows(flags: Namespace, calendar: Calendar) -> dict[str, Any]:
+    """Return the options of `count` that say when events were recorded."""
+    read = _number_or_text if slots_of(calendar).numeric else str
+    return {
+        name: [(read(start), read(end)) for start, end in pairs]
+        for name, pairs in (("observed", flags.observed), ("outages", flags.outage))
+        if pairs
+    }
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
