@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,10 @@ from laspated_cvx._files.export import write_table
 from laspated_cvx._files.paths import local_path
 from laspated_cvx._results import Fit
 from laspated_cvx._space import geometry_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from numpy.typing import NDArray
 
 _TABLES = ("rates.csv", "rates.csv.gz", "rates.parquet", "rates.gpkg", "left-out.csv")
 _PICTURES = ("map", "map-by-type", "uncertainty", "profile", "week", "convergence")
@@ -95,7 +99,7 @@ def _write_pictures(fit: Fit, folder: Path, has_maps: bool) -> Iterator[str]:
     import matplotlib.pyplot as plt
 
     for name, drawn in _pictures(fit, has_maps):
-        figure = np.ravel(drawn)[0].figure
+        figure = np.asarray(drawn, object).flat[0].figure
         try:
             with replacing(folder / f"{name}.png") as draft:
                 figure.savefig(draft, dpi=_DOTS_PER_INCH, bbox_inches="tight")
@@ -104,7 +108,7 @@ def _write_pictures(fit: Fit, folder: Path, has_maps: bool) -> Iterator[str]:
         yield f"{name}.png"
 
 
-def _pictures(fit: Fit, has_maps: bool) -> Iterator[tuple[str, Any]]:
+def _pictures(fit: Fit, has_maps: bool) -> Iterator[tuple[str, "Axes | NDArray[np.object_]"]]:
     from laspated_cvx._plot.profiles import has_days
 
     if has_maps:

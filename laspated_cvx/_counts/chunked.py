@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from inspect import signature
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
@@ -19,6 +19,7 @@ from laspated_cvx._events.flaws import Flaws
 from laspated_cvx._events.read import (
     EventChunk,
     EventPart,
+    ReadOptions,
     Source,
     iter_event_chunks,
     read_events,
@@ -50,7 +51,7 @@ def count_file(
     periods: bool = True,
     chunk_rows: int = 500_000,
     client: "Client | None" = None,
-    **options: Any,
+    **options: Unpack[ReadOptions],
 ) -> Counts:
     """Count a file without holding its events. The result is that of `read_events` and `count`.
 
@@ -82,11 +83,14 @@ def count_file(
     plan = replace(plan, periods=periods, type_column=options.get("type"))
     if covariates is not None:
         check_before_counting(covariates, zones, calendar)
-    options |= {"time": time, "chunk_rows": chunk_rows}
-    if client is not None and (parts := split_events(source, **options)):
+    if client is not None and (
+        parts := split_events(source, time=time, chunk_rows=chunk_rows, **options)
+    ):
         tallies = _on_workers(client, plan, parts)
     else:
-        tallies = _tallies(plan, iter_event_chunks(source, **options))
+        tallies = _tallies(
+            plan, iter_event_chunks(source, time=time, chunk_rows=chunk_rows, **options)
+        )
     return finish(plan, _total(plan, tallies), covariates)
 
 

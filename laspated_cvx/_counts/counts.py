@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
 from os import PathLike
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact, generator, read_only
+from laspated_cvx._base.arrays import DIMS, Amounts, Floats, Ints, compact, generator, read_only
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import storage
@@ -39,11 +39,11 @@ class Counts(Summarised):
     """
 
     _layout: Layout
-    _arrivals: NDArray[Any]
+    _arrivals: Amounts
     # These two have length 1 on the axes along which they do not vary.
     _observations: Floats
     _exposure: Floats
-    _unlocated: NDArray[Any]
+    _unlocated: Amounts
     _report: Report | None = None
     _history: History | None = None
 
@@ -291,10 +291,10 @@ class CountArrays(NamedTuple):
     """
 
     layout: Layout
-    arrivals: NDArray[Any]
+    arrivals: Amounts
     observations: Floats
     exposure: Floats
-    unlocated: NDArray[Any]
+    unlocated: Amounts
     report: Report | None = None
     history: History | None = None
 
@@ -327,7 +327,7 @@ def with_values(
 ) -> Counts:
     """Return other values on the same cells, without periods or report. Nothing is checked."""
 
-    def on_cells(values: ArrayLike, dims: tuple[str, ...] = DIMS) -> NDArray[Any]:
+    def on_cells(values: ArrayLike, dims: tuple[str, ...] = DIMS) -> Amounts:
         if isinstance(values, xr.DataArray):
             values = values.variable.set_dims(dims).to_numpy()
         return np.broadcast_to(values, [data._layout.shape[DIMS.index(dim)] for dim in dims])

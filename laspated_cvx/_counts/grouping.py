@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ class Axis:
     codes: Ints
     size: int
     name: str | None  # None: the whole dimension is summed away
-    coords: dict[Any, Any]
+    coords: Mapping[Hashable, xr.Variable | tuple[str, ArrayLike]]
     grouped: bool = False  # False: each position is its own group, or there is one group
 
     def sum(self, values: Floats, axis: int) -> Floats:
@@ -73,14 +73,14 @@ class Grouping:
         types, zones, times = (axis.codes >= 0 for axis in self.axes)
         return types[:, None, None] & zones[:, None] & times
 
-    def sum(self, values: Any) -> Floats:
+    def sum(self, values: ArrayLike) -> Floats:
         """Add up an array that broadcasts to the cells."""
-        values = np.broadcast_to(values, [len(axis.codes) for axis in self.axes])
+        sums = np.broadcast_to(values, [len(axis.codes) for axis in self.axes])
         for number, axis in enumerate(self.axes):
-            values = axis.sum(values.astype(float, copy=False), number)
-        return values
+            sums = axis.sum(sums.astype(float, copy=False), number)
+        return sums
 
-    def label(self, columns: Mapping[str, Any], **attrs: Any) -> xr.Dataset:
+    def label(self, columns: Mapping[str, ArrayLike], **attrs: object) -> xr.Dataset:
         """Label tables, without the axes that were summed away."""
         kept = {axis.name: axis.size for axis in self.axes if axis.name is not None}
         coords = {name: coord for axis in self.axes for name, coord in axis.coords.items()}
@@ -106,7 +106,7 @@ def _check_names(axes: Iterable[Axis]) -> None:
         raise InputError(f"The groupings in by need different names, not {listed(names)}.")
 
 
-def _items(by: Any, cells: xr.DataArray) -> list[Any]:
+def _items(by: object, cells: xr.DataArray) -> list[object]:
     if isinstance(by, Mapping):
         return [_along(dim, labels, cells) for dim, labels in by.items()]
     if isinstance(by, list | tuple):
@@ -114,7 +114,7 @@ def _items(by: Any, cells: xr.DataArray) -> list[Any]:
     return [by]
 
 
-def _along(dim: Any, labels: Any, cells: xr.DataArray) -> xr.DataArray:
+def _along(dim: str, labels: Labels, cells: xr.DataArray) -> xr.DataArray:
     """Read the labels of ``{dim: labels}``."""
     if dim not in DIMS:
         raise InputError(f"The keys of by must be among {listed(DIMS)}, not {dim!r}.")
@@ -132,9 +132,9 @@ def _along(dim: Any, labels: Any, cells: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(pd.Series(labels).to_numpy(), dims=dim, name=dim)
 
 
-def _axis(item: Any, cells: xr.DataArray) -> tuple[str, Axis]:
+def _axis(item: object, cells: xr.DataArray) -> tuple[str, Axis]:
     named = isinstance(item, str)
-    if named and item in DIMS:
+    if isinstance(item, str) and item in DIMS:
         size, coords = cells.sizes[item], cells[item].coords.variables
         return item, Axis(np.arange(size), size, item, dict(coords))
     if named and item in cells.coords:

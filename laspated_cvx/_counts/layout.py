@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ class Layout:
 
     labels: tuple[pd.Index, ...]
     durations: Floats  # three axes, of length 1 where nothing varies
-    extra_coords: dict[str, tuple[str, NDArray[Any]]] = field(default_factory=dict)
+    extra_coords: dict[str, tuple[str, NDArray[np.generic]]] = field(default_factory=dict)
     given_edges: Ints | None = None
     given_distances: Floats | None = None
     covariates: xr.DataArray | None = None
@@ -104,7 +104,7 @@ class Layout:
         return self.label(np.zeros((), np.int8), "cells")
 
     def label(
-        self, values: NDArray[Any], name: str, dims: tuple[str, ...] = DIMS, **attrs: str
+        self, values: NDArray[np.generic], name: str, dims: tuple[str, ...] = DIMS, **attrs: str
     ) -> xr.DataArray:
         """Label an array that broadcasts to `dims`, read-only and without a copy."""
         coords = self._coords.drop_dims([dim for dim in DIMS if dim not in dims]).coords
@@ -112,6 +112,6 @@ class Layout:
         return xr.DataArray(np.broadcast_to(values, shape), coords, dims, name, attrs)
 
 
-def _plain(labels: pd.Index) -> NDArray[Any] | pd.Index:
+def _plain(labels: pd.Index) -> NDArray[np.generic] | pd.Index:
     """Unwrap pandas' own array types, which older xarray and netCDF do not take."""
     return labels if isinstance(labels.dtype, pd.DatetimeTZDtype) else labels.to_numpy()

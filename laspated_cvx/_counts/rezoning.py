@@ -1,11 +1,10 @@
 """Moving amounts from one zoning to another, in proportion to area."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Amounts, Floats
 from laspated_cvx._base.errors import InputError, check_choice, listed, warn
 from laspated_cvx._counts.layout import check_cells
 from laspated_cvx._space import Zones, geometry_of
@@ -30,7 +29,7 @@ class Rezoning:
         self._shares.data[self._shares.data < _SLIVER] = 0
         self._shares.eliminate_zeros()
 
-    def move(self, amounts: NDArray[Any], outside: str = "keep") -> Floats:
+    def move(self, amounts: Amounts, outside: str = "keep") -> Floats:
         """Share counts or rates by area. `outside` is as in `Counts.rezone`."""
         check_choice("outside", outside, ("keep", "drop"))
         check_cells(amounts.shape[0], len(self._new), amounts.shape[2])
@@ -60,5 +59,5 @@ class Rezoning:
         return _apply(common, values) / np.where(area > 0, area, 1)[:, None]
 
 
-def _apply(weights: "csr_array", values: NDArray[Any]) -> Floats:
+def _apply(weights: "csr_array", values: Amounts) -> Floats:
     return np.stack([weights.T @ table for table in values])

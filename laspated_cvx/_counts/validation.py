@@ -2,14 +2,14 @@
 
 from collections.abc import Hashable, Mapping
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
+from laspated_cvx._base.arrays import DIMS, Amounts, Bools, Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts.layout import Layout, check_cells
 from laspated_cvx._counts.type_labels import zone_positions
@@ -23,7 +23,7 @@ Covariates: TypeAlias = ArrayLike | pd.DataFrame | xr.Dataset | Mapping[str, Arr
 _LARGEST_WHOLE = 2.0**53
 
 
-def as_numbers(name: str, values: object) -> NDArray[Any]:
+def as_numbers(name: str, values: object) -> Amounts:
     """Return an array of real numbers, in which masked entries are NaN."""
     try:
         if isinstance(values, np.ma.MaskedArray):
@@ -40,7 +40,7 @@ def as_numbers(name: str, values: object) -> NDArray[Any]:
     return array
 
 
-def whole_if_possible(values: NDArray[Any]) -> NDArray[Any]:
+def whole_if_possible(values: Amounts) -> Amounts:
     """Copy counts to int64, or to float64 if some are fractional."""
     if values.max(initial=0) <= _LARGEST_WHOLE:
         whole = values.astype(np.int64, order="C")
@@ -54,7 +54,7 @@ class _Labels:
 
     def __init__(self) -> None:
         self.found: dict[str, pd.Index] = {}
-        self.extra: dict[str, tuple[str, NDArray[Any]]] = {}
+        self.extra: dict[str, tuple[str, NDArray[np.generic]]] = {}
 
     def align(self, name: str, array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
         if unknown := [dim for dim in array.dims if dim not in dims]:
@@ -76,7 +76,7 @@ class _Labels:
                 array = array.isel({dim: own.get_indexer(wanted)})
         return array.transpose(*[dim for dim in dims if dim in array.dims])
 
-    def cells(self, name: str, given: ArrayLike | timedelta) -> NDArray[Any]:
+    def cells(self, name: str, given: ArrayLike | timedelta) -> Amounts:
         """Return an array with three axes."""
         if isinstance(given, xr.DataArray):
             given = self.align(name, given, DIMS)
@@ -99,7 +99,7 @@ def check_arrays(
     durations: ArrayLike | timedelta,
     edges: ArrayLike | None,
     covariates: Covariates | None,
-) -> tuple[Layout, NDArray[Any], Floats]:
+) -> tuple[Layout, Amounts, Floats]:
     """Return the layout, and copies of the arrivals and of the observations."""
     labels = _Labels()
     given = {"arrivals": arrivals, "observations": observations, "durations": durations}
@@ -141,7 +141,7 @@ def check_arrays(
     return layout, counted, without_repeats(arrays["observations"])
 
 
-def without_repeats(array: NDArray[Any]) -> Floats:
+def without_repeats(array: Amounts) -> Floats:
     """Copy to float64, with length 1 on the type and zone axes where they only repeat."""
     array = compact(array)
     for axis in (0, 1):
@@ -151,7 +151,7 @@ def without_repeats(array: NDArray[Any]) -> Floats:
     return array.astype(np.float64)
 
 
-def _refuse(bad: NDArray[Any], problem: str, labels: _Labels) -> None:
+def _refuse(bad: Bools, problem: str, labels: _Labels) -> None:
     if bad.any():
         first = np.unravel_index(bad.argmax(), bad.shape)
         place = ", ".join(
@@ -248,7 +248,7 @@ def check_before_counting(given: Covariates, zones: "Zones", calendar: "Calendar
         covariates_by_label(given, Layout.of(pd.RangeIndex(1), zones, calendar, None))
 
 
-def _in_order(given: Any, layout: Layout) -> Any:
+def _in_order(given: Covariates, layout: Layout) -> Covariates:
     """Give a labelled table or array the cells' own labels, in their order."""
     if isinstance(given, xr.DataArray | xr.Dataset):
         for dim, wanted in zip(DIMS[:2], layout.labels, strict=False):
@@ -289,7 +289,7 @@ def covariates_for(given: Covariates, layout: Layout) -> xr.DataArray:
 
 def _check_covariates(given: Covariates, labels: _Labels, shape: tuple[int, ...]) -> xr.DataArray:
     table = labels.align("covariates", _name_axes(given, labels), (*DIMS, "covariate"))
-    coords: dict[str, Any] = {}
+    coords: dict[str, NDArray[np.generic]] = {}
     for dim, size in zip(DIMS, shape, strict=True):
         if table.sizes.get(dim, size) != size:
             raise InputError(

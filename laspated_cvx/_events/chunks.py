@@ -32,6 +32,7 @@ from laspated_cvx._events.places import (
 from laspated_cvx._events.totals import find_count_mark, may_be_totals, read_counts
 from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES, Table, name_key
 from laspated_cvx._files.time_zones import TimeZone
+from laspated_cvx._space.inputs import DecimalMark
 from laspated_cvx._space.projection import CRSLike
 
 SCAN_ROWS = 250_000
@@ -67,7 +68,7 @@ class ColumnRoles:
     tz: TimeZone | None
     clock_tz: TimeZone | None
     time_format: str | None
-    decimal: str | None
+    decimal: DecimalMark
 
     @property
     def columns(self) -> list[Hashable]:
@@ -165,7 +166,7 @@ class EventReader:
         self._own_crs = table.crs if roles.place == [GEOMETRY] else None
         name = table.name if shared is None else None
         self._crs = choose_crs(roles.crs, self._own_crs, name, self._first_points)
-        self._in_degrees = self._crs is not None and self._crs.is_geographic
+        self._in_angles = self._crs is not None and self._crs.is_geographic
 
     def read(self, cells: pd.DataFrame, first_row: int, flaws: Flaws) -> EventChunk:
         """Convert one chunk, and record its flaws."""
@@ -182,11 +183,11 @@ class EventReader:
 
         x, y = self._points(cells, record)
         located = np.isfinite(x) & np.isfinite(y)
-        if self._in_degrees:
-            off = located & off_earth(x, y)
+        if self._crs is not None and self._in_angles:
+            off = located & off_earth(x, y, self._crs)
             located &= ~off
             record("range", located, off, roles.place)
-            flaws.unreadable["swapped"] += int((~off_earth(y[off], x[off])).sum())
+            flaws.unreadable["swapped"] += int((~off_earth(y[off], x[off], self._crs)).sum())
         if not located.all():
             x, y = np.where(located, x, np.nan), np.where(located, y, np.nan)
 
@@ -221,7 +222,7 @@ class EventReader:
             columns["geometry"] = "geometry"
         flaws.report(self.table.name, columns)
         self.table.finish()
-        if len(roles.place) == 2 and self._in_degrees:
+        if len(roles.place) == 2 and self._in_angles:
             x, y = roles.place
             if name_key(x) in LATITUDE_NAMES and name_key(y) in LONGITUDE_NAMES:
                 warn(
@@ -275,6 +276,6 @@ class EventReader:
 
     def _coordinate(self, cells: pd.DataFrame, at: int, record: _Record) -> Floats:
         role, column = "xy"[at], self.roles.place[at]
-        values, bad = self._settled(role, lambda by: by.numbers(cells[column], self._in_degrees))
+        values, bad = self._settled(role, lambda by: by.numbers(cells[column], self._in_angles))
         record(role, ~np.isnan(values), bad, [column])
         return values

@@ -70,7 +70,7 @@ def choose_crs(
         # Programs label metres as degrees when they know no better.
         if own.is_geographic and not (crs is not None and crs.is_geographic):
             x, y = points()
-            if 2 * off_earth(x, y).sum() > np.isfinite(x).sum():
+            if 2 * off_earth(x, y, own).sum() > np.isfinite(x).sum():
                 return crs
         if crs is not None and name is not None:
             raise InputError(
@@ -81,9 +81,10 @@ def choose_crs(
     return own.to_2d() if len(own.axis_info) > 2 else own
 
 
-def off_earth(x: Floats, y: Floats) -> Bools:
-    """Say which points cannot be a longitude and a latitude."""
-    return (np.abs(x) > 360) | (np.abs(y) > 90)
+def off_earth(x: Floats, y: Floats, crs: pyproj.CRS) -> Bools:
+    """Say which points cannot be a longitude and a latitude, in the system's degrees or grads."""
+    pole = round(np.pi / 2 / crs.axis_info[0].unit_conversion_factor, 9)
+    return (np.abs(x) > 4 * pole) | (np.abs(y) > pole)
 
 
 def converted(x: Floats, y: Floats, own: pyproj.CRS, crs: pyproj.CRS) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, cast
 
 import geopandas as gpd
 import numpy as np
@@ -162,8 +162,34 @@ def _joined_times(parts: list[pd.Series]) -> pd.Series:
     return pd.concat(parts, ignore_index=True)
 
 
+class ReadOptions(TypedDict, total=False):
+    """The optional arguments of `read_events`."""
+
+    x: Hashable | None
+    y: Hashable | None
+    place: Hashable | None
+    zone: Hashable | None
+    type: Hashable | Sequence[Hashable] | None
+    count: Hashable | None
+    crs: CRSLike
+    tz: TimeZone | None
+    clock_tz: TimeZone | None
+    time_format: str | None
+    decimal: Literal[".", ","] | None
+    encoding: str | None
+    separator: str | None
+    sheet: str | int | None
+    member: str | None
+    layer: str | None
+
+
 def iter_event_chunks(
-    source: Source, *, chunk_rows: int = SCAN_ROWS, max_rows: float = np.inf, **options: Any
+    source: Source,
+    *,
+    time: Hashable | Sequence[Hashable],
+    chunk_rows: int = SCAN_ROWS,
+    max_rows: float = np.inf,
+    **options: Unpack[ReadOptions],
 ) -> Iterator[EventChunk]:
     """Read events in chunks of at most `chunk_rows`, with the options of `read_events`.
 
@@ -172,7 +198,7 @@ def iter_event_chunks(
     unreadable column, follow a file's last chunk.
     """
     _check_chunk_rows(chunk_rows)
-    return _all_chunks(_sources(source, **options), chunk_rows, max_rows)
+    return _all_chunks(_sources(source, time=time, **options), chunk_rows, max_rows)
 
 
 def _all_chunks(sources: Sources, chunk_rows: int, max_rows: float) -> Iterator[EventChunk]:
@@ -235,11 +261,15 @@ class _FolderPart(EventPart):
 
 
 def split_events(
-    source: Source, *, chunk_rows: int = SCAN_ROWS, **options: Any
+    source: Source,
+    *,
+    time: Hashable | Sequence[Hashable],
+    chunk_rows: int = SCAN_ROWS,
+    **options: Unpack[ReadOptions],
 ) -> list[EventPart] | None:
     """Split a list or a Parquet folder into its files. Any other source gives None."""
     _check_chunk_rows(chunk_rows)
-    sources = _sources(source, **options)
+    sources = _sources(source, time=time, **options)
     # Conventions that the first rows call for are settled here, once, not on every worker.
     if sources.names:
         for at in range(len(sources.names)):
@@ -276,8 +306,12 @@ def _sources(
     tz: TimeZone | None = None,
     clock_tz: TimeZone | None = None,
     time_format: str | None = None,
-    decimal: str | None = None,
-    **file_options: Any,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    sheet: str | int | None = None,
+    member: str | None = None,
+    layer: str | None = None,
 ) -> Sources:
     """Check the options of `read_events`."""
     times = _several("time", time)
@@ -321,7 +355,13 @@ def _sources(
         time_format=time_format,
         decimal=decimal,
     )
-    return Sources(source, roles, FileOptions(**file_options))
+    return Sources(
+        source,
+        roles,
+        FileOptions(
+            encoding=encoding, separator=separator, sheet=sheet, member=member, layer=layer
+        ),
+    )
 
 
 def _several(name: str, columns: Hashable | Sequence[Hashable]) -> list[Hashable]:

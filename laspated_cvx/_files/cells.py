@@ -54,6 +54,7 @@ class Table:
     header: Sequence[Hashable]  # the names of all columns, chosen or not, but for the geometry
     place: str | None = None
     crs: pyproj.CRS | None = None
+    separator: str | None = None  # of delimited text
     typed = True  # False where numbers may be stored as text
     date1904 = False  # True for a workbook whose serial numbers count days from 1904
 
@@ -131,7 +132,8 @@ def _no_geometry(name: str, header: Sequence[object]) -> InputError:
     """Word the error for a plain table whose coordinates were not named."""
     return NoColumnError(
         f"{name} has no geometry. Name the coordinates with {option('x')} (longitude) and "
-        f"{option('y')} (latitude). Its columns are {_names(header)}."
+        f"{option('y')} (latitude), a column that holds both with {option('place')}, or a "
+        f"column of zones' labels with {option('zone')}. Its columns are {_names(header)}."
     )
 
 
@@ -152,7 +154,8 @@ def find_header(rows: Sequence[Sequence[object]], wanted: Columns) -> tuple[int,
     since titles are shorter. A header may have blank cells, as above the index of a frame.
     """
     cells = [list(map(name_key, row)) for row in rows]
-    matches = [_matches(set(row), wanted) for row in cells]
+    spellings = _spellings(wanted)
+    matches = [_matches(set(row), spellings) for row in cells]
     reach = [max((at + 1 for at, key in enumerate(row) if key), default=0) for row in cells]
     widths = Counter(width for width in reach if width > 1)
     usual = max(widths, key=lambda width: (widths[width], width), default=1)
@@ -164,14 +167,21 @@ def find_header(rows: Sequence[Sequence[object]], wanted: Columns) -> tuple[int,
 
 def header_score(names: Iterable[object], wanted: Columns) -> int:
     """Count the wanted columns among some names. If none are wanted, a place counts as one."""
-    return _matches(set(map(name_key, names)), wanted)
+    return _matches(set(map(name_key, names)), _spellings(wanted))
 
 
-def _matches(keys: set[str], wanted: Columns) -> int:
-    if not wanted:
+def _spellings(wanted: Columns) -> list[frozenset[str]]:
+    """Return the keys that would name each wanted column."""
+    return [
+        WKT_NAMES if column == GEOMETRY else frozenset({name_key(column)} - {""})
+        for column in wanted or ()
+    ]
+
+
+def _matches(keys: set[str], spellings: list[frozenset[str]]) -> int:
+    if not spellings:
         return any(all(names & keys for names in columns) for columns in PLACE_COLUMNS)
-    spellings = (WKT_NAMES if column == GEOMETRY else {name_key(column)} for column in wanted)
-    return sum(any(name and name in keys for name in names) for names in spellings)
+    return sum(not names.isdisjoint(keys) for names in spellings)
 
 
 def repeats_header(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from laspated_cvx._base.errors import InputError, listed, warn
-from laspated_cvx._base.options import advice
+from laspated_cvx._base.options import advice, option
 from laspated_cvx._files.cells import (
     GEOMETRY,
     LATITUDE_NAMES,
@@ -47,7 +47,7 @@ def read_layer(
         table.finish()
     shapes = as_shapes(frame.pop(GEOMETRY)) if GEOMETRY in frame else None
     if not table.typed:
-        commas = getattr(table, "_separator", None) == ","
+        commas = table.separator == ","
         frame = _with_numbers(frame, decimal, commas, amounts).rename(columns=as_label)
     if shapes is None:
         return layer_from_table(frame, str(path), bare_crs, decimal)
@@ -91,7 +91,8 @@ def _with_numbers(
             if amounts is not None and name_key(name) == name_key(amounts):
                 warn(
                     f"The dot of {cell!r} in column {name!r} is read as a decimal mark. Pass "
-                    "decimal=',' if it marks thousands, or decimal='.' to confirm it."
+                    f"{option('decimal', ',')} if it marks thousands, or "
+                    f"{option('decimal', '.')} to confirm it."
                 )
         values, unreadable = numbers.to_numbers(stored, text, None if name in angles else mark)
         if not unreadable.any() and not (np.abs(values) >= 2**53).any():

@@ -21,7 +21,8 @@ def local_path(path: PathLike) -> Path:
     text = os.fspath(path)
     if _REMOTE.match(text):
         raise InputError(f"Only local files can be used, and {text!r} is a URL. Download it first.")
-    return Path(text).expanduser()
+    # Unlike Path.expanduser, this leaves alone a name such as ~a.csv, which is no user's home.
+    return Path(os.path.expanduser(text))  # noqa: PTH111
 
 
 def existing_path(path: PathLike) -> Path:

@@ -48,6 +48,7 @@ _Block = tuple[pd.DataFrame, int, list[int]]
 class TextTable(Table):
     """A text file. Every cell is read as text."""
 
+    separator: str
     place = "line"
     typed = False
 
@@ -66,7 +67,7 @@ class TextTable(Table):
         readings = [self._reading(lines, mark, columns) for mark in separator or _SEPARATORS]
         # Spaces also split titles and stamps, so they must name more columns to win.
         best = max(readings, key=lambda r: (r[0][0], r[1] != " " and r[0][1] > 0, r[0][1]))
-        _, self._separator, self._header, self._header_end = best
+        _, self.separator, self._header, self._header_end = best
         self._positions = find_columns(self._header, columns, self.name)
         self.header = column_names(self._header)
         self._first = next(iter(self._positions.values()), 0)
@@ -77,7 +78,7 @@ class TextTable(Table):
 
     def is_regular(self) -> bool:
         """Say whether most of the first rows are as wide as the header, and hold some digit."""
-        rows = [_cells([line[: 2**16]], self._separator) for line in self._first_lines]
+        rows = [_cells([line[: 2**16]], self.separator) for line in self._first_lines]
         rows = [row for row in rows if not is_blank(row)]
         full = [row for row in rows if len(row) >= len(self.header) > 1]
         return 2 * sum(any(map(str.isdigit, "".join(row))) for row in full) > len(rows)
@@ -100,7 +101,7 @@ class TextTable(Table):
         if long_count > total / 2:
             raise InputError(
                 f"Most rows of {self.name} have more cells than its header, from line "
-                f"{first_long[0]}. Put quotes round values that hold {self._separator!r} "
+                f"{first_long[0]}. Put quotes round values that hold {self.separator!r} "
                 "(decimal commas, say), or give every column a name."
             )
         if total == 0:
@@ -118,7 +119,7 @@ class TextTable(Table):
             warn(
                 f"{self._long_count:,} row(s) of {self.name} have more cells than the header, "
                 f"first on line(s) {listed(self._first_long)}. The extra cells were ignored. If a "
-                f"value holds {self._separator!r}, quote it: the cells after it are shifted."
+                f"value holds {self.separator!r}, quote it: the cells after it are shifted."
             )
 
     @contextmanager
@@ -152,7 +153,7 @@ class TextTable(Table):
 
     def _regular(self, block: str, line: int) -> _Block | None:
         """Parse a block if each of its lines is one full row."""
-        separator, count = self._separator, block.count("\n")
+        separator, count = self.separator, block.count("\n")
         last = block[block.rfind("\n", 0, -1) + 1 :]
         padded_quotes = '"' in block and f'{separator} "' in block
         if separator == " " or not separator.isascii() or padded_quotes or last.count('"') % 2:
@@ -206,7 +207,7 @@ class TextTable(Table):
                 yield extra
 
         reader = csv.reader(
-            chain(lines[:], more()), delimiter=self._separator, skipinitialspace=True
+            chain(lines[:], more()), delimiter=self.separator, skipinitialspace=True
         )
         rows, numbers, long_lines, start = [], [], [], 0
         limit = csv.field_size_limit(MAX_LINE_LENGTH)
@@ -214,7 +215,7 @@ class TextTable(Table):
             while start < count:
                 cells = next(reader)
                 if reader.line_num > start + 1:
-                    _cells(lines[start : reader.line_num], self._separator, strict=True)
+                    _cells(lines[start : reader.line_num], self.separator, strict=True)
                     if self._holds_rows(cells, lines[start : reader.line_num], width):
                         self._merged_lines.add(line + start + 1)
                 if not self._is_filler(cells, line + start + 1):
@@ -251,7 +252,7 @@ class TextTable(Table):
             return re.sub(r"\d+", "0", cell.strip('" \n'))
 
         def is_row(text: str) -> bool:
-            readings = text.split(self._separator), _cells([text[: 2**16]], self._separator)
+            readings = text.split(self.separator), _cells([text[: 2**16]], self.separator)
             return any(len(row) >= width and spelling(row) == own for row in readings)
 
         own = spelling(cells)

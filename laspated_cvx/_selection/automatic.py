@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Floats, Seed
 from laspated_cvx._base.errors import warn
 from laspated_cvx._counts import Counts, arrays_of, layout_of
-from laspated_cvx._inference.arguments import Seed
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
 from laspated_cvx._modeling.term import linear_term

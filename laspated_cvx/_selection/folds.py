@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from numbers import Integral
+from typing import Literal, get_args
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Bools, Floats, Ints, generator
+from laspated_cvx._base.arrays import Bools, Floats, Ints, Seed, generator
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._counts import Counts, arrays_of, with_values
-from laspated_cvx._inference.arguments import Seed
 
-SPLITS = ("auto", "periods", "blocks", "forward", "thinning")
+Split = Literal["auto", "periods", "blocks", "forward", "thinning"]
 MAX_FOLDS = 1000
 _USUAL_FOLDS = 5
 _FEWEST_OBSERVATIONS = 3
@@ -26,9 +26,9 @@ def check_room(work: str, data: Counts, bytes_per_cell: int) -> None:
     check_memory(f"{work} {cells:,} cells", bytes_per_cell * cells, advice)
 
 
-def checked_split(data: Counts, split: str, folds: int) -> str:
+def checked_split(data: Counts, split: Split, folds: int) -> Split:
     """Settle ``"auto"``, and refuse a split that these counts cannot give."""
-    check_choice("split", split, SPLITS)
+    check_choice("split", split, get_args(Split))
     if not isinstance(folds, Integral) or folds < 2:
         raise InputError(f"folds must be a whole number from 2, not {folds!r}.")
     check_limit("folds", int(folds), MAX_FOLDS, "Use fewer.")
@@ -44,7 +44,7 @@ def checked_split(data: Counts, split: str, folds: int) -> str:
     return split
 
 
-def make_folds(data: Counts, split: str, folds: int, rng: np.random.Generator) -> Iterator[Fold]:
+def make_folds(data: Counts, split: Split, folds: int, rng: np.random.Generator) -> Iterator[Fold]:
     """Yield the larger part and the held-out part of each fold, one fold at a time."""
     if split == "thinning":
         yield from _thinned(data, folds, rng)
@@ -54,7 +54,7 @@ def make_folds(data: Counts, split: str, folds: int, rng: np.random.Generator) -
         yield data.select_periods(train), data.select_periods(test)
 
 
-def period_masks(periods: int, split: str, folds: int) -> Iterator[tuple[Bools, Bools]]:
+def period_masks(periods: int, split: Split, folds: int) -> Iterator[tuple[Bools, Bools]]:
     """Yield the periods to train on and to test on."""
     position = np.arange(periods)
     if split == "forward":

@@ -7,14 +7,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Floats, Seed
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.labels import aligned, numbers
 from laspated_cvx._base.options import named
 from laspated_cvx._convex.atoms import Poisson
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.counts import check_counts
-from laspated_cvx._inference.arguments import Seed
 from laspated_cvx._modeling import (
     Intensity,
     Model,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from laspated_cvx._base.arrays import Floats, generator
+from laspated_cvx._base.arrays import Floats, Seed, generator
 from laspated_cvx._base.errors import (
     ConvergenceWarning,
     InputError,
@@ -22,12 +22,11 @@ from laspated_cvx._base.labels import numbers
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.counts import check_counts
-from laspated_cvx._inference.arguments import Seed
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
 from laspated_cvx._modeling.path import built_model, follow
 from laspated_cvx._results import Fit
-from laspated_cvx._selection.folds import check_room, checked_split, make_folds
+from laspated_cvx._selection.folds import Split, check_room, checked_split, make_folds
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
 
@@ -55,7 +54,7 @@ class CrossValidation(Summarised):
     """
 
     fit: Fit
-    split: str
+    split: Split
     _table: pd.DataFrame
     _named: bool
     _folds: int
@@ -101,7 +100,7 @@ def cross_validate(
     weights: Iterable[float] | Mapping[str, Iterable[float]],
     *,
     folds: int = 5,
-    split: Literal["auto", "periods", "blocks", "forward", "thinning"] = "auto",
+    split: Split = "auto",
     train_on: Literal["rest", "one"] = "rest",
     rescale: bool = True,
     seed: Seed = 0,

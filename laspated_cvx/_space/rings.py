@@ -1,7 +1,7 @@
 """Arrays of polygons taken apart into vertices, put together again, and repaired."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import shapely
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 
-Shapes = NDArray[Any]
+Shapes = NDArray[np.object_]
 
 POINT, POLYGON, MULTIPOINT, MULTIPOLYGON = 0, 3, 4, 6
 

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -273,5 +272,5 @@ class WithSpecial(Rule):
         return f"{self.base.describe()}, except for {self.special.describe()}"
 
 
-def _blank(like: NDArray[Any]) -> NDArray[Any]:
+def _blank(like: NDArray[np.generic]) -> NDArray[np.generic]:
     return np.array([{"U": "", "f": np.nan, "b": False}.get(like.dtype.kind, -1)])

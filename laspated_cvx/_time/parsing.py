@@ -37,7 +37,7 @@ _UNITS = {
 class Length(NamedTuple):
     """An amount of microseconds, of months or of plain numbers."""
 
-    amount: Any
+    amount: float
     unit: str
 
 

@@ -1,7 +1,6 @@
 """A stretch of wall-clock time that repeats without end."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,9 +41,9 @@ def rounded(values: Axis, decimals: int | None) -> Axis:
 class Period:
     """Cycle k runs from ``origin + k·length``, in microseconds, months or plain numbers."""
 
-    length: Any
+    length: float
     unit: str
-    origin: Any = 0
+    origin: float = 0
 
     @property
     def span(self) -> float:

@@ -189,7 +189,8 @@ class Periodic(Rule):
         if self.period.length % 12:
             label = np.strings.add("month ", (first + 1).astype(str))
             return {"month": first + 1, "label": label}
-        month, final = (first + self.period.origin) % 12, (last + self.period.origin) % 12
+        origin = int(self.period.origin)
+        month, final = (first + origin) % 12, (last + origin) % 12
         names = _MONTH_NAMES[month]
         label = np.where(first == last, names, joined(names, _MONTH_NAMES[final], "–"))
         if self.period.length == 12:

@@ -140,7 +140,7 @@ class Rule(ABC):
             pairs.append(distinct(cuts.slot[:-1] * self.size + cuts.slot[1:]))
         return longest, np.column_stack(np.divmod(np.concatenate(pairs), self.size))
 
-    def _survey_spans(self) -> list[tuple[Any, Any]]:
+    def _survey_spans(self) -> list[tuple[float, float]]:
         periods = [part.cycle for part in self.parts if part.cycle.length < np.inf]
         budget = _SURVEY_PIECES / self.density if self.density else np.inf
         spans = []

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Floats, Seed, generator
 from laspated_cvx._base.errors import InputError, check_limit
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._events import read_events
@@ -89,7 +89,7 @@ class City(Summarised):
         }
 
 
-def city(*, weeks: int = 52, calls_per_day: float = 120, seed: Any = 0) -> City:
+def city(*, weeks: int = 52, calls_per_day: float = 120, seed: Seed = 0) -> City:
     """Simulate the emergency calls of a city of 300,000 as a Poisson process.
 
     Calls of the types ``EMS``, ``FIRE`` and ``other`` come from homes, from workplaces on
@@ -109,10 +109,7 @@ def city(*, weeks: int = 52, calls_per_day: float = 120, seed: Any = 0) -> City:
     if not isinstance(calls_per_day, Real) or not calls_per_day > 0:
         raise InputError(f"calls_per_day must be a number above 0, not {calls_per_day!r}.")
     check_limit("calls", 7 * weeks * calls_per_day, _MAX_EVENTS, "Simulate fewer weeks.")
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be an integer ≥ 0 or a Generator, not {seed!r}.") from None
+    rng = generator(seed)
     outline, end = _outline(), _FIRST_DAY + pd.Timedelta(weeks=weeks)
     border = _layer([outline])
     hours = pd.date_range(_FIRST_DAY, end, freq="h", tz=_TZ, inclusive="left")
@@ -133,7 +130,7 @@ def _in_degrees(points: Floats) -> Floats:
     return _CENTRE + points / _KM_PER_DEGREE
 
 
-def _layer(shapes: Any, **columns: Any) -> gpd.GeoDataFrame:
+def _layer(shapes: ArrayLike, **columns: ArrayLike) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(columns, geometry=shapely.transform(shapes, _in_degrees), crs=4326)
 
 

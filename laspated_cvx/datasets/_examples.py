@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from laspated_cvx._base.arrays import DIMS, Bools, Floats
+from laspated_cvx._base.arrays import DIMS, Bools, Floats, Ints, Seed, generator
 from laspated_cvx._base.errors import InputError, check_limit
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts, arrays_of
@@ -46,7 +47,7 @@ class Example(Summarised):
     truth: xr.DataArray
     zones: Zones
 
-    def error(self, rates: Any) -> float:
+    def error(self, rates: Fit | ArrayLike) -> float:
         """Return the paper's mean relative error: the mean of |λ̂ − λ| / λ over all cells.
 
         Parameters
@@ -57,12 +58,12 @@ class Example(Summarised):
         truth = self.truth.to_numpy()
         return float(np.mean(np.abs(self._on_cells(rates) - truth) / truth))
 
-    def _on_cells(self, rates: Any) -> Floats:
-        rates = rates.intensity if isinstance(rates, Fit) else rates
+    def _on_cells(self, rates: Fit | ArrayLike) -> Floats:
+        given: object = rates.intensity if isinstance(rates, Fit) else rates
         try:
-            if isinstance(rates, xr.DataArray):
-                rates = rates.reindex_like(self.truth).variable.set_dims(DIMS)
-            values = np.broadcast_to(np.asarray(rates, dtype=float), self.truth.shape)
+            if isinstance(given, xr.DataArray):
+                given = given.reindex_like(self.truth).variable.set_dims(DIMS)
+            values = np.broadcast_to(np.asarray(given, dtype=float), self.truth.shape)
         except (TypeError, ValueError):
             values = np.array(np.nan)
         if not np.isfinite(values).all():
@@ -82,7 +83,7 @@ class Example(Summarised):
         }
 
 
-def example(number: int, *, observations: int | tuple[int, int], seed: Any = 0) -> Example:
+def example(number: int, *, observations: int | tuple[int, int], seed: Seed = 0) -> Example:
     """Simulate one of the paper's examples.
 
     The square [0, 10]² is red in its south-west and north-east quarters and blue elsewhere.
@@ -106,10 +107,7 @@ def example(number: int, *, observations: int | tuple[int, int], seed: Any = 0) 
     if not _is_whole(number) or number not in (1, 2, 3, 4):
         raise InputError(f"The paper's examples are numbered 1, 2, 3 and 4, not {number!r}.")
     seen = _observations(number, observations)
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be an integer ≥ 0 or a Generator, not {seed!r}.") from None
+    rng = generator(seed)
 
     zones = Zones.grid(shapely.box(0, 0, SIDE, SIDE), SIDE, SIDE, neighbours="edge")
     south, west = np.divmod(np.arange(SIDE**2), SIDE)
@@ -131,14 +129,15 @@ def example(number: int, *, observations: int | tuple[int, int], seed: Any = 0) 
     return Example(int(number), Counts(*arrays_of(counts)._replace(layout=layout)), truth, zones)
 
 
-def _is_whole(value: Any) -> bool:
+def _is_whole(value: object) -> TypeGuard[int]:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _observations(number: int, given: Any) -> Floats:
+def _observations(number: int, given: int | tuple[int, int]) -> Floats:
     """Return N for each slot."""
-    pair = given if number == 4 and isinstance(given, tuple | list) else (given, given)
-    if len(pair) != 2 or not all(_is_whole(n) and n >= 1 for n in pair):
+    items = given if number == 4 and isinstance(given, tuple | list) else (given, given)
+    pair = [n for n in items if _is_whole(n) and n >= 1]
+    if not len(items) == len(pair) == 2:
         raise InputError(
             "observations must be a whole number ≥ 1, or in Example 4 a pair of them "
             f"(ordinary days, holidays), not {given!r}."
@@ -147,7 +146,7 @@ def _observations(number: int, given: Any) -> Floats:
     return np.repeat(np.array(pair, float), [SLOTS, HOLIDAYS * SLOTS if number == 4 else 0])
 
 
-def _covariates(west: Any, south: Any, red: Bools, rng: np.random.Generator) -> Floats:
+def _covariates(west: Ints, south: Ints, red: Bools, rng: np.random.Generator) -> Floats:
     """Return the integrals of x1, x2 and x3 over the unit squares with these corners."""
     waves = np.arange(1, 11)
     blue_heights, red_heights = rng.random((2, len(waves), 2))

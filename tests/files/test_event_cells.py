@@ -1,6 +1,7 @@
 """Coordinates, types and the rows around them."""
 
 import pickle
+from inspect import signature
 
 import geopandas as gpd
 import numpy as np
@@ -10,7 +11,7 @@ import shapely
 
 from laspated_cvx import InputError, LaspatedWarning
 from laspated_cvx._events.flaws import Flaws
-from laspated_cvx._events.read import iter_event_chunks, read_events, split_events
+from laspated_cvx._events.read import ReadOptions, iter_event_chunks, read_events, split_events
 
 COLUMNS = {"time": "t", "x": "x", "y": "y"}
 
@@ -232,3 +233,29 @@ def test_a_partitioned_folder_can_be_read_file_by_file(tmp_path):
     with pytest.warns(LaspatedWarning, match="1 of 4 rows: row 2 'never'"):
         parts[0].finish(flaws)
     assert split_events(table, **COLUMNS) is None
+
+
+def test_a_latitude_in_grads_reaches_100():
+    events = read_events(frame(x=[380.0, 1.0, 1.0], y=[95.0, 100.0, -99.0]), **COLUMNS, crs=4807)
+    assert events.geometry.y.tolist() == [95, 100, -99]
+    with pytest.warns(LaspatedWarning, match="not on the Earth"):
+        events = read_events(frame(y=[50.0, 95.0, 100.5]), **COLUMNS, crs=4807)
+    assert events.geometry.isna().tolist() == [False, False, True]
+
+
+def test_a_name_that_starts_with_a_tilde(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame(x=[3.0]).to_csv(tmp_path / "~a.csv", index=False)
+    assert read_events("~a.csv", **COLUMNS).geometry.x.tolist() == [3]
+    with pytest.raises(InputError, match="no file '~b"):
+        read_events("~b.csv", **COLUMNS)
+
+
+def test_a_table_without_a_location_is_told_every_way_to_give_one():
+    with pytest.raises(InputError, match=r"x=.*y=.*place=.*zone="):
+        read_events(frame(u=[1]), time="t")
+
+
+def test_the_typed_options_are_those_of_read_events():
+    options = set(signature(read_events).parameters) - {"source", "time"}
+    assert set(ReadOptions.__annotations__) == options

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._base.options import named
 from laspated_cvx._counts import Counts, read_laspated
 from laspated_cvx._files.paths import PathLike, local_path
 from laspated_cvx._modeling import Model, covariate_model, regularized_model, solve_path
@@ -47,7 +47,9 @@ def read(folder: PathLike) -> list[Zoning]:
     """Read the paper's three zonings."""
     counts, shapes = local_path(folder) / "counts", local_path(folder) / "shapes"
     if not (counts.is_dir() and shapes.is_dir()):
-        raise InputError(f"rio must be the folder that holds counts/ and shapes/; {folder} is not.")
+        raise InputError(
+            f"{named('rio')} must be the folder that holds counts/ and shapes/; {folder} is not."
+        )
     zonings = []
     for name, title, zones in (
         ("grid", "10 × 10 grid", Zones.grid(shapes / "border.shp", 10, 10)),
@@ -104,7 +106,9 @@ def study(zoning: Zoning) -> Study:
     return Study(zoning, fits, table)
 
 
-def _row(zoning: Zoning, model: str, weight: float, fit: Fit, deviance: float) -> dict[str, Any]:
+def _row(
+    zoning: Zoning, model: str, weight: float, fit: Fit, deviance: float
+) -> dict[str, str | float]:
     fitted = (fit.intensity * fit.data.exposure).sum()
     return {
         "zoning": zoning.name,

@@ -3,12 +3,12 @@
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import ConvergenceWarning
 from laspated_cvx._counts import Counts
 from laspated_cvx._modeling import Model, covariate_model, regularized_model, solve_path
@@ -129,7 +129,7 @@ def covariate_errors() -> pd.DataFrame:
     """Return the paper's Table 2, with a row per sample size and estimator."""
     rows = []
     for ordinary, holiday in _COVARIATE_SIZES:
-        sizes: Any = (ordinary, holiday) if holiday else ordinary
+        sizes = (ordinary, holiday) if holiday else ordinary
         case = example(4 if holiday else 3, observations=sizes)
         for name, (rates, weight) in _covariate_estimates(case, WEIGHTS / ordinary).items():
             relative = abs(rates - case.truth) / case.truth
@@ -146,20 +146,21 @@ def covariate_errors() -> pd.DataFrame:
     return printed.beside_table_2(pd.DataFrame(rows))
 
 
-def _covariate_estimates(case: Example, weights: Floats) -> dict[str, tuple[Any, float]]:
+def _covariate_estimates(case: Example, weights: Floats) -> dict[str, tuple[xr.DataArray, float]]:
     """Return each estimator's rates at its best weight, and that weight."""
     data, slots = case.data, case.truth["time"].to_numpy()
     groups = slots % 2 + 2 * (slots >= SLOTS)
     colours = case.truth["colour"].to_numpy()[data.edges]
     same_colour = colours[:, 0] == colours[:, 1]
 
-    def model(pairs: Any, weight: float) -> Model:
+    def model(pairs: Bools | int, weight: float) -> Model:
         return regularized_model(
             data, zone_weight=weight * pairs, time_groups=groups, group_weight=weight
         )
 
     found = {"Cov": (covariate_model(data).solve().intensity, np.nan)}
-    for name, pairs in {"No Cov 1": 0, "No Cov 2": same_colour, "No Cov 3": 1}.items():
+    tied: dict[str, Bools | int] = {"No Cov 1": 0, "No Cov 2": same_colour, "No Cov 3": 1}
+    for name, pairs in tied.items():
         fits = solve_path(partial(model, pairs), weights)
         best = np.argmin([case.error(fit) for fit in fits])
         found[name] = fits[best].intensity, weights[best]
