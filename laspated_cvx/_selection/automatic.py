@@ -9,14 +9,15 @@ from laspated_cvx._base.errors import warn
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
+from laspated_cvx._modeling.ratios import solve_ratio, stated_ratio
 from laspated_cvx._modeling.term import linear_term
 from laspated_cvx._results import Fit
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
 from laspated_cvx._selection.folds import check_room, usual_folds
-from laspated_cvx._selection.ratio import check_observed, stated_ratio, total_factor
-from laspated_cvx._selection.weights import choose_weights, solve_ratio
+from laspated_cvx._selection.ratio import check_observed, total_factor
+from laspated_cvx._selection.weights import choose_weights
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import Workers, progress_bar
 

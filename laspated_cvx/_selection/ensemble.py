@@ -53,10 +53,11 @@ class Ensemble:
     """
 
     def __init__(self, data: Counts, folds: Iterable[Fold]) -> None:
-        self.data, self.shape = data, arrays_of(data).arrivals.shape
-        self._occupied = np.flatnonzero(arrays_of(data).arrivals)
+        arrivals = arrays_of(data).arrivals
+        self.data, self.shape = data, arrivals.shape
+        self._occupied = np.flatnonzero(arrivals)
         self._cells = np.unravel_index(self._occupied, self.shape)
-        self._events = arrays_of(data).arrivals.ravel()[self._occupied]
+        self._events = arrivals.ravel()[self._occupied]
         self._held, self._held_exposure, self._exposure = [], [], []
         for train, test in folds:
             self._held.append(arrays_of(test).arrivals.ravel()[self._occupied])

@@ -71,7 +71,8 @@ def _thinned(data: Counts, folds: int, rng: np.random.Generator) -> Iterator[Fol
     A count of 2.6 goes as two events of 1.3. Dealt apart, its fraction would leak into a fold
     that does not hold the event.
     """
-    cells = _Dealer(arrays_of(data).arrivals, folds, rng)
+    own = arrays_of(data)
+    cells = _Dealer(own.arrivals, folds, rng)
     unlocated = _Dealer(data.unlocated.to_numpy(), folds, rng)
 
     def part(arrivals: Ints | Floats, lost: Ints | Floats, share: float) -> Counts:
@@ -79,13 +80,13 @@ def _thinned(data: Counts, folds: int, rng: np.random.Generator) -> Iterator[Fol
             data,
             arrivals=arrivals,
             unlocated=lost,
-            observations=arrays_of(data).observations * share,
-            exposure=arrays_of(data).exposure * share,
+            observations=own.observations * share,
+            exposure=own.exposure * share,
         )
 
     for _ in range(folds):
         held, lost = cells.deal(), unlocated.deal()
-        rest = part(arrays_of(data).arrivals - held, unlocated.counts - lost, 1 - 1 / folds)
+        rest = part(own.arrivals - held, unlocated.counts - lost, 1 - 1 / folds)
         yield rest, part(held, lost, 1 / folds)
 
 
@@ -117,14 +118,15 @@ def usual_folds(data: Counts, seed: Seed) -> tuple[Iterator[Fold], str]:
     Blocks of periods expose drift and clusters. They need each slot to recur, and no block to
     hold most of the events. Also return how the folds were cut, in words.
     """
-    rng, history = generator(seed), arrays_of(data).history
-    seen = arrays_of(data).observations[arrays_of(data).observations > 0]
+    rng, own = generator(seed), arrays_of(data)
+    history, seen = own.history, own.observations[own.observations > 0]
     if history is not None and np.median(seen) >= _FEWEST_OBSERVATIONS:
         periods = len(history.cycles)
         position = np.searchsorted(history.cycles, history.entries.cycle)
         events = np.bincount(position, history.entries.sizes, periods)
         folds = min(_USUAL_FOLDS, periods)
-        for split, words in (("blocks", "blocks of periods"), ("periods", "periods in turn")):
+        splits: dict[Split, str] = {"blocks": "blocks of periods", "periods": "periods in turn"}
+        for split, words in splits.items():
             held = [events[test].sum() for _, test in period_masks(periods, split, folds)]
             if folds > 2 and max(held) <= events.sum() / 2:
                 return make_folds(data, split, folds, rng), f"{folds}, by {words}"

@@ -1,6 +1,6 @@
 """Baselines, and the model of the ratio to a baseline."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,22 +9,17 @@ from numpy.typing import ArrayLike
 
 from laspated_cvx._base.arrays import Floats, Seed
 from laspated_cvx._base.errors import InputError, listed, warn
-from laspated_cvx._base.labels import aligned, numbers
+from laspated_cvx._base.labels import aligned
 from laspated_cvx._base.options import named
-from laspated_cvx._convex.atoms import Poisson
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._modeling import (
     Intensity,
     Model,
-    Term,
-    poisson,
     pool_times,
-    smooth_times,
-    smooth_zones,
 )
+from laspated_cvx._modeling.ratios import Weights, baseline_of, ratio_loss
 from laspated_cvx._modeling.recipes import is_zero
-from laspated_cvx._modeling.term import atom_term
 from laspated_cvx._results import Fit
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
@@ -44,7 +39,6 @@ _NEXT_TO_NOTHING, _SEVERAL, _FAR_MORE = 1 / 50, 5, 30
 _ESTIMATED: WeakKeyDictionary[Counts, dict[tuple[str, int], Floats]] = WeakKeyDictionary()
 
 Source = str | xr.DataArray | Fit
-Weights = ArrayLike | Mapping[Hashable, float] | Callable[[Floats], ArrayLike]
 
 
 def baseline(data: Counts, source: Source = "levels", *, seed: Seed = 0) -> xr.DataArray:
@@ -133,7 +127,7 @@ def ratio_model(
     rate = Intensity(data, baseline=baseline.intensity if isinstance(baseline, Fit) else baseline)
     if np.ndim(prior_weight):
         raise InputError("prior_weight must be a single number.")
-    loss = _loss(data, rate, prior_weight, zone_weight, time_weight)
+    loss = ratio_loss(data, rate, prior_weight, zone_weight, time_weight)
     if time_groups is not None:
         loss += pool_times(rate.ratio, data, time_groups, weights=group_weight, factor=None)
     elif not is_zero(group_weight):
@@ -141,26 +135,8 @@ def ratio_model(
             f"{named('group_weight')} needs {named('time_groups')}: one label per time."
         )
     if not all(map(is_zero, (prior_weight, zone_weight, time_weight, group_weight))):
-        _warn_of_contradictions(data, rate._map.scale)
+        _warn_of_contradictions(data, baseline_of(rate))
     return Model(loss)
-
-
-def stated_ratio(data: Counts, base: Floats, weights: Mapping[str, float]) -> Model:
-    """State `ratio_model` for the automatic fit, whose baseline comes from the events."""
-    rate = Intensity(data, baseline=layout_of(data).label(base, "baseline"))
-    return Model(_loss(data, rate, **weights))
-
-
-def _loss(
-    data: Counts, rate: Intensity, prior_weight: float, zone_weight: Weights, time_weight: Weights
-) -> Term:
-    loss = poisson(rate, data)
-    if numbers(prior_weight, "prior_weight", negative=False):
-        loss += prior_weight * _towards_one(rate)
-    for smooth, weights in ((smooth_zones, zone_weight), (smooth_times, time_weight)):
-        if not is_zero(weights):
-            loss += smooth(rate.ratio, data, weights=weights, factor=None)
-    return loss
 
 
 def _warn_of_contradictions(data: Counts, base: Floats) -> None:
@@ -196,17 +172,6 @@ def total_factor(data: Counts, rates: Floats) -> Floats:
     expected = np.einsum("czt,czt->c", rates, data.exposure.values)
     factor = np.where(events > 0, events, _NO_EVENTS) / np.where(expected > 0, expected, 1)
     return factor[:, None, None]
-
-
-def _towards_one(rate: Intensity) -> Term:
-    """Return Σ (r − log r): one more event in each cell, where one was expected.
-
-    Its constant stays in the objective: without it, a large weight's rounding alone would exceed
-    a relative tolerance.
-    """
-    ratio, one = rate.ratio, np.ones((1, 1, 1))
-    text = f"Σ ({ratio._text} − log {ratio._text})"
-    return atom_term(Poisson(one, one), ratio, text)
 
 
 def _given(data: Counts, source: Source) -> tuple[Floats | None, bool]:

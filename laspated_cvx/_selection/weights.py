@@ -4,15 +4,11 @@ from functools import cache
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats
 from laspated_cvx._counts import arrays_of
-from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.penalties import time_edges
+from laspated_cvx._modeling.ratios import solve_ratio, stated_ratio
 from laspated_cvx._selection.ensemble import Ensemble
-from laspated_cvx._selection.ratio import stated_ratio
 from laspated_cvx._selection.shrinkage import LEAST_GAIN, LEAST_STRENGTH, climb
-from laspated_cvx._solvers.outcome import Settings
-from laspated_cvx._solvers.workers import Workers
 
 # Large counts are scored on fewer folds, so that one setting solves about this many cells.
 _CELLS_PER_SETTING = 2_000_000
@@ -22,14 +18,6 @@ _TIES = ((0.9, 0.0), (0.0, 0.9), (0.45, 0.45))
 _LARGEST_BLOCK = 100_000
 # As a multiple of the busiest cell's events. At this strength every ratio is close to 1.
 _STRONGEST = 100
-
-
-def solve_ratio(model: Model, threads: int) -> Floats:
-    """Return the best ratios of a ratio model."""
-    # The pull to 1 adds a large constant to the objective, so the relative gap has to be small.
-    settings = Settings(tol=1e-10, workers=Workers(threads))
-    start = np.ones(arrays_of(model.data).arrivals.size)
-    return model._solve("auto", settings, start)._rates / model.variable._map.scale
 
 
 def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
@@ -55,15 +43,14 @@ def choose_weights(ensemble: Ensemble, threads: int) -> dict[str, float]:
     def gain(strength: float, ties: tuple[float, float]) -> float:
         total = 0.0
         for (train, test), base in zip(folds, ensemble.rates, strict=False):
+            kept, held = arrays_of(train), arrays_of(test)
             if any(ties):
                 ratio = solve_ratio(stated_ratio(train, base, weights(strength, ties)), threads)
             else:
-                ratio = (arrays_of(train).arrivals + strength) / (
-                    arrays_of(train).exposure * base + strength
-                )
-            seen = arrays_of(test).arrivals > 0
-            total += np.sum(arrays_of(test).arrivals[seen] * np.log(ratio[seen]))
-            total -= np.sum(arrays_of(test).exposure * base * (ratio - 1))
+                ratio = (kept.arrivals + strength) / (kept.exposure * base + strength)
+            seen = held.arrivals > 0
+            total += np.sum(held.arrivals[seen] * np.log(ratio[seen]))
+            total -= np.sum(held.exposure * base * (ratio - 1))
         return total
 
     def tuned(ties: tuple[float, float], start: float) -> float:
