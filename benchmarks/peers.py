@@ -57,21 +57,7 @@ class Regularized:
         return self.evaluate(np.maximum(x.value, FLOOR))[0]
 
     def lbfgsb(self, enough, memory):
-        def stop(intermediate_result):
-            if intermediate_result.fun <= enough:
-                raise StopIteration
-
-        options = {"ftol": 0, "gtol": 0, "maxcor": memory, "maxiter": 20_000}
-        bounds = Bounds(FLOOR, np.inf)
-        return minimize(
-            self.evaluate,
-            self.start(),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            callback=stop,
-            options=options,
-        ).fun
+        return _lbfgsb(self, enough, memory, Bounds(FLOOR, np.inf))
 
     def armijo(self, enough, sigma):
         """The paper's search along a feasible direction."""
@@ -103,3 +89,73 @@ def covariates_in_cvxpy(data, **options):
     cp.Problem(cp.Minimize(loss), constraints).solve("CLARABEL", **options)
     expected = np.maximum(x @ beta.value, FLOOR)
     return np.sum(n * expected - m * np.log(expected))
+
+
+class LogLinear:
+    """Effects of type, type × zone, type × time and zone × half-hour, as one sparse design."""
+
+    def __init__(self, data):
+        types, zones, times = shape = data.arrivals.shape
+        c, z, t = np.indices(shape).reshape(3, -1)
+        columns = [c, c * zones + z, c * times + t, z * 48 + t % 48]
+        self.design = sparse.hstack([_picking(each) for each in columns], format="csr")
+        self.transposed = self.design.T.tocsr()
+        self.m, self.e = (
+            each.values.ravel().astype(float) for each in (data.arrivals, data.exposure)
+        )
+        ring = np.column_stack([np.arange(times), np.roll(np.arange(times), -1)])
+        in_space, in_time, eye = (
+            _laplacian(data.edges, zones),
+            _laplacian(ring, times),
+            sparse.eye_array,
+        )
+        penalties = [
+            sparse.csr_array((types, types)),
+            sparse.kron(eye(types), 0.1 * eye(zones) + 2 * in_space),
+            sparse.kron(eye(types), 0.1 * eye(times) + 20 * in_time),
+            sparse.kron(10 * eye(zones) + 5 * in_space, eye(48)),
+        ]
+        self.penalty = sparse.block_diag(penalties, format="csr")
+        self.means = np.log(self.m.reshape(types, -1).sum(1) / self.e.reshape(types, -1).sum(1))
+
+    def evaluate(self, x):
+        logs, pull = self.design @ x, self.penalty @ x
+        expected = self.e * np.exp(logs)
+        value = expected.sum() - self.m @ logs + x @ pull
+        return value, self.transposed @ (expected - self.m) + 2 * pull
+
+    def start(self):
+        return np.concatenate([self.means, np.zeros(self.design.shape[1] - len(self.means))])
+
+    def lbfgsb(self, enough, memory):
+        return _lbfgsb(self, enough, memory, None)
+
+
+def _picking(columns):
+    rows = len(columns)
+    return sparse.csr_array(
+        (np.ones(rows), columns.astype(np.int32), np.arange(rows + 1, dtype=np.int32))
+    )
+
+
+def _laplacian(pairs, size):
+    signs, rows = np.tile([1.0, -1.0], len(pairs)), np.repeat(np.arange(len(pairs)), 2)
+    difference = sparse.csr_array((signs, (rows, pairs.ravel())), (len(pairs), size))
+    return difference.T @ difference
+
+
+def _lbfgsb(peer, enough, memory, bounds):
+    def stop(intermediate_result):
+        if intermediate_result.fun <= enough:
+            raise StopIteration
+
+    options = {"ftol": 0, "gtol": 0, "maxcor": memory, "maxiter": 20_000}
+    return minimize(
+        peer.evaluate,
+        peer.start(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        callback=stop,
+        options=options,
+    ).fun

@@ -1,7 +1,7 @@
 """The solvers against their peers, on the same data, in one run, to a relative gap of 1e-8.
 
 Each measurement runs in a process of its own, so that its peak memory is its own. Name some
-sections (grid, covariates, hex8, hex7, scale, start) to run only those.
+sections (grid, covariates, log, hex8, hex7, scale, start) to run only those.
 """
 
 import compileall
@@ -57,6 +57,19 @@ def covariates(data):
     return lsp.covariate_model(data, bounds={"x3": (0, 1)})
 
 
+def log_linear(data):
+    mean, level = lsp.Variable(data, "type"), lsp.Variable(data, ("type", "zone"))
+    cycle, local = (
+        lsp.Variable(data, ("type", "time")),
+        lsp.Variable(data, ("zone", {"time": HALF_HOURS})),
+    )
+    loss = lsp.poisson(lsp.exp(mean + level + cycle + local), data)
+    loss += 0.1 * lsp.sum_squares(level) + 2 * lsp.smooth_zones(level, data)
+    loss += 0.1 * lsp.sum_squares(cycle) + 20 * lsp.smooth_times(cycle, data)
+    loss += 10 * lsp.sum_squares(local) + 5 * lsp.smooth_zones(local, data)
+    return lsp.Model(loss)
+
+
 # Each of these prepares, untimed, a function that does the work and returns its relative gap.
 
 
@@ -86,6 +99,12 @@ def gradient_peer(data, method, setting):
     peer, optimum = peers.Regularized(data, 0.01), optimum_of(regularized(data))
     threadpool_limits(1)  # on vectors this short, more BLAS threads only slow these down
     return lambda: getattr(peer, method)(optimum * (1 + TOL), setting) / optimum - 1
+
+
+def log_linear_peer(data, memory):
+    peer, optimum = peers.LogLinear(data), optimum_of(log_linear(data))
+    threadpool_limits(1)
+    return lambda: peer.lbfgsb(optimum * (1 + TOL), memory) / optimum - 1
 
 
 def conic_peer(data, solver, **options):
@@ -137,6 +156,8 @@ def measure(instance, prepare, options):
     small = lsp.Counts.from_arrays(np.ones((3, 4, 8)), 1, 1, edges=[(0, 1)], covariates=np.eye(4))
     regularized(small).solve()
     covariates(small).solve()
+    if options.get("build") is log_linear:
+        log_linear(lsp.Counts.from_arrays(np.ones((3, 4, 336)), 1, 1, edges=[(0, 1)])).solve()
     instances = instance if isinstance(instance, list) else [instance]
     datasets = [counts(each) for each in instances]
     works = [prepare(data, **options) for data in datasets]
@@ -196,6 +217,19 @@ def covariate_model():
     own = run("covariates, built-in", "grid", ours, build=covariates)
     plain = run("covariates, plain CVXPY, Clarabel", "grid", covariate_peer)
     yield "grid, covariates: plain CVXPY ÷ built-in", plain.seconds / own.seconds, "≥", 100
+
+
+def log_link():
+    for name in ("grid", "hex7"):
+        own = run("log-linear, built-in", name, ours, build=log_linear)
+        label = "log-linear, L-BFGS-B, memory"
+        rivals = [
+            run(f"{label} {each}", name, log_linear_peer, memory=each) for each in (5, 10, 20)
+        ]
+        best = min(each.seconds for each in rivals if each.gap <= TOL)
+        yield f"{name}, log-linear: L-BFGS-B ÷ built-in", best / own.seconds, "≥", 15
+    large = run("log-linear, built-in", "hex8", ours, build=log_linear)
+    yield "hex8, log-linear: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 100
 
 
 def hex8():
@@ -265,7 +299,8 @@ def ticks():
 
 def main(names):
     began = ticks()
-    sections = {"grid": grid, "covariates": covariate_model, "hex8": hex8, "hex7": hex7}
+    sections = {"grid": grid, "covariates": covariate_model, "log": log_link}
+    sections |= {"hex8": hex8, "hex7": hex7}
     if not RIO.is_dir():
         print("The Rio counts are absent (set LASPATED_DATA), so their sections are skipped.")
         sections = {}
