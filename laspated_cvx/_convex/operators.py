@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 from math import prod
 
@@ -33,7 +33,7 @@ def picked(array: Floats, indices: Sequence[Ints]) -> Floats:
 
 def outer_sum(tables: Sequence[Ints], start: int = 0) -> Ints:
     """Return ``start + tables[0][i] + tables[1][j] + …`` for every i, j, …."""
-    return np.asarray(sum(np.ix_(*tables), np.array(start)))
+    return np.asarray(reduce(np.add.outer, tables, np.array(start)))
 
 
 class Operator(ABC):
@@ -64,20 +64,28 @@ class Operator(ABC):
 
     def absolute_adjoint(self, y: Floats) -> Floats:
         """Return at least |K|ᵀ y, for estimates of rounding."""
-        return abs(self.sparse()).T @ flattened(y, self.shape)
+        return self._absolute @ flattened(y, self.shape)
 
     def gram_diagonal(self, weights: Floats) -> Floats:
         """Return the diagonal of Kᵀ W K."""
-        return self.sparse().power(2).T @ flattened(weights, self.shape)
+        return self._squared @ flattened(weights, self.shape)
 
     def gram_product(self, weights: Floats, x: Floats) -> Floats:
         """Return Kᵀ W K x."""
         return self.adjoint(weights * self.apply(x))
 
-    def gram(self, weights: Floats, columns: Bools) -> scipy.sparse.csr_array:
-        """Return Kᵀ W K among some of the inputs."""
-        chosen = self.sparse()[:, columns]
-        return (chosen.T @ (chosen * flattened(weights, self.shape)[:, None])).tocsr()
+    def gram(self, weights: Floats, columns: Bools | None = None) -> scipy.sparse.csr_array:
+        """Return Kᵀ W K, among all the inputs or some."""
+        chosen = self.sparse() if columns is None else self.sparse()[:, columns]
+        return chosen.T.tocsr() @ _rows_scaled(chosen, flattened(weights, self.shape))
+
+    @cached_property
+    def _absolute(self) -> scipy.sparse.csc_array:
+        return abs(self.sparse().T)
+
+    @cached_property
+    def _squared(self) -> scipy.sparse.csc_array:
+        return self.sparse().T.power(2)
 
     @cached_property
     def longest_sums(self) -> tuple[int, int]:
@@ -88,9 +96,7 @@ class Operator(ABC):
 
     def times(self, factor: Floats) -> Operator:
         """Multiply the outputs entry by entry."""
-        matrix = self.sparse().copy()
-        matrix.data *= np.repeat(flattened(factor, self.shape), np.diff(matrix.indptr))
-        return Matrix(self.shape, matrix)
+        return Matrix(self.shape, _rows_scaled(self.sparse(), flattened(factor, self.shape)))
 
     def take(self, shape: Shape, indices: Sequence[Ints]) -> Operator:
         """Pick outputs, by one array of indices for each axis. They broadcast to ``shape``."""
@@ -243,8 +249,9 @@ class Sum(Operator):
             total += each.apply(x)
         return total
 
-    def gram(self, weights: Floats, columns: Bools) -> scipy.sparse.csr_array:
-        """Return Kᵀ W K among some of the inputs, from the margins of the weights."""
+    def gram(self, weights: Floats, columns: Bools | None = None) -> scipy.sparse.csr_array:
+        """Return Kᵀ W K, from the margins of the weights."""
+        columns = np.ones(self.inputs, bool) if columns is None else columns
         place, size = np.where(columns, np.cumsum(columns) - 1, -1), int(columns.sum())
         used = [each for each in self.gathers if columns[each.span[0] : each.span[1] + 1].any()]
         total = scipy.sparse.csr_array((size, size))
@@ -259,6 +266,13 @@ class Sum(Operator):
             block = scipy.sparse.csr_array((values[kept], (row[kept], column[kept])), total.shape)
             total = total + (block if first is second else block + block.T)
         return total
+
+
+def _rows_scaled(matrix: scipy.sparse.csr_array, factors: Floats) -> scipy.sparse.csr_array:
+    entries = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return scipy.sparse.csr_array(
+        (entries, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape
+    )
 
 
 def added(shape: Shape, inputs: int, operators: Sequence[Operator]) -> Operator:

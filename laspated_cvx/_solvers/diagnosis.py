@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from laspated_cvx._base.arrays import Bools, Floats
-from laspated_cvx._convex.atoms import LogPoisson
+from laspated_cvx._convex.atoms import LogPoisson, Square
 from laspated_cvx._convex.operators import flattened
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import flatten
 from laspated_cvx._convex.terms import Summand
-from laspated_cvx._solvers.gathers import compiled
+from laspated_cvx._solvers.compiled import compiled
 from laspated_cvx._solvers.sparse.components import label_columns, label_rows
 from laspated_cvx._solvers.sparse.feasible import FeasibleSet
 from laspated_cvx._solvers.workers import Workers
@@ -52,10 +52,15 @@ def runaways(problem: Problem) -> Bools:
     plain = [term for term in problem.terms if isinstance(term, Summand)]
     if not (logs := [term for term in plain if isinstance(term.atom, LogPoisson)]):
         return found
+    ridges = [
+        t for t in plain if isinstance(t.atom, Square) and np.all(t.atom.weight * t.map.scale)
+    ]
+    held = [term.map.entrywise for term in ridges]
     events, hours, signed = sums = np.zeros((3, size))
     for term in logs:
         assert isinstance(term.atom, LogPoisson)
-        design = compiled(problem.operator(term.map, size))
+        loose = replace(term.map, parts=tuple(p for p in term.map.parts if p[0] not in held))
+        design = compiled(problem.operator(loose, size))
         events += design.absolute_adjoint(term.atom.count)
         hours += design.absolute_adjoint(term.atom.exposure)
         signed += design.adjoint(term.atom.exposure)

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._convex.atoms import Atom, Poisson, Square
+from laspated_cvx._convex.atoms import Atom, Expansion, LogPoisson, Poisson, Square
 from laspated_cvx._convex.operators import Matrix, Operator, flattened
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import stacked_squares
 from laspated_cvx._convex.terms import Summand
-from laspated_cvx._solvers.gathers import compiled
+from laspated_cvx._solvers.compiled import CompiledLogPoisson, compiled
 
 # Squares with up to this many entries for each unknown are cheaper as one matrix.
 _ENTRIES_PER_UNKNOWN = 32
@@ -67,7 +67,9 @@ class OperatorForm:
 
         curved = [term for term in problem.summands if term.map.size and not term.is_linear]
         terms = tuple(
-            Composed(term.atom, compiled(problem.operator(term.map, size)), term.map.offset)
+            Composed(
+                _compiled(term.atom), compiled(problem.operator(term.map, size)), term.map.offset
+            )
             for term in curved
             if not stacks(term)
         )
@@ -85,23 +87,29 @@ class OperatorForm:
     @cached_property
     def hessian(self) -> sparse.csr_array:
         """The second derivative of the squares."""
-        squares, every = self.squares, np.ones(len(self.own.cost), bool)
-        return squares.operator.gram(squares.atom.curvature(squares.offset), every)
+        squares = self.squares
+        return squares.operator.gram(squares.atom.curvature(squares.offset))
 
     @cached_property
     def ridge(self) -> Floats:
         """The curvature that each unknown has from squares of itself alone."""
         return ridge_of(self.squares)
 
+    def expand(self, z: Floats) -> tuple[Point, list[Expansion]]:
+        """Return the objective at a lifted point, and each of `every_term` there."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            terms = [term.atom.expanded(term.image(z)) for term in self.every_term]
+        value = sum((each.value for each in terms), float(self.own.cost @ z))
+        size = sum((each.size for each in terms), float(np.abs(self.own.cost) @ np.abs(z)))
+        return Point(z, value, size), terms
+
     def evaluate(self, z: Floats) -> Point:
         """Return the objective at a lifted point."""
-        value, size = float(self.own.cost @ z), float(np.abs(self.own.cost) @ np.abs(z))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for term in self.every_term:
-                image = term.image(z)
-                value += float(term.atom.value(image).sum())
-                size += float(term.atom.size(image).sum())
-        return Point(z, value, size)
+        return self.expand(z)[0]
+
+
+def _compiled(atom: Atom) -> Atom:
+    return CompiledLogPoisson(atom.exposure, atom.count) if type(atom) is LogPoisson else atom
 
 
 def ridge_of(squares: Composed) -> Floats:

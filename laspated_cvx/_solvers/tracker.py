@@ -166,8 +166,11 @@ class OperatorTracker(BaseTracker[Point]):
 
     def _bound(self, at: Point, multipliers: Floats) -> float:
         form = self.form
-        tangents = (Priced.tangent(term, at.z) for term in form.every_term)
-        bound = fenchel_bound(tangents, at.z, form.own, form.ridge, self._enough)
+
+        def tangents() -> list[Priced]:
+            return [Priced.tangent(term, at.z) for term in form.every_term]
+
+        bound = fenchel_bound(tangents, at, form.own, form.ridge, self._enough)
         return bound if bound >= self._enough else max(bound, self._least)
 
     @cached_property
@@ -260,20 +263,23 @@ class SparseTracker(BaseTracker[Evaluation]):
 
     def _without_a_box(self, at: Evaluation, multipliers: Floats) -> float:
         flat, n, sizes = self.flat, self.flat.size, self.feasible.sizes
-        rows, *rest = (Priced.tangent(term, at.z) for term in self._terms)
         prices, events = self.structure.usable(multipliers), 1 + flat.count.sum()
         # The price of a limit that is not reached would tie unknowns together for nothing.
         limits = np.where(prices > 0, flat.high[n:], flat.low[n:])
         apart = np.abs(at.cells[n:] - limits) / sizes[n:]
         prices = np.where(np.abs(prices) * sizes[n:] > 1e-3 * apart, prices, 0.0)
         weight = np.where(flat.low[n:] == flat.high[n:], events / sizes[n:] ** 2, 1e3 * prices**2)
-        rows = Priced(rows.term, rows.dual + prices, rows.weight + weight)
+
+        def priced() -> list[Priced]:
+            rows, *rest = (Priced.tangent(term, at.z) for term in self._terms)
+            return [Priced(rows.term, rows.dual + prices, rows.weight + weight), *rest]
+
         # A rate of its own keeps the cap that the level set gives it.
         own = flat.poisson_of(slice(n))
         own = replace(
             own, high=np.where((own.cost > 0) & (own.low >= 0), self.box.high[:n], own.high)
         )
-        return fenchel_bound([rows, *rest], at.z, own, ridge_of(self._terms[1]), self._enough)
+        return fenchel_bound(priced, at, own, ridge_of(self._terms[1]), self._enough)
 
 
 Tracker = OperatorTracker | SparseTracker

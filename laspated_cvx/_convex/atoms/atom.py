@@ -3,16 +3,26 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.arrays import Floats, Ints, compact
 from laspated_cvx._convex.operators import Shape, flattened
 
 if TYPE_CHECKING:
     import cvxpy as cp
+
+
+class Expansion(NamedTuple):
+    """An atom at some entries: the sums of its values and of their sizes, and its derivatives."""
+
+    value: float
+    size: float
+    slope: Floats
+    curvature: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +68,11 @@ class Atom(ABC):
         """Return φ(u + step) − φ(u). A form that does not cancel gives the last digits."""
         return self.value(u + step) - self.value(u)
 
+    def expanded(self, u: Floats) -> Expansion:
+        """Return all that a Newton step needs. An atom may share work between the parts."""
+        value, size = float(self.value(u).sum()), float(self.size(u).sum())
+        return Expansion(value, size, self.slope(u), self.curvature(u))
+
     def guess(self, shape: Shape) -> Floats | None:
         """Return entries near which the optimum is likely to lie, if the parameters suggest any."""
         return None
@@ -70,5 +85,11 @@ class Atom(ABC):
 
     def flat(self, shape: Shape, chosen: Ints | slice = slice(None)) -> Self:
         """Give every parameter a flat value for each entry of a shape, or for some of them."""
-        arrays = {each.name: getattr(self, each.name) for each in fields(self)}
-        return replace(self, **{k: flattened(array, shape)[chosen] for k, array in arrays.items()})
+        return self._with(lambda array: flattened(array, shape)[chosen])
+
+    def part(self, shape: Shape, chosen: tuple[slice, ...]) -> Self:
+        """Return the atom of a slice of the entries, without a copy."""
+        return self._with(lambda array: compact(np.broadcast_to(array, shape)[chosen]))
+
+    def _with(self, change: Callable[[Floats], Floats]) -> Self:
+        return replace(self, **{f.name: change(getattr(self, f.name)) for f in fields(self)})

@@ -5,18 +5,19 @@ with a ridge, a log of its own or a limit in the way can bear a slope. The other
 duals are moved to take their slopes away, and the rounding that remains is paid for.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import qdldl
 from scipy import sparse
 
 from laspated_cvx._base.arrays import EPSILON, Bools, Floats
-from laspated_cvx._convex.atoms import Poisson
+from laspated_cvx._convex.atoms import Atom, Poisson
 from laspated_cvx._solvers.bounds.tight import gains
-from laspated_cvx._solvers.operator_form import Composed
+from laspated_cvx._solvers.operator_form import Composed, Point
 
+_ENTRIES_AT_ONCE = 40_000
 _MOST_MOVES = 16
 _MOVES_BEFORE_LANDING = 4
 # A dual's weight keeps it in its range under any correction with a squared norm up to this.
@@ -39,37 +40,86 @@ class Priced:
     @classmethod
     def tangent(cls, term: Composed, z: Floats) -> "Priced":
         """Take the slopes at a point as the duals."""
-        image = term.image(z)
-        return cls(term, term.atom.slope(image), term.atom.curvature(image))
+        _, _, slope, curvature = term.atom.expanded(term.image(z))
+        return cls(term, slope, np.broadcast_to(curvature, slope.shape).copy())
 
-    def movable(self) -> "Priced":
+    def pieces(self, *more: Floats) -> Iterator[tuple[Atom, list[Floats]]]:
+        """Yield the atom with the duals, the weights and more arrays, a cache's worth at a time."""
+        shape = self.dual.shape
+        axis = int(np.argmax(shape))
+        step = max(shape[axis] * _ENTRIES_AT_ONCE // self.dual.size, 1)
+        for first in range(0, shape[axis], step):
+            at = (*[slice(None)] * axis, slice(first, first + step))
+            arrays = self.dual, self.weight, *more
+            yield self.term.atom.part(shape, at), [each[at] for each in arrays]
+
+    def restrain(self) -> None:
         """Lower the weights of duals that are near an end of their range."""
-        least, most = self.term.atom.slope_range()
-        room = self.dual - least
-        if np.any(most < np.inf):
-            np.minimum(room, most - self.dual, out=room)
-        np.maximum(room, 0, out=room)
-        room *= room
-        room /= _LARGEST_CORRECTION
-        return replace(self, weight=np.minimum(room, self.weight, out=room))
+        for atom, (dual, weight) in self.pieces():
+            for end in atom.slope_range():
+                if np.isfinite(end).any():
+                    np.minimum(weight, (dual - end) ** 2 / _LARGEST_CORRECTION, out=weight)
+
+    def move(self, step: Floats, land: bool) -> bool:
+        """Move the duals against a step in the unknowns. Tell whether their range held any back."""
+        stopped = False
+        for atom, (dual, weight, image) in self.pieces(self.term.operator.apply(step)):
+            move = image * weight
+            for side, end in zip((1.0, -1.0), atom.slope_range(), strict=True):
+                if np.isinf(end).all() or not (far := side * (move - 0.9 * (dual - end)) > 0).any():
+                    continue
+                # A dual that the step takes just to an end belongs there, as in an empty margin.
+                lands = far & (land | (np.abs(move - (dual - end)) < 1e-3 * np.abs(move)))
+                lands &= np.isfinite(atom.dual_value(np.where(far, end, dual)))
+                dual[...] = np.where(lands, end, np.where(far, dual - 0.9 * (dual - end), dual))
+                weight[far] *= 0.1 * ~lands[far]
+                move[far], stopped = 0, True
+            dual -= move
+        return stopped
+
+    def least_value(self, z: Floats, correction: float) -> float:
+        """Return at most Σ (min of φ(u) − y·(u − offset)) + d·K z, for any moved duals y = dual + d.
+
+        The moves have Σ d² / weight ≤ correction². An entry's value is concave in its move, so it
+        lies above the chord between the longest moves. The squares of the shares of those that the
+        entries take add up to 1.
+        """
+        total = size = tilt = 0.0
+        offset = np.broadcast_to(self.term.offset, self.dual.shape)
+        for atom, (dual, weight, image, shift) in self.pieces(self.term.image(z), offset):
+            if correction:
+                longest = correction * np.sqrt(weight)
+                up, down = atom.dual_value(dual + longest), atom.dual_value(dual - longest)
+                values = (up + down) / 2
+                tilt += float(np.sum(((up - down) / 2 + image * longest) ** 2))
+            else:
+                values = atom.dual_value(dual)
+            total, size = total + values.sum(), size + np.abs(values).sum()
+            if self.term.offset.any():
+                total, size = total + np.sum(dual * shift), size + np.abs(dual * shift).sum()
+        return float(total - np.sqrt(tilt) - 64 * EPSILON * size)
 
 
 def fenchel_bound(
-    priced: Iterable[Priced], z: Floats, own: Poisson, ridge: Floats, enough: float
+    price: Callable[[], Sequence[Priced]], at: Point, own: Poisson, ridge: Floats, enough: float
 ) -> float:
     """Return a lower bound on Σ own(z) + the terms, or −∞. ``enough`` is one worth no more work.
 
-    ``ridge`` is the curvature that each unknown has from terms of itself alone, whose duals must be
-    their slopes at z.
+    ``price`` gives the terms with new arrays. ``ridge`` is the curvature that each unknown has from
+    terms of itself alone, whose duals must be their slopes at the point.
     """
-    terms = [each.movable() for each in priced if each.dual.size]
-    slopes, curvature = _slopes(terms, own.slope(z)), _curvature(terms, len(z))
-    limit = np.where(slopes > 0, own.low, own.high)
-    pressed = np.abs(z - limit) * curvature <= np.abs(slopes)
-    held = pressed | (own.count > 0) | (np.isfinite(own.low) & np.isfinite(own.high))
-    free, best = ~held & (ridge == 0), -np.inf
+    z, free, best = at.z, None, -np.inf
     for _ in range(4):
-        bound, falling = _bound(terms, z, own, ridge, free)
+        terms = [each for each in price() if each.dual.size]
+        for each in terms:
+            each.restrain()
+        if free is None:
+            slopes, curvature = _slopes(terms, own.slope(z)), _curvature(terms, len(z))
+            limit = np.where(slopes > 0, own.low, own.high)
+            pressed = np.abs(z - limit) * curvature <= np.abs(slopes)
+            held = pressed | (own.count > 0) | (np.isfinite(own.low) & np.isfinite(own.high))
+            free = ~held & (ridge == 0)
+        bound, falling = _bound(terms, at, own, ridge, free)
         best = max(best, bound)
         more = falling if falling.any() else ~held & (ridge < _WEAK_RIDGE * curvature)
         if best >= enough or not (more & ~free).any():
@@ -78,60 +128,34 @@ def fenchel_bound(
     return best
 
 
-def own_falls(z: Floats, own: Poisson, ridge: Floats, slopes: Floats, error: Floats) -> Floats:
+def _own_falls(z: Floats, own: Poisson, ridge: Floats, slopes: Floats, error: Floats) -> Floats:
     """Return how far each unknown's part can fall from z, given the terms' slopes on it."""
     falls = gains(z, own.cost + slopes, error, own.count, own.low, own.high)
-    curved = np.flatnonzero(ridge)
+    curved = slice(None) if ridge.all() else ridge > 0
     at, bend, whole = z[curved], ridge[curved], (own.slope(z) + slopes)[curved]
-    with_ridge = np.zeros(len(curved))
+    with_ridge = np.zeros(len(at))
     for slope in (whole - error[curved], whole + error[curved]):
-        step = np.clip(-slope / bend, own.low[curved] - at, own.high[curved] - at)
+        step = np.minimum(np.maximum(-slope / bend, own.low[curved] - at), own.high[curved] - at)
         np.maximum(with_ridge, -step * (slope + 0.5 * bend * step), out=with_ridge)
     falls[curved] = np.minimum(falls[curved], with_ridge * (1 + 1e-9))
     return falls
 
 
 def _bound(
-    terms: list[Priced], z: Floats, own: Poisson, ridge: Floats, free: Bools
+    terms: list[Priced], at: Point, own: Poisson, ridge: Floats, free: Bools
 ) -> tuple[float, Bools]:
     """Return the bound with these unknowns free, and the others that can fall without end."""
-    correction = 0.0
-    if free.any():
-        if (found := _levelled(terms, own.slope(z), free)) is None:
-            return -np.inf, np.zeros(len(z), bool)
-        terms, correction = found
-    slopes, error = _slopes(terms, np.zeros(len(z))), _slope_errors(terms, own.slope(z))
+    z, own_slopes = at.z, own.slope(at.z)
+    correction = _level(terms, own_slopes, free) if free.any() else 0.0
+    if correction is None:
+        return -np.inf, np.zeros(len(z), bool)
+    slopes, error = _slopes(terms, np.zeros(len(z))), _slope_errors(terms, own_slopes)
     total = float(own.value(z).sum() + slopes @ z - error @ np.abs(z))
-    size = float(own.size(z).sum())
-    for each in terms:
-        atom, offset = each.term.atom, each.term.offset
-        values = atom.dual_value(each.dual)
-        total, size = total + float(values.sum()), size + float(np.abs(values).sum())
-        if offset.any():
-            total += float((each.dual * offset).sum())
-            size += float(np.abs(each.dual * offset).sum())
-        size += float(atom.size(each.term.image(z)).sum())
-        if correction:
-            total -= _cost_of_correction(each, z, values, correction)
+    total += sum(each.least_value(z, correction) for each in terms)
     error += correction * np.sqrt(_curvature(terms, len(z)))
-    falls = np.where(free, 0.0, own_falls(z, own, ridge, slopes, error))
-    bound = total - float(falls.sum()) * (1 + 64 * EPSILON) - 64 * EPSILON * size
+    falls = np.where(free, 0.0, _own_falls(z, own, ridge, slopes, error))
+    bound = total - float(falls.sum()) * (1 + 64 * EPSILON) - 64 * EPSILON * at.size
     return (-np.inf if np.isnan(bound) else bound), np.isinf(falls)
-
-
-def _cost_of_correction(each: Priced, z: Floats, values: Floats, correction: float) -> float:
-    """Return the most that moving the duals by d, with Σ d² / weight ≤ correction², can cost.
-
-    An entry's value is concave in its move, so it loses at most its share of what the longest move
-    would lose. The squares of those shares add up to 1.
-    """
-    longest, image = np.sqrt(each.weight), each.term.image(z)
-    longest *= correction
-    image = image * longest
-    least = each.term.atom.dual_value(each.dual + longest) + image
-    np.minimum(least, each.term.atom.dual_value(each.dual - longest) - image, out=least)
-    least -= values
-    return float(np.sqrt(np.sum(np.minimum(least, 0, out=least) ** 2)))
 
 
 def _slopes(terms: Sequence[Priced], own: Floats) -> Floats:
@@ -151,8 +175,8 @@ def _curvature(terms: Sequence[Priced], size: int) -> Floats:
     return sum((each.term.operator.gram_diagonal(each.weight) for each in terms), np.zeros(size))
 
 
-def _levelled(terms: list[Priced], own: Floats, free: Bools) -> tuple[list[Priced], float] | None:
-    """Move the duals until the free unknowns have no slope. Also return the correction left.
+def _level(terms: list[Priced], own: Floats, free: Bools) -> float | None:
+    """Move the duals until the free unknowns have no slope, and return the correction left.
 
     Exact duals then lie at a distance d with Σ d² / weight at most the correction's square.
     """
@@ -163,30 +187,13 @@ def _levelled(terms: list[Priced], own: Floats, free: Bools) -> tuple[list[Price
         slopes, error = _slopes(terms, own), _slope_errors(terms, own)
         correction = system.norm(np.abs(slopes) + error)
         if correction <= 2 * system.norm(error) or number == _MOST_MOVES - 1:
-            return terms, correction
+            return correction
         step = system.solve(slopes)
-        moves = [_moved(each, step, number >= _MOVES_BEFORE_LANDING) for each in terms]
-        terms = [each for each, _ in moves]
-        if any(stopped for _, stopped in moves):
-            terms, system = [each.movable() for each in terms], None
+        for each in terms:
+            if each.move(step, number >= _MOVES_BEFORE_LANDING):
+                each.restrain()
+                system = None
     return None
-
-
-def _moved(each: Priced, step: Floats, land: bool) -> tuple[Priced, bool]:
-    """Move duals against a step in the unknowns. Tell whether their range held any back."""
-    move = each.term.operator.apply(step) * each.weight
-    dual, weight, stopped = each.dual - move, each.weight, False
-    for side, end in zip((1.0, -1.0), each.term.atom.slope_range(), strict=True):
-        if not np.isfinite(end).any():
-            continue
-        room = side * (each.dual - end)
-        if (far := side * move > 0.9 * room).any():
-            # A dual that the step takes exactly to an end belongs there, as in an empty margin.
-            lands = far & (land | (np.abs(side * move - room) < 1e-3 * room))
-            lands &= np.isfinite(each.term.atom.dual_value(np.where(far, end, each.dual)))
-            dual = np.where(lands, end, np.where(far, each.dual - side * 0.9 * room, dual))
-            weight, stopped = np.where(far, 0.1 * weight * ~lands, weight), True
-    return Priced(each.term, dual, weight), stopped
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,13 +213,13 @@ class _System:
             return None
         diagonal, unit, basis = gram.diagonal(), np.zeros(len(free)), free.copy()
         unit[free] = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        gram = (gram * unit[free] * unit[free][:, None]).tocsr()
+        gram.data *= np.repeat(unit[free], np.diff(gram.indptr)) * unit[free][gram.indices]
         rounding = EPSILON * sum(
             (row + 1) * (column + 8)
             for row, column in (t.term.operator.longest_sums for t in terms)
         )
         kept = diagonal > 0
-        if (found := _factorised(gram[kept][:, kept], rounding)) is None:
+        if (found := _factorised(gram if kept.all() else gram[kept][:, kept], rounding)) is None:
             kept[kept] = _independent(gram[kept][:, kept])
             if (found := _factorised(gram[kept][:, kept], rounding)) is None:
                 return None
@@ -222,8 +229,8 @@ class _System:
 
     def solve(self, slopes: Floats) -> Floats:
         step, unit = np.zeros(len(slopes)), self.unit[self.basis]
-        if self.factor is not None:
-            step[self.basis] = unit * self.factor.solve(unit * slopes[self.basis])
+        scaled = unit * slopes[self.basis]
+        step[self.basis] = unit * (scaled if self.factor is None else self.factor.solve(scaled))
         return step
 
     def norm(self, slopes: Floats) -> float:
@@ -265,8 +272,8 @@ def _factorised(
     Inverse iteration estimates the eigenvalue. A matrix that still has positive pivots when half of
     that is taken off its diagonal proves the estimate, up to the factorisation's own rounding.
     """
-    if not (size := gram.shape[0]):
-        return None, 1.0
+    if (size := gram.shape[0]) == gram.nnz and rounding < 0.5:
+        return None, 1 - rounding  # the identity
     if (factor := _ldl(gram, 0.0)) is None:
         return None
     vector = np.random.default_rng(0).normal(size=size)

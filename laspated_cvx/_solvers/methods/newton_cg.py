@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
@@ -11,11 +12,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from laspated_cvx._base.arrays import Bools, Floats, Ints
+from laspated_cvx._base.arrays import EPSILON, Bools, Floats, Ints
+from laspated_cvx._convex.atoms import Expansion
 from laspated_cvx._convex.operators import Gather, Sum, outer_sum
-from laspated_cvx._solvers.bounds.fenchel import own_falls
 from laspated_cvx._solvers.methods import Method
-from laspated_cvx._solvers.operator_form import OperatorForm
+from laspated_cvx._solvers.operator_form import OperatorForm, Point
 from laspated_cvx._solvers.sparse.components import label_columns, label_pairs
 
 if TYPE_CHECKING:
@@ -25,7 +26,8 @@ _MOST_STEPS = 200
 _MOST_PRODUCTS = 1000
 _MOST_HALVINGS = 60
 # Each solve cuts the preconditioned residual by at least this factor.
-_FORCING = 0.1
+_FORCING, _FIRST_FORCING, _TRUST = 0.1, 0.01, 1.0
+_MOST_BOUNDS = 8
 
 
 class NewtonCG(Method):
@@ -39,70 +41,96 @@ class NewtonCG(Method):
     def run(self, task: Task) -> None:
         form, tracker, settings = task.operators, task.tracker, task.settings
         assert form is not None
-        z, waiting, failures = tracker.best.z, 0, 0
-        allowed = settings.allowed_gap(tracker.upper)
-        left = min(_MOST_STEPS, _MOST_STEPS if settings.max_iter is None else settings.max_iter)
-        model = _Quadratic.at(form, z)
-        for _ in range(left):
-            if (step := _searched(form, z, model, model.step(z, allowed))) is None:
+        waiting, failures, allowed = 0, 0, settings.allowed_gap(tracker.upper)
+        model = _Quadratic.at(form, z := tracker.best.z)
+        for _ in range(
+            min(_MOST_STEPS, _MOST_STEPS if settings.max_iter is None else settings.max_iter)
+        ):
+            if (found := model.improved(allowed)) is None:
                 break
-            z, waiting = np.clip(z + step, form.own.low, form.own.high), waiting + 1
-            del model  # its arrays are as large as the cells
-            model = _Quadratic.at(form, z)
-            # Bounding costs as much as a step, and waits until it may succeed.
-            if settings.every_iterate or model.gap(z, model.gradient) <= allowed:
-                del model
+            model, z, waiting = found, found.point.z, waiting + 1
+            # Bounding costs as much as a step or two, and waits until it may succeed.
+            if settings.every_iterate or model.gap <= allowed:
+                del model, found  # their arrays are as large as the cells
                 failures += not settings.every_iterate
-                if tracker.offer(z, steps=waiting) or failures >= 8:
+                if tracker.offer(z, steps=waiting) or failures >= _MOST_BOUNDS:
                     return
                 allowed = settings.allowed_gap(tracker.upper) / 100**failures
                 waiting, model = 0, _Quadratic.at(form, z)
         if waiting:
-            del model
             tracker.offer(z, steps=waiting)
 
 
 def first_guess(form: OperatorForm) -> Floats:
     """Return a point from one rough Newton step, taken where the atoms expect their optimum."""
     z = np.clip(np.zeros(len(form.own.cost)), form.own.low, form.own.high)
-    guesses = [term.atom.guess(term.operator.shape) for term in form.terms]
-    if all(each is None for each in guesses):
+    expansions, guessed = [], False
+    for term in form.every_term:
+        image = term.image(z)
+        if (guess := term.atom.guess(image.shape)) is None:
+            expansions.append(term.atom.expanded(image))
+            continue
+        guessed, there = True, term.atom.expanded(np.broadcast_to(guess, image.shape))
+        expansions.append(there._replace(slope=there.slope + there.curvature * (image - guess)))
+    if not guessed:
         return z
-    step = _Quadratic.at(form, z, guesses).step(z, 0.0, forcing=0.01)
+    step = _Quadratic.of(form, Point(z, np.nan, np.nan), expansions).step(_FIRST_FORCING)
     found = np.clip(z + step, form.own.low, form.own.high)
     return found if form.evaluate(found).value < 1e100 else z
 
 
 @dataclass(frozen=True, eq=False)
 class _Quadratic:
-    """The gradient, and the Hessian as each term's curvatures."""
+    """The gradient at a point, and the Hessian as each term's curvatures."""
 
     form: OperatorForm
-    images: list[Floats]
+    point: Point
     curvatures: list[Floats]
     gradient: Floats
     of_terms: Floats  # the Hessian's diagonal, without the squares
     diagonal: Floats
 
     @classmethod
-    def at(cls, form: OperatorForm, z: Floats, guesses: Sequence[Floats | None] = ()) -> _Quadratic:
-        """Expand at z, or each term that has a guess at that."""
-        images = [term.image(z) for term in form.every_term]
-        gradient = form.own.cost + form.squares.operator.adjoint(
-            form.squares.atom.slope(images[-1])
+    def at(cls, form: OperatorForm, z: Floats) -> _Quadratic:
+        return cls.of(form, *form.expand(z))
+
+    @classmethod
+    def of(cls, form: OperatorForm, point: Point, terms: Sequence[Expansion]) -> _Quadratic:
+        gradient, of_terms, curvatures = form.own.cost.copy(), np.zeros(len(point.z)), []
+        for term, each in zip(form.every_term, terms, strict=True):
+            gradient += term.operator.adjoint(each.slope)
+            if term is not form.squares:
+                curvatures.append(
+                    np.ascontiguousarray(np.broadcast_to(each.curvature, each.slope.shape))
+                )
+                of_terms += term.operator.gram_diagonal(curvatures[-1])
+        return cls(
+            form, point, curvatures, gradient, of_terms, of_terms + _slow_directions(form).diagonal
         )
-        curvatures, of_terms = [], np.zeros(len(z))
-        for k, (term, image) in enumerate(zip(form.terms, images, strict=False)):
-            guess = guesses[k] if guesses else None
-            at = image if guess is None else np.broadcast_to(guess, image.shape)
-            curvature = np.ascontiguousarray(np.broadcast_to(term.atom.curvature(at), at.shape))
-            slope = term.atom.slope(at)
-            gradient += term.operator.adjoint(
-                slope if guess is None else slope + curvature * (image - at)
-            )
-            of_terms += term.operator.gram_diagonal(curvature)
-            curvatures.append(curvature)
-        return cls(form, images, curvatures, gradient, of_terms, of_terms + form.hessian.diagonal())
+
+    def improved(self, allowed: float) -> _Quadratic | None:
+        """Take Newton's step, halved and cut off at the limits until the objective falls enough."""
+        form, z, value, size = self.form, self.point.z, self.point.value, self.point.size
+        # Ask for no more than the gap needs, nor than the step's own error will leave.
+        far = (self.gradient**2 / np.maximum(self.diagonal, 1e-300)).sum() / (size + 1e-300)
+        forcing = max(
+            min(_FORCING, _TRUST * np.sqrt(far)), np.sqrt(0.1 * allowed / (self.gap + 1e-300))
+        )
+        step = self.step(float(np.clip(forcing, 1e-6, _FORCING)))
+        for _ in range(_MOST_HALVINGS):
+            trial = np.minimum(np.maximum(z + step, form.own.low), form.own.high)
+            if (slope := self.gradient @ (trial - z)) < 0:
+                point, terms = form.expand(trial)
+                if point.value <= value + 0.1 * slope + 4 * EPSILON * size:
+                    found = _Quadratic.of(form, point, terms)
+                    # Once the objective is down to its rounding, the gradient must tell.
+                    return (
+                        found
+                        if point.value < value - 4 * EPSILON * size or found.gap < self.gap
+                        else None
+                    )
+            step = step / 2
+        return None
 
     def product(self, x: Floats) -> Floats:
         """Return the Hessian times x."""
@@ -111,15 +139,17 @@ class _Quadratic:
             image += term.operator.gram_product(curvature, x)
         return image
 
-    def gap(self, z: Floats, gradient: Floats) -> float:
-        """Foretell the gap that the bound will prove at a point with this gradient."""
-        own, ridge = self.form.own, self.form.ridge
-        bend = np.where(ridge > 1e-6 * self.diagonal, ridge, np.maximum(self.diagonal, 1e-300))
-        return float(own_falls(z, own, bend, gradient - own.cost, np.zeros(len(z))).sum())
+    @cached_property
+    def gap(self) -> float:
+        """Foretell the gap that the bound will prove here."""
+        own, ridge, z = self.form.own, self.form.ridge, self.point.z
+        bend = np.where(ridge > 1e-6 * self.diagonal, ridge, np.maximum(self.diagonal, 1e-100))
+        step = np.minimum(np.maximum(-self.gradient / bend, own.low - z), own.high - z)
+        return float(-step @ (self.gradient + 0.5 * bend * step))
 
-    def step(self, z: Floats, allowed: float, forcing: float = _FORCING) -> Floats:
+    def step(self, forcing: float) -> Floats:
         """Return Newton's step. Unknowns that are about to meet a limit go straight to it."""
-        own, gradient = self.form.own, self.gradient
+        own, gradient, z = self.form.own, self.gradient, self.point.z
         # Without any curvature, an unknown moves by about its own size.
         flat = self.diagonal <= 1e-12 * np.abs(gradient)
         damping = np.where(
@@ -158,6 +188,7 @@ class _Directions:
     squared: sparse.csr_array
     of_squares: Floats  # the squares' curvature along each
     design: int  # the largest term
+    diagonal: Floats  # of the squares' Hessian
     cancels: Bools  # whether a direction leaves that term as it is
 
 
@@ -185,7 +216,9 @@ def _slow_directions(form: OperatorForm) -> _Directions:
     columns = rows.T.tocsr()
     of_squares = (squares @ columns).power(2).T @ form.squares.atom.curvature(form.squares.offset)
     cancels = np.arange(firsts[-1]) >= firsts[1]
-    _KNOWN[form] = _Directions(rows, columns, rows.power(2), of_squares, design, cancels)
+    _KNOWN[form] = _Directions(
+        rows, columns, rows.power(2), of_squares, design, form.hessian.diagonal(), cancels
+    )
     return _KNOWN[form]
 
 
@@ -229,18 +262,3 @@ def _conjugate_gradients(
             break
         direction = found + size / before * direction
     return x
-
-
-def _searched(form: OperatorForm, z: Floats, model: _Quadratic, step: Floats) -> Floats | None:
-    """Halve a step, cut off at the limits, until the objective falls enough."""
-    for _ in range(_MOST_HALVINGS):
-        taken = np.clip(step, form.own.low - z, form.own.high - z)
-        if (slope := model.gradient @ taken) < 0:
-            change = form.own.cost @ taken
-            with np.errstate(over="ignore", invalid="ignore"):
-                for term, image in zip(form.every_term, model.images, strict=True):
-                    change += term.atom.change(image, term.operator.apply(taken)).sum()
-            if change <= 0.1 * slope:
-                return taken
-        step = step / 2
-    return None

@@ -1,19 +1,27 @@
-"""Sums of gathers, compiled: products with a design of effects, one line of cells at a time."""
+"""The log link, compiled: products with a design of effects, and its atom, line by line."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints, compact
+from laspated_cvx._convex.atoms import Expansion, LogPoisson
 from laspated_cvx._convex.operators import Gather, Matrix, Operator, Sum, outer_sum
-from laspated_cvx._solvers.compile import kernel, kernel_input, summing
+from laspated_cvx._solvers.compile import allocation_free, kernel, kernel_input, summing
 
 # Shorter runs of consecutive inputs are read one by one.
 _SHORTEST_RUN = 8
 _SAME, _RUNS, _SCATTERED = range(3)
+# Adding this rounds to a whole number, which then stands in the last bits.
+_ROUNDER = 1.5 * 2**52
+# log 2 in two parts, of which the first has so few bits that its multiples are exact.
+_LOG_2, _REST_OF_LOG_2 = 0.693359375, -2.1219444005469058e-4
+_SERIES = tuple(1 / factorial(k) for k in range(13, -1, -1))
+_LEAST_LOG, _LARGEST_LOG = -708.0, 709.0
 
 
 class _Lines(NamedTuple):
@@ -129,11 +137,11 @@ class CompiledSum(Sum):
         return kernel_input(_Lines._make([*arrays, np.concatenate(scales, dtype=float), *rest]))
 
     @cached_property
-    def _absolute(self) -> _Lines:
+    def _absolute_lines(self) -> _Lines:
         return self._lines._replace(scales=kernel_input(np.abs(self._lines.scales)))
 
     @cached_property
-    def _squared(self) -> _Lines:
+    def _squared_lines(self) -> _Lines:
         return self._lines._replace(scales=kernel_input(self._lines.scales**2))
 
     @cached_property
@@ -167,17 +175,81 @@ class CompiledSum(Sum):
 
     def absolute_adjoint(self, y: Floats) -> Floats:
         """Return |K|ᵀ y."""
-        return self._pulled(self._absolute, y)
+        return self._pulled(self._absolute_lines, y)
 
     def gram_diagonal(self, weights: Floats) -> Floats:
         """Return the diagonal of Kᵀ W K."""
-        return self._pulled(self._squared, weights)
+        return self._pulled(self._squared_lines, weights)
 
     def gram_product(self, weights: Floats, x: Floats) -> Floats:
         """Return Kᵀ W K x."""
         out = np.zeros(self.inputs)
         _gram_product(self._lines, self._by_line(weights), kernel_input(x), out)
         return out
+
+
+@allocation_free
+def _exponentials(u: Floats, out: Floats, powers: Floats, bits: Ints) -> None:
+    """Write eᵘ = 2ᵏ eʳ in loops that use vectors, which a call to exp does not.
+
+    ``bits`` is the memory of ``powers``.
+    """
+    for t in range(len(u)):
+        x = min(max(u[t], _LEAST_LOG), _LARGEST_LOG)
+        powers[t] = x * (1 / np.log(2)) + _ROUNDER
+        k = powers[t] - _ROUNDER
+        r, series = x - k * _LOG_2 - k * _REST_OF_LOG_2, 0.0
+        for coefficient in _SERIES:
+            series = series * r + coefficient
+        out[t] = series if u[t] <= _LARGEST_LOG else np.inf
+    for t in range(len(u)):
+        bits[t] = (bits[t] + 1023) << 52
+    for t in range(len(u)):
+        out[t] *= powers[t]
+
+
+@summing
+def _line_terms(
+    u: Floats, hours: Floats, count: Floats, slope: Floats, expected: Floats
+) -> tuple[float, float]:
+    value = size = 0.0
+    for t in range(len(u)):
+        events = expected[t] * hours[t] if hours[t] > 0 else 0.0
+        expected[t], slope[t] = events, events - count[t]
+        value += events - count[t] * u[t]
+        size += (events + count[t]) * (1 + abs(u[t]))
+    return value, size
+
+
+@kernel
+def _log_poisson(
+    u: Floats, hours: Floats, lines: Ints, count: Floats, slope: Floats, expected: Floats
+) -> Floats:
+    """Fill in the derivatives, and return each line's value and size. ``lines`` index ``hours``."""
+    sums, powers = np.empty((2, len(u))), np.empty(u.shape[1])
+    bits = powers.view(np.int64)
+    for k in range(len(u)):
+        _exponentials(u[k], expected[k], powers, bits)
+        sums[0, k], sums[1, k] = _line_terms(u[k], hours[lines[k]], count[k], slope[k], expected[k])
+    return sums
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledLogPoisson(LogPoisson):
+    """The same atom, which takes its exponentials once for an expansion."""
+
+    def expanded(self, u: Floats) -> Expansion:
+        """Return the sums and the derivatives."""
+        length = u.shape[-1]
+        hours = compact(np.broadcast_to(self.exposure, u.shape))
+        lines = np.arange(hours.size // hours.shape[-1]).reshape(hours.shape[:-1])
+        hours = np.broadcast_to(hours, (*lines.shape, length)).reshape(-1, length)
+        lines, count = np.broadcast_to(lines, u.shape[:-1]), np.broadcast_to(self.count, u.shape)
+        inputs = u.reshape(-1, length), hours, lines.ravel(), count.reshape(-1, length)
+        slope, expected = np.empty(u.shape), np.empty(u.shape)
+        outputs = slope.reshape(-1, length), expected.reshape(-1, length)
+        value, size = _log_poisson(*map(kernel_input, inputs), *outputs).sum(axis=1)
+        return Expansion(float(value), float(size), slope, expected)
 
 
 def compiled(operator: Operator) -> Operator:
