@@ -241,15 +241,25 @@ class Model(Summarised):
         if rate is None:
             raise InputError("A model of Variables needs a poisson term to give its rates.")
         linear = rate._log if isinstance(rate, Exponential) else rate
-        for each in self._unknowns.values():
-            if not each._is_effect and each._block not in linear._unknowns:
-                raise InputError(
-                    f"These parts use different variables: one {type(each).__name__} has no part "
-                    f"in the rates {rate._text}. Use the same one in every term and constraint."
-                )
+        self._check_linked(linear)
         cells = layout_of(self.data).cells
         linear = linear._spread(Frame(cells, cells), "The rates and the counts")
         return Exponential(linear, rate._text) if isinstance(rate, Exponential) else linear
+
+    def _check_linked(self, rate: Expression) -> None:
+        """Refuse a second Intensity or Coefficients that nothing ties to the rates."""
+        maps = [each.map for each in self._loss._own_parts()]
+        sets = [set(each.variables) for each in (*maps, *(c._side._map for c in self._labelled))]
+        linked = set(rate._unknowns)
+        for _ in self._unknowns:
+            linked = linked.union(*(each for each in sets if each & linked))
+        in_cvxpy = self._loss._cvxpy_parts() or len(self._labelled) < len(self._constraints)
+        for block, each in self._unknowns.items():
+            if not (block in linked or each._is_effect or in_cvxpy):
+                raise InputError(
+                    f"These parts use different variables: nothing ties one {type(each).__name__} "
+                    "to the rates. Use the same one in every term and constraint."
+                )
 
     def _in_cvxpy(self) -> dict[Block, cp.Variable]:
         return {block: each._cvxpy for block, each in self._unknowns.items()}

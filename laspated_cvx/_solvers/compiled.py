@@ -11,16 +11,16 @@ import numpy as np
 from laspated_cvx._base.arrays import Floats, Ints, compact
 from laspated_cvx._convex.atoms import Expansion, LogPoisson
 from laspated_cvx._convex.operators import Gather, Matrix, Operator, Sum, outer_sum
-from laspated_cvx._solvers.compile import allocation_free, kernel, kernel_input, summing
+from laspated_cvx._solvers.compile import kernel, kernel_input, summing
 
 # Shorter runs of consecutive inputs are read one by one.
 _SHORTEST_RUN = 8
 _SAME, _RUNS, _SCATTERED = range(3)
-# Adding this rounds to a whole number, which then stands in the last bits.
+# Adding this to a whole number leaves that number in the last bits.
 _ROUNDER = 1.5 * 2**52
 # log 2 in two parts, of which the first has so few bits that its multiples are exact.
 _LOG_2, _REST_OF_LOG_2 = 0.693359375, -2.1219444005469058e-4
-_SERIES = tuple(1 / factorial(k) for k in range(13, -1, -1))
+_SERIES = tuple(1 / factorial(k) for k in range(2, 14))
 _LEAST_LOG, _LARGEST_LOG = -708.0, 709.0
 
 
@@ -188,24 +188,31 @@ class CompiledSum(Sum):
         return out
 
 
-@allocation_free
+@summing
 def _exponentials(u: Floats, out: Floats, powers: Floats, bits: Ints) -> None:
     """Write eᵘ = 2ᵏ eʳ in loops that use vectors, which a call to exp does not.
 
-    ``bits`` is the memory of ``powers``.
+    ``bits`` is the memory of ``powers``. Each step has its own loop, so that none is reordered.
     """
+    c = _SERIES
     for t in range(len(u)):
-        x = min(max(u[t], _LEAST_LOG), _LARGEST_LOG)
-        powers[t] = x * (1 / np.log(2)) + _ROUNDER
-        k = powers[t] - _ROUNDER
-        r, series = x - k * _LOG_2 - k * _REST_OF_LOG_2, 0.0
-        for coefficient in _SERIES:
-            series = series * r + coefficient
-        out[t] = series if u[t] <= _LARGEST_LOG else np.inf
+        x = u[t] if u[t] > _LEAST_LOG else _LEAST_LOG
+        out[t] = x if x < _LARGEST_LOG else _LARGEST_LOG
+    for t in range(len(u)):
+        powers[t] = np.rint(out[t] * (1 / np.log(2)))
+    for t in range(len(u)):
+        out[t] -= powers[t] * _LOG_2
+    for t in range(len(u)):
+        r = out[t] - powers[t] * _REST_OF_LOG_2
+        r2 = r * r
+        low = (c[0] + c[1] * r) + r2 * ((c[2] + c[3] * r) + r2 * (c[4] + c[5] * r))
+        high = (c[6] + c[7] * r) + r2 * ((c[8] + c[9] * r) + r2 * (c[10] + c[11] * r))
+        out[t] = r + r2 * (low + r2 * r2 * r2 * high)
+        powers[t] += _ROUNDER
     for t in range(len(u)):
         bits[t] = (bits[t] + 1023) << 52
     for t in range(len(u)):
-        out[t] *= powers[t]
+        out[t] = powers[t] + powers[t] * out[t] if u[t] <= _LARGEST_LOG else np.inf
 
 
 @summing

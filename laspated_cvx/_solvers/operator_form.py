@@ -1,6 +1,6 @@
 """A problem as atoms of operators, for the methods and bounds that store no design matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -52,6 +52,7 @@ class OperatorForm:
     terms: tuple[Composed, ...]
     squares: Composed
     constant: float
+    _latest: list[Point] = field(default_factory=list, init=False)
 
     @classmethod
     def of(cls, problem: Problem) -> "OperatorForm":
@@ -101,10 +102,13 @@ class OperatorForm:
             terms = [term.atom.expanded(term.image(z)) for term in self.every_term]
         value = sum((each.value for each in terms), float(self.own.cost @ z))
         size = sum((each.size for each in terms), float(np.abs(self.own.cost) @ np.abs(z)))
+        self._latest[:] = [Point(z.copy(), value, size)]
         return Point(z, value, size), terms
 
     def evaluate(self, z: Floats) -> Point:
         """Return the objective at a lifted point."""
+        if self._latest and np.array_equal(z, self._latest[0].z):
+            return self._latest[0]
         return self.expand(z)[0]
 
 

@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 _MOST_STEPS = 200
 _MOST_PRODUCTS = 1000
 _MOST_HALVINGS = 60
-# Each solve cuts the preconditioned residual by at least this factor.
-_FORCING, _FIRST_FORCING, _TRUST = 0.1, 0.01, 1.0
+# A linear solve cuts its residual to this share at most, and the first one, for the guess, further.
+# These were set by counting the products on three zonings of Rio.
+_FORCING, _FIRST_FORCING, _FORCING_PER_DISTANCE = 0.2, 0.005, 5.0
 _MOST_BOUNDS = 8
 
 
@@ -114,7 +115,8 @@ class _Quadratic:
         # Ask for no more than the gap needs, nor than the step's own error will leave.
         far = (self.gradient**2 / np.maximum(self.diagonal, 1e-300)).sum() / (size + 1e-300)
         forcing = max(
-            min(_FORCING, _TRUST * np.sqrt(far)), np.sqrt(0.1 * allowed / (self.gap + 1e-300))
+            min(_FORCING, _FORCING_PER_DISTANCE * np.sqrt(far)),
+            np.sqrt(0.1 * allowed / (self.gap + 1e-300)),
         )
         step = self.step(float(np.clip(forcing, 1e-6, _FORCING)))
         for _ in range(_MOST_HALVINGS):
@@ -184,7 +186,7 @@ class _Directions:
     """Directions, as rows, in which the objective bends far less than its diagonal says."""
 
     rows: sparse.csr_array
-    columns: sparse.csr_array
+    columns: sparse.csc_array
     squared: sparse.csr_array
     of_squares: Floats  # the squares' curvature along each
     design: int  # the largest term
@@ -213,8 +215,10 @@ def _slow_directions(form: OperatorForm) -> _Directions:
     numbers = np.concatenate([first + each[0] for first, each in zip(firsts, found, strict=False)])
     unknowns, signs = (np.concatenate([each[k] for each in found]) for k in (1, 2))
     rows = sparse.csr_array((signs, (numbers, unknowns)), (firsts[-1], size))
-    columns = rows.T.tocsr()
-    of_squares = (squares @ columns).power(2).T @ form.squares.atom.curvature(form.squares.offset)
+    columns = rows.T
+    bends, weights = squares @ columns.tocsr(), form.squares.atom.curvature(form.squares.offset)
+    weights = np.repeat(weights, np.diff(bends.indptr)) * bends.data**2
+    of_squares = np.bincount(bends.indices, weights, firsts[-1]).astype(float)
     cancels = np.arange(firsts[-1]) >= firsts[1]
     _KNOWN[form] = _Directions(
         rows, columns, rows.power(2), of_squares, design, form.hessian.diagonal(), cancels
@@ -229,9 +233,12 @@ def _trades(first: Gather, second: Gather) -> tuple[Ints, Ints, Floats]:
     """
     by_axis, count = [], 1
     for ours, theirs in zip(first.tables, second.tables, strict=True):
-        (left, a), (right, b) = (np.unique(each, return_inverse=True) for each in (ours, theirs))
-        ends = np.column_stack(np.broadcast_arrays(a, len(left) + b))
-        labels = label_pairs(len(left) + len(right), ends)
+        left, right = np.unique(ours), np.unique(theirs)
+        if min(len(left), len(right)) == 1:
+            labels = np.zeros(len(left) + len(right), np.intp)
+        else:
+            ends = np.searchsorted(left, ours), len(left) + np.searchsorted(right, theirs)
+            labels = label_pairs(len(left) + len(right), np.column_stack(ends))
         by_axis.append((left, count * labels[: len(left)], right, count * labels[len(left) :]))
         count *= labels.max() + 1
     left, of_left, right, of_right = (
