@@ -224,7 +224,7 @@ def log_link():
         own = run("log-linear, built-in", name, ours, build=log_linear)
         label = "log-linear, L-BFGS-B, memory"
         rivals = [
-            run(f"{label} {each}", name, log_linear_peer, memory=each) for each in (5, 10, 20)
+            run(f"{label} {each}", name, log_linear_peer, memory=each) for each in (10, 20, 40)
         ]
         best = min(each.seconds for each in rivals if each.gap <= TOL)
         yield f"{name}, log-linear: L-BFGS-B ÷ built-in", best / own.seconds, "≥", 15

@@ -79,6 +79,10 @@ class Operator(ABC):
         chosen = self.sparse() if columns is None else self.sparse()[:, columns]
         return chosen.T.tocsr() @ _rows_scaled(chosen, flattened(weights, self.shape))
 
+    def reaches(self, columns: Bools) -> bool:
+        """Tell whether the outputs may depend on some of the inputs."""
+        return bool(columns[self.sparse().indices].any())
+
     @cached_property
     def _absolute(self) -> scipy.sparse.csc_array:
         return abs(self.sparse().T)
@@ -172,6 +176,10 @@ class Gather(Operator):
         first, last = (sum(int(end(table)) for table in self.tables) for end in (np.min, np.max))
         return self.start + first, self.start + last
 
+    def reaches(self, columns: Bools) -> bool:
+        """Tell whether the outputs may depend on some of the inputs."""
+        return bool(columns[self.span[0] : self.span[1] + 1].any())
+
     def index(self) -> Ints:
         """Return each output's input, with length 1 on the axes along which it repeats."""
         return outer_sum(self.tables, self.start)
@@ -249,11 +257,15 @@ class Sum(Operator):
             total += each.apply(x)
         return total
 
+    def reaches(self, columns: Bools) -> bool:
+        """Tell whether the outputs may depend on some of the inputs."""
+        return any(each.reaches(columns) for each in self.gathers)
+
     def gram(self, weights: Floats, columns: Bools | None = None) -> scipy.sparse.csr_array:
         """Return Kᵀ W K, from the margins of the weights."""
         columns = np.ones(self.inputs, bool) if columns is None else columns
         place, size = np.where(columns, np.cumsum(columns) - 1, -1), int(columns.sum())
-        used = [each for each in self.gathers if columns[each.span[0] : each.span[1] + 1].any()]
+        used = [each for each in self.gathers if each.reaches(columns)]
         total = scipy.sparse.csr_array((size, size))
         for first, second in combinations_with_replacement(used, 2):
             row, column = np.broadcast_arrays(place[first.index()], place[second.index()])

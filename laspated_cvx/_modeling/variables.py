@@ -61,12 +61,21 @@ class Variable(Unknown):
         groups: dict[Hashable, Groups] = {}
         for dim, axis in axes:
             if axis.grouped:
-                groups[axis.name] = Groups(dim, axis.codes, pd.Index(axis.coords[axis.name][1]))
+                groups[axis.name] = Groups(
+                    dim, axis.codes, pd.Index(axis.coords[axis.name][1], tupleize_cols=False)
+                )
             elif sum(other == dim for other, _ in axes) > 1:
                 raise InputError(f"by names {dim!r} itself, and also groups it. Keep one of them.")
-        coords = {key: coord for _, axis in axes for key, coord in axis.coords.items()}
-        blank = np.broadcast_to(np.int8(0), [axis.size for _, axis in axes])
-        labels = cells if dims == DIMS and not groups else xr.DataArray(blank, coords, dims)
+        labels = cells
+        if dims != DIMS or groups:
+            whole = [name for name in dims if name not in groups]
+            labels = cells.isel({dim: 0 for dim in DIMS if dim not in whole}, drop=True)
+            labels = (
+                labels.expand_dims({k: v.labels.to_numpy() for k, v in groups.items()})
+                if groups
+                else labels
+            )
+            labels = labels if labels.dims == dims else labels.transpose(*dims)
         usual = f"θ[{', '.join(map(str, dims))}]" if dims else "θ"
         super().__init__(data, Frame(labels, cells, groups), name or usual)
         self._is_named = name is not None

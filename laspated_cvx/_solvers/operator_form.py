@@ -13,6 +13,7 @@ from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import stacked_squares
 from laspated_cvx._convex.terms import Summand
 from laspated_cvx._solvers.compiled import CompiledLogPoisson, compiled
+from laspated_cvx._solvers.preconditioner import SlowDirections
 
 # Squares with up to this many entries for each unknown are cheaper as one matrix.
 _ENTRIES_PER_UNKNOWN = 32
@@ -90,6 +91,17 @@ class OperatorForm:
         """The second derivative of the squares."""
         squares = self.squares
         return squares.operator.gram(squares.atom.curvature(squares.offset))
+
+    @cached_property
+    def hessian_diagonal(self) -> Floats:
+        """Its diagonal."""
+        return self.hessian.diagonal()
+
+    @cached_property
+    def slow_directions(self) -> SlowDirections:
+        """The directions that conjugate gradients need help with."""
+        matrix, bends = self.squares.operator.sparse(), self.squares.atom.curvature(np.zeros(()))
+        return SlowDirections.of([term.operator for term in self.terms], matrix, bends)
 
     @cached_property
     def ridge(self) -> Floats:

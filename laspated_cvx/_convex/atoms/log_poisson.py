@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 _TINY = float(np.finfo(float).tiny)
+# Events added to each margin in the guess. Fewer leave empty margins no weight in the first step.
+_PRIOR = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ class LogPoisson(Atom):
         for axis in range(len(shape) if exposure.any() else 0):
             rest = tuple(other for other in range(len(shape)) if other != axis)
             events, hours = count.sum(rest, keepdims=True), exposure.sum(rest, keepdims=True)
-            logs = logs + np.log((events + 1) / (overall * hours + 1))
+            logs = logs + np.log((events + _PRIOR) / (overall * hours + _PRIOR))
         return logs
 
     def scaled(self, weight: float) -> LogPoisson:

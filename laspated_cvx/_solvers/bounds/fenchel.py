@@ -146,13 +146,15 @@ def _bound(
 ) -> tuple[float, Bools]:
     """Return the bound with these unknowns free, and the others that can fall without end."""
     z, own_slopes = at.z, own.slope(at.z)
-    correction = _level(terms, own_slopes, free) if free.any() else 0.0
+    # The duals of the other terms stay as they are.
+    moving = [each for each in terms if each.term.operator.reaches(free)]
+    correction = _level(moving, own_slopes, free) if free.any() else 0.0
     if correction is None:
         return -np.inf, np.zeros(len(z), bool)
     slopes, error = _slopes(terms, np.zeros(len(z))), _slope_errors(terms, own_slopes)
     total = float(own.value(z).sum() + slopes @ z - error @ np.abs(z))
-    total += sum(each.least_value(z, correction) for each in terms)
-    error += correction * np.sqrt(_curvature(terms, len(z)))
+    total += sum(each.least_value(z, correction * (each in moving)) for each in terms)
+    error += correction * np.sqrt(_curvature(moving, len(z)))
     falls = np.where(free, 0.0, _own_falls(z, own, ridge, slopes, error))
     bound = total - float(falls.sum()) * (1 + 64 * EPSILON) - 64 * EPSILON * at.size
     return (-np.inf if np.isnan(bound) else bound), np.isinf(falls)
@@ -208,7 +210,7 @@ class _System:
     @classmethod
     def of(cls, terms: Sequence[Priced], own: Floats, free: Bools) -> "_System | None":
         grams = [each.term.operator.gram(each.weight, free) for each in terms]
-        gram = sum(grams, sparse.csr_array((int(free.sum()),) * 2))
+        gram = sum(grams[1:], grams[0]) if grams else sparse.csr_array((int(free.sum()),) * 2)
         if not np.isfinite(gram.data).all():
             return None
         diagonal, unit, basis = gram.diagonal(), np.zeros(len(free)), free.copy()

@@ -5,19 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
 
-from laspated_cvx._base.arrays import EPSILON, Bools, Floats, Ints
+from laspated_cvx._base.arrays import EPSILON, Bools, Floats
 from laspated_cvx._convex.atoms import Expansion
-from laspated_cvx._convex.operators import Gather, Sum, outer_sum
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.operator_form import OperatorForm, Point
-from laspated_cvx._solvers.sparse.components import label_columns, label_pairs
 
 if TYPE_CHECKING:
     from laspated_cvx._solvers.task import Task
@@ -105,9 +100,7 @@ class _Quadratic:
                     np.ascontiguousarray(np.broadcast_to(each.curvature, each.slope.shape))
                 )
                 of_terms += term.operator.gram_diagonal(curvatures[-1])
-        return cls(
-            form, point, curvatures, gradient, of_terms, of_terms + _slow_directions(form).diagonal
-        )
+        return cls(form, point, curvatures, gradient, of_terms, of_terms + form.hessian_diagonal)
 
     def improved(self, allowed: float) -> _Quadratic | None:
         """Take Newton's step, halved and cut off at the limits until the objective falls enough."""
@@ -168,84 +161,14 @@ class _Quadratic:
         return np.where(moving, step, alone)
 
     def _preconditioner(self, moving: Bools, damping: Floats) -> Callable[[Floats], Floats]:
-        """Add to the inverse diagonal a step along each direction that the diagonal misjudges."""
-        coarse = _slow_directions(self.form)
-        inverse = moving / (self.diagonal + damping)
-        curvature = coarse.of_squares + coarse.squared @ self.of_terms * ~coarse.cancels
-        if len(self.form.terms) > 1 and coarse.cancels.any():
-            design = self.form.terms[coarse.design].operator
-            others = self.of_terms - design.gram_diagonal(self.curvatures[coarse.design])
-            curvature += coarse.squared @ np.maximum(others, 0) * coarse.cancels
-        usable = (curvature > 0) & (coarse.squared @ ~moving == 0)
-        weight = usable / np.where(usable, curvature + coarse.squared @ damping, 1.0)
-        return lambda r: inverse * r + coarse.columns @ (weight * (coarse.rows @ r))
-
-
-@dataclass(frozen=True, eq=False)
-class _Directions:
-    """Directions, as rows, in which the objective bends far less than its diagonal says."""
-
-    rows: sparse.csr_array
-    columns: sparse.csc_array
-    squared: sparse.csr_array
-    of_squares: Floats  # the squares' curvature along each
-    design: int  # the largest term
-    diagonal: Floats  # of the squares' Hessian
-    cancels: Bools  # whether a direction leaves that term as it is
-
-
-_KNOWN: WeakKeyDictionary[OperatorForm, _Directions] = WeakKeyDictionary()
-
-
-def _slow_directions(form: OperatorForm) -> _Directions:
-    """Find the sets of unknowns that smoothing ties together, and what two effects can trade."""
-    if form in _KNOWN:
-        return _KNOWN[form]
-    size, squares = len(form.own.cost), form.squares.operator.sparse()
-    labels = label_columns(squares)
-    tied = np.flatnonzero(np.bincount(labels)[labels] > 1)
-    found: list[tuple[Ints, Ints, Floats]] = [
-        (np.unique(labels[tied], return_inverse=True)[1], tied, np.ones(len(tied)))
-    ]
-    design = int(np.argmax([term.operator.size for term in form.terms] or [0]))
-    if form.terms and isinstance(operator := form.terms[design].operator, Sum):
-        effects = [each for each in operator.gathers if each.scale.size == 1 and each.scale.all()]
-        found += [_trades(*pair) for pair in combinations(effects, 2)]
-    firsts = np.cumsum([0, *(numbers.max(initial=-1) + 1 for numbers, _, _ in found)])
-    numbers = np.concatenate([first + each[0] for first, each in zip(firsts, found, strict=False)])
-    unknowns, signs = (np.concatenate([each[k] for each in found]) for k in (1, 2))
-    rows = sparse.csr_array((signs, (numbers, unknowns)), (firsts[-1], size))
-    columns = rows.T
-    bends, weights = squares @ columns.tocsr(), form.squares.atom.curvature(form.squares.offset)
-    weights = np.repeat(weights, np.diff(bends.indptr)) * bends.data**2
-    of_squares = np.bincount(bends.indices, weights, firsts[-1]).astype(float)
-    cancels = np.arange(firsts[-1]) >= firsts[1]
-    _KNOWN[form] = _Directions(
-        rows, columns, rows.power(2), of_squares, design, form.hessian.diagonal(), cancels
-    )
-    return _KNOWN[form]
-
-
-def _trades(first: Gather, second: Gather) -> tuple[Ints, Ints, Floats]:
-    """Return the ways to add a number to one effect and take it from the other, as entries.
-
-    Each is a set of cells that is a union of cells of the first effect, and also of the second.
-    """
-    by_axis, count = [], 1
-    for ours, theirs in zip(first.tables, second.tables, strict=True):
-        left, right = np.unique(ours), np.unique(theirs)
-        if min(len(left), len(right)) == 1:
-            labels = np.zeros(len(left) + len(right), np.intp)
-        else:
-            ends = np.searchsorted(left, ours), len(left) + np.searchsorted(right, theirs)
-            labels = label_pairs(len(left) + len(right), np.column_stack(ends))
-        by_axis.append((left, count * labels[: len(left)], right, count * labels[len(left) :]))
-        count *= labels.max() + 1
-    left, of_left, right, of_right = (
-        outer_sum(each).ravel() for each in zip(*by_axis, strict=True)
-    )
-    signs = np.repeat([1 / first.scale.item(), -1 / second.scale.item()], [len(left), len(right)])
-    return np.append(of_left, of_right), np.append(first.start + left, second.start + right), signs
+        form, slow = self.form, self.form.slow_directions
+        beside = np.zeros(len(moving))
+        if len(form.terms) > 1:
+            of_design = form.terms[slow.design].operator.gram_diagonal(self.curvatures[slow.design])
+            beside = np.maximum(self.of_terms - of_design, 0)
+        return slow.preconditioner(
+            self.diagonal + damping, self.of_terms + damping, beside + damping, moving
+        )
 
 
 def _conjugate_gradients(
