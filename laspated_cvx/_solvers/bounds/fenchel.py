@@ -182,15 +182,15 @@ def _level(terms: list[Priced], own: Floats, free: Bools) -> float | None:
 
     Exact duals then lie at a distance d with Σ d² / weight at most the correction's square.
     """
-    system = None
+    system, basis = None, free
     for number in range(_MOST_MOVES):
-        if system is None and (system := _System.of(terms, own, free)) is None:
+        if system is None and (system := _System.of(terms, own, free, basis)) is None:
             return None
         slopes, error = _slopes(terms, own), _slope_errors(terms, own)
         correction = system.norm(np.abs(slopes) + error)
         if correction <= 2 * system.norm(error) or number == _MOST_MOVES - 1:
             return correction
-        step = system.solve(slopes)
+        step, basis = system.solve(slopes), system.basis
         for each in terms:
             if each.move(step, number >= _MOVES_BEFORE_LANDING):
                 each.restrain()
@@ -208,7 +208,10 @@ class _System:
     least: float
 
     @classmethod
-    def of(cls, terms: Sequence[Priced], own: Floats, free: Bools) -> "_System | None":
+    def of(
+        cls, terms: Sequence[Priced], own: Floats, free: Bools, among: Bools
+    ) -> "_System | None":
+        """Choose the basis from ``among`` the free unknowns."""
         grams = [each.term.operator.gram(each.weight, free) for each in terms]
         gram = sum(grams[1:], grams[0]) if grams else sparse.csr_array((int(free.sum()),) * 2)
         if not np.isfinite(gram.data).all():
@@ -220,7 +223,9 @@ class _System:
             (row + 1) * (column + 8)
             for row, column in (t.term.operator.longest_sums for t in terms)
         )
-        kept = diagonal > 0
+        gram = sparse.triu(gram, format="csc")
+        gram.sort_indices()
+        kept = (diagonal > 0) & among[free]
         if (found := _factorised(gram if kept.all() else gram[kept][:, kept], rounding)) is None:
             kept[kept] = _independent(gram[kept][:, kept])
             if (found := _factorised(gram[kept][:, kept], rounding)) is None:
@@ -258,8 +263,10 @@ class _System:
         return bool(left <= _DEPENDENT * scale)
 
 
-def _ldl(matrix: sparse.csr_array, shift: float) -> qdldl.Solver | None:
-    shifted = sparse.triu(matrix + shift * sparse.eye_array(matrix.shape[0]), format="csc")
+def _ldl(upper: sparse.csc_array, shift: float) -> qdldl.Solver | None:
+    """Factorise an upper triangle, with a shift of its diagonal, which ends each column."""
+    shifted = upper.copy()
+    shifted.data[shifted.indptr[1:] - 1] += shift
     try:
         return qdldl.Solver(shifted, upper=True)
     except RuntimeError:  # a pivot is zero
@@ -267,7 +274,7 @@ def _ldl(matrix: sparse.csr_array, shift: float) -> qdldl.Solver | None:
 
 
 def _factorised(
-    gram: sparse.csr_array, rounding: float
+    gram: sparse.csc_array, rounding: float
 ) -> tuple[qdldl.Solver | None, float] | None:
     """Return a factor and a number under the least eigenvalue, unless the matrix is near singular.
 
@@ -291,7 +298,7 @@ def _factorised(
     return (factor, float(shift - rounding)) if pivots.min() > 0 and shift > 2 * rounding else None
 
 
-def _independent(gram: sparse.csr_array) -> Bools:
+def _independent(gram: sparse.csc_array) -> Bools:
     """Choose columns that span the rest. The pivot of a dependent one grows with a small shift."""
     pivots = np.ones((2, gram.shape[0]))
     for found, shift in zip(pivots, (_SINGULAR / 10, _SINGULAR), strict=True):
