@@ -11,11 +11,16 @@ from laspated_cvx._base.errors import (
     MissingExtraError,
     SolverError,
 )
-from laspated_cvx._counts import Counts, count, count_file, read_laspated
+from laspated_cvx._counts import Counts, count, count_file
 from laspated_cvx._counts.report import Report
 from laspated_cvx._events import read_events
-from laspated_cvx._inference import correct_unlocated, spatial_randomness, unlocated_share
-from laspated_cvx._inference.verdict import DispersionTest
+from laspated_cvx._formats import read_laspated
+from laspated_cvx._inference import (
+    DispersionTest,
+    correct_unlocated,
+    spatial_randomness,
+    unlocated_share,
+)
 from laspated_cvx._modeling import (
     Coefficients,
     Comparison,

@@ -34,7 +34,7 @@ def members(name, kind):
 
 
 def public_lines():
-    from laspated_cvx._results.plots import FitPlots
+    from laspated_cvx._plot.fits import FitPlots
 
     named = {name: getattr(lsp, name) for name in lsp.__all__ if name != "datasets"}
     named |= {f"datasets.{name}": getattr(lsp.datasets, name) for name in lsp.datasets.__all__}

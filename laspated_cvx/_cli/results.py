@@ -13,8 +13,8 @@ import pandas as pd
 from laspated_cvx._base.errors import InputError, import_extra, warn
 from laspated_cvx._counts.report import LEFT_OUT
 from laspated_cvx._files.atomic import replacing
-from laspated_cvx._files.export import write_table
 from laspated_cvx._files.paths import local_path
+from laspated_cvx._formats.tables import write_table
 from laspated_cvx._results import Fit
 from laspated_cvx._space import geometry_of
 

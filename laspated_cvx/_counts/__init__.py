@@ -3,7 +3,6 @@
 from laspated_cvx._counts.chunked import count_file
 from laspated_cvx._counts.counting import count
 from laspated_cvx._counts.counts import Counts, arrays_of, layout_of, with_values
-from laspated_cvx._counts.laspated_format import read_laspated
 
 __all__ = [
     "Counts",
@@ -11,6 +10,5 @@ __all__ = [
     "count",
     "count_file",
     "layout_of",
-    "read_laspated",
     "with_values",
 ]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
 from os import PathLike
+from types import ModuleType
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,15 +17,12 @@ from numpy.typing import ArrayLike
 from laspated_cvx._base.arrays import DIMS, Amounts, Floats, Ints, compact, generator, read_only
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.summary import Summarised
-from laspated_cvx._counts import storage
 from laspated_cvx._counts.addition import add
 from laspated_cvx._counts.history import History
-from laspated_cvx._counts.laspated_writer import write_laspated
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.report import LEFT_OUT, Report
 from laspated_cvx._counts.rezoning import Rezoning
 from laspated_cvx._counts.validation import Covariates, check_arrays, whole_if_possible
-from laspated_cvx._files import netcdf
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar, slots_of
 
@@ -209,7 +207,7 @@ class Counts(Summarised):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Save everything to one netCDF file, atomically. `load` reads it back."""
-        netcdf.write(path, "counts", storage.to_groups(self))
+        _formats().save_counts(self, path)
 
     def to_laspated(
         self, folder: str | PathLike[str], *, covariates: Covariates | None = None
@@ -226,7 +224,7 @@ class Counts(Summarised):
         covariates : optional
             A table over ``(zone, covariate)``, as in `from_arrays`, in place of `covariates`.
         """
-        write_laspated(self, folder, covariates)
+        _formats().write_laspated(self, folder, covariates)
 
     def thin(
         self, share: float, *, seed: int | np.random.Generator | None = None
@@ -344,6 +342,13 @@ def with_values(
         if unlocated is None
         else whole_if_possible(on_cells(unlocated, ("type", "time"))),
     )
+
+
+def _formats() -> ModuleType:
+    """Reach up to the writers of files. This is the one import that runs against the layers."""
+    from laspated_cvx import _formats
+
+    return _formats
 
 
 def _range(values: Floats) -> str:

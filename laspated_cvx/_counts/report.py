@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -179,6 +179,30 @@ class Report(Summarised):
             rows["notes"] = "\n".join(self.notes)
         events = f" with {_some(self.events.sum(), 'event')}" if totals else ""
         return f"Report on {_some(self.total, 'row')}{events}", rows
+
+
+class ReportDetails(NamedTuple):
+    """What a `Report` holds beside its public fields."""
+
+    rows: dict[str, Ints]
+    windows: Axis
+    tz: str | None
+    events: Ints | None
+    files: FileRuns
+    observed: ObservedTime | None
+
+
+def details_of(report: Report) -> ReportDetails:
+    """Return what lies behind a report, for saving it."""
+    return ReportDetails(*(getattr(report, f"_{name}") for name in ReportDetails._fields))
+
+
+def restored_report(
+    sizes: dict[str, int], window_inferred: bool, notes: tuple[str, ...], details: ReportDetails
+) -> Report:
+    """Put a saved report together again."""
+    private = {f"_{name}": value for name, value in details._asdict().items()}
+    return Report(window_inferred=window_inferred, notes=notes, **(private | sizes))
 
 
 def _some(number: int, noun: str) -> str:

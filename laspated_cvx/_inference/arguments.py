@@ -7,7 +7,6 @@ from typing import Literal
 import numpy as np
 
 from laspated_cvx._base.errors import InputError
-from laspated_cvx._inference.verdict import DispersionTest
 
 Seed = int | np.random.Generator | None
 Moment = str | float | date | np.datetime64
@@ -27,15 +26,6 @@ def positive(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
-
-
-def variance_factor(dispersion: float | DispersionTest) -> float:
-    """Return the factor on the Poisson variance. A test of dispersion stands for its ratio.
-
-    A ratio below 1 counts as 1: it is mostly chance, and would claim more than the events tell.
-    """
-    ratio = dispersion.ratio if isinstance(dispersion, DispersionTest) else dispersion
-    return max(positive("dispersion", ratio), 1.0)
 
 
 def whole(name: str, value: object) -> int:

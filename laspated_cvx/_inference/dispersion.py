@@ -1,24 +1,75 @@
 """Tests of whether counts vary more than Poisson counts."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse, special
+import scipy
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints
 from laspated_cvx._base.errors import InputError, warn
+from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.grouping import By, Grouping, Labels, sum_along
 from laspated_cvx._counts.history import History, sum_by
+from laspated_cvx._inference.arguments import positive
+from laspated_cvx._inference.estimate import Estimate, Linear
 from laspated_cvx._inference.information import Information
-from laspated_cvx._inference.verdict import DispersionTest
 from laspated_cvx._time.windows import contains
 
 _CHUNK_ENTRIES = 2_000_000
 _TOO_FEW = "There are too few events to test their dispersion."
+# With fewer degrees of freedom, chance alone often halves or doubles a ratio.
+_FEW_DEGREES = 4.5
 
 
-def dispersion(fit: Any, by: By, alike: str | Labels | None) -> DispersionTest:
+@dataclass(frozen=True, repr=False)
+class DispersionTest(Summarised):
+    """How much more counts vary than Poisson counts would.
+
+    Attributes
+    ----------
+    ratio : float
+        Their variance over the Poisson variance: near 1 if the hypothesis holds.
+    p_value : float
+        The chance of at least this much variation if the hypothesis holds.
+    hypothesis : str
+        What was tested.
+    degrees_of_freedom : float
+        How much the ratio rests on: by chance alone, its standard deviation is √(2 / this).
+    """
+
+    ratio: float
+    p_value: float
+    hypothesis: str
+    degrees_of_freedom: float = field(default=math.inf, kw_only=True)
+
+    def _caution(self) -> str | None:
+        """Say so if the ratio is too uncertain to use."""
+        if self.degrees_of_freedom >= _FEW_DEGREES:
+            return None
+        degrees = max(round(self.degrees_of_freedom), 1)
+        return f"rests on {degrees} degree{'s' * (degrees > 1)} of freedom, so it is mostly chance"
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        rows = {"ratio": f"{self.ratio:.4g}", "p-value": f"{self.p_value:.3g}"}
+        if caution := self._caution():
+            rows["ratio"] += f" (it {caution})"
+        return "Test of dispersion", {"hypothesis": self.hypothesis} | rows
+
+
+def variance_factor(dispersion: float | DispersionTest) -> float:
+    """Return the factor on the Poisson variance. A test of dispersion stands for its ratio.
+
+    A ratio below 1 counts as 1: it is mostly chance, and would claim more than the events tell.
+    """
+    ratio = dispersion.ratio if isinstance(dispersion, DispersionTest) else dispersion
+    return max(positive("dispersion", ratio), 1.0)
+
+
+def dispersion(fit: Estimate, by: By, alike: str | Labels | None) -> DispersionTest:
     """Test the dispersion, with a warning if the ratio rests on too little."""
     test = _suitable_test(fit, by, alike)
     if caution := test._caution():
@@ -29,29 +80,26 @@ def dispersion(fit: Any, by: By, alike: str | Labels | None) -> DispersionTest:
     return test
 
 
-def _suitable_test(fit: Any, by: By, alike: str | Labels | None) -> DispersionTest:
+def _suitable_test(fit: Estimate, by: By, alike: str | Labels | None) -> DispersionTest:
     """Choose the test that the counts allow."""
     data = fit.data
     grouping = Grouping.of(data, by)
-    if arrays_of(data).arrivals.dtype.kind == "f":
+    history = arrays_of(data).history
+    if fit.arrivals.dtype.kind == "f":
         raise InputError("Only whole counts have a Poisson variance, and these are fractional.")
-    if (
-        alike is None
-        and (history := arrays_of(data).history) is not None
-        and len(history.cycles) > 1
-    ):
+    if alike is None and history is not None and len(history.cycles) > 1:
         return _between_periods(data, history, grouping)
-    if grouping.shape != arrays_of(data).arrivals.shape:
+    if grouping.shape != fit.rates.shape:
         raise InputError(
             "by= compares totals between periods, so it needs counts with two periods or more, "
             "and cannot go with alike=."
         )
-    if alike is None and fit._covariates is not None:
-        return _about_covariates(fit)
+    if alike is None and fit.linear is not None:
+        return _about_covariates(fit, fit.linear)
     if alike is not None:
         return _between_slots(data, *_alike_slots(data, alike), "is the same in alike slots")
     # A slot against the two beside it: a steady change in the pattern cancels out.
-    three, place = np.divmod(np.arange(arrays_of(data).arrivals.shape[2]), 3)
+    three, place = np.divmod(np.arange(fit.rates.shape[2]), 3)
     column = 2 * three + (place == 1)
     block = np.arange(column.max() + 1) // 2
     return _between_slots(data, column, block, "changes steadily from slot to slot")
@@ -73,7 +121,7 @@ def _upper_tail(excess: float, variance: float, third: float) -> float:
         raise InputError(_TOO_FEW)
     skew = max(third / variance**1.5, 1e-3)
     shape = 4 / skew**2
-    return float(special.gammaincc(shape, max(shape + excess * np.sqrt(shape / variance), 0)))
+    return float(scipy.special.gammaincc(shape, max(shape + excess * np.sqrt(shape / variance), 0)))
 
 
 def _between_periods(data: Counts, history: History, grouping: Grouping) -> DispersionTest:
@@ -96,7 +144,7 @@ def _between_periods(data: Counts, history: History, grouping: Grouping) -> Disp
 
     windows = np.broadcast_to(history.coverage.group, (types, zones + 1))[kind[kept], zone[kept]]
     chances = _chances(history)
-    events = sparse.csr_array(
+    events = scipy.sparse.csr_array(
         (sizes, (group, windows * times + slot[kept])), (len(groups), chances.shape[0])
     )
     total = events.sum(axis=1)
@@ -119,18 +167,20 @@ def _between_periods(data: Counts, history: History, grouping: Grouping) -> Disp
     )
 
 
-def _chances(history: History) -> sparse.csr_array:
+def _chances(history: History) -> scipy.sparse.csr_array:
     """Return each period's share of the exposure, in a row per set of windows and slot."""
     line, parts = history.timeline, []
     for own in history.coverage.windows:
         seen = contains(own, line.start) & history.pieces
         slot, period = line.slot[seen], np.searchsorted(history.cycles, line.cycle[seen])
         share = line.hours[seen] / line.exposure(seen)[slot]
-        parts.append(sparse.csr_array((share, (slot, period)), (line.slots, len(history.cycles))))
-    return sparse.vstack(parts, format="csr")
+        parts.append(
+            scipy.sparse.csr_array((share, (slot, period)), (line.slots, len(history.cycles)))
+        )
+    return scipy.sparse.vstack(parts, format="csr")
 
 
-def _powers(events: sparse.csr_array, chances: sparse.csr_array) -> Floats:
+def _powers(events: scipy.sparse.csr_array, chances: scipy.sparse.csr_array) -> Floats:
     """Return the sums over periods of the squares and cubes of each group's expected events."""
     sums, rows = np.zeros((2, events.shape[0])), max(_CHUNK_ENTRIES // chances.shape[1], 1)
     for first in range(0, events.shape[0], rows):
@@ -160,10 +210,9 @@ def _between_slots(data: Counts, column: Ints, block: Ints, pattern: str) -> Dis
     def within(values: Floats) -> Floats:
         return sum_along(values, block, blocks, 2)
 
-    counts = sum_along(arrays_of(data).arrivals.astype(float), column, len(block), 2)
-    exposure = np.broadcast_to(
-        arrays_of(data).exposure, (*arrays_of(data).exposure.shape[:2], len(column))
-    )
+    arrivals, exposure = arrays_of(data).arrivals, arrays_of(data).exposure
+    counts = sum_along(arrivals.astype(float), column, len(block), 2)
+    exposure = np.broadcast_to(exposure, (*exposure.shape[:2], len(column)))
     _check_proportional(sum_along(exposure, column, len(block), 2), block, blocks)
     rows, columns = within(counts), counts.sum(axis=1, keepdims=True)
     n, r, c = within(columns), (rows > 0).sum(axis=1, keepdims=True), within((columns > 0) * 1.0)
@@ -202,17 +251,14 @@ def _check_proportional(exposure: Floats, block: Ints, blocks: int) -> None:
         )
 
 
-def _about_covariates(fit: Any) -> DispersionTest:
+def _about_covariates(fit: Estimate, linear: Linear) -> DispersionTest:
     """Sum (M − μ)² − M, which is zero on average but for the share h that the fit absorbs."""
-    data = fit.data
-    information = Information.of(fit, padding=1e-3)
-    expected = fit._rates * arrays_of(data).exposure
-    absorbed = information.variances(Grouping.of(data, DIMS), arrays_of(data).exposure)
+    information = Information.of(fit, linear, padding=1e-3)
+    expected = fit.rates * fit.exposure
+    absorbed = information.variances(Grouping.of(fit.data, DIMS), fit.exposure)
     # This weight is Pearson's in busy cells, and stays bounded in quiet ones.
     weight = 1 / (1 + expected)
-    excess = np.sum(
-        weight * ((arrays_of(data).arrivals - expected) ** 2 - arrays_of(data).arrivals + absorbed)
-    )
+    excess = np.sum(weight * ((fit.arrivals - expected) ** 2 - fit.arrivals + absorbed))
     left = np.maximum(expected - absorbed, 0)
     # This stands for μ² (1 − h). The square of a fitted μ is too large by h μ.
     squares = left * (expected - absorbed / np.where(expected > 0, expected, np.inf))

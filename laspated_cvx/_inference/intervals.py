@@ -1,24 +1,23 @@
 """Intervals for sums of rates, for future counts and for coefficients."""
 
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import special
 
-from laspated_cvx._base.arrays import Bools, Floats
-from laspated_cvx._base.errors import InputError, check_choice, warn
+from laspated_cvx._base.arrays import Bools, Floats, Ints
+from laspated_cvx._base.errors import check_choice, warn
 from laspated_cvx._base.labels import aligned, filled
-from laspated_cvx._counts import arrays_of
-from laspated_cvx._counts.covariates import coefficient_sets
 from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._inference import pooling
-from laspated_cvx._inference.arguments import Method, tail_of, variance_factor
-from laspated_cvx._inference.gamma import Gamma
-from laspated_cvx._inference.information import Information
+from laspated_cvx._inference.arguments import Method, tail_of
+from laspated_cvx._inference.dispersion import DispersionTest, variance_factor
+from laspated_cvx._inference.estimate import Estimate
+from laspated_cvx._inference.information import Information, sets_of
+from laspated_cvx._inference.pooling import Gamma
 from laspated_cvx._inference.scenarios import warn_of_unobserved
-from laspated_cvx._inference.verdict import DispersionTest
 
 METHODS = get_args(Method)
 # Covariates are trusted unless the zones' totals contradict them at this level.
@@ -28,11 +27,11 @@ _LEANING = 4
 
 
 def interval(
-    fit: Any,
+    fit: Estimate,
     by: By,
     weights: ArrayLike | None,
     level: float,
-    method: str,
+    method: Method,
     dispersion: float | DispersionTest,
     *,
     counts: bool,
@@ -46,13 +45,13 @@ def interval(
     else:
         weights = aligned(weights, fit.data.arrivals, what, negative=False)
     method = _chosen(fit, method)
-    estimate = grouping.sum(weights * fit._rates)
+    estimate = grouping.sum(weights * fit.rates)
     gamma, unknown = _knowledge(fit, grouping, weights, estimate, method, factor)
     if counts:
         lower, upper = gamma.count_interval(estimate, tail, factor)
     else:
         lower, upper = gamma.interval(estimate, tail)
-    if not arrays_of(fit.data).exposure.all():
+    if not fit.exposure.all():
         # An infinite upper limit for a rate speaks for itself.
         used = grouping.included() & (weights > 0)
         warn_of_unobserved(fit, used if counts else used & ~unknown, "The interval")
@@ -67,71 +66,76 @@ def interval(
     return grouping.label(columns, level=level, method=method)
 
 
-def coefficient_interval(fit: Any, level: float, dispersion: float | DispersionTest) -> xr.Dataset:
+def coefficient_interval(
+    fit: Estimate, level: float, dispersion: float | DispersionTest
+) -> xr.Dataset:
     """Return Wald limits for the coefficients."""
-    beta = fit.coefficients
-    if fit._covariates is None:
-        raise InputError("Only a covariate model has coefficients. See rate_interval.")
-    reach, information = -special.ndtri(tail_of(level)), Information.of(fit)
+    linear = fit.linear_for("coefficient_interval", "For the rates, see rate_interval.")
+    beta = linear.coefficients.copy()
+    reach, information = -scipy.special.ndtri(tail_of(level)), Information.of(fit, linear)
     variance = variance_factor(dispersion) * np.einsum("sii->si", information.covariance)
     error = filled(beta, np.where(information.undetermined, np.inf, np.sqrt(variance)))
     columns = {"estimate": beta, "lower": beta - reach * error, "upper": beta + reach * error}
     return xr.Dataset(columns | {"standard_error": error}, attrs={"level": level})
 
 
-def _averaging(fit: Any, grouping: Grouping) -> Floats:
+def _averaging(fit: Estimate, grouping: Grouping) -> Floats:
     """Return the weights that average each group of slots over its observed hours."""
-    hours = arrays_of(fit.data).exposure.mean(axis=(0, 1)) * np.ones(fit._rates.shape[2])
+    hours = fit.exposure.mean(axis=(0, 1)) * np.ones(fit.rates.shape[2])
     group = grouping.axes[2].codes + 1  # slots that are left out have the code -1
     hours = np.where(np.bincount(group, hours)[group] > 0, hours, 1.0)
     return (hours / np.bincount(group, hours)[group]).reshape(1, 1, -1)
 
 
 def _knowledge(
-    fit: Any, grouping: Grouping, weights: Floats, estimate: Floats, method: str, factor: float
+    fit: Estimate,
+    grouping: Grouping,
+    weights: Floats,
+    estimate: Floats,
+    method: Method,
+    factor: float,
 ) -> tuple[Gamma, Bools]:
     """Return the distribution of each sum, and the cells of which the method knows nothing."""
-    data = fit.data
-    unseen = arrays_of(data).exposure == 0
+    unseen = fit.exposure == 0
     if method == "model":
-        information = Information.of(fit)
+        linear = fit.linear_for("method='model'", "Choose 'pooled' or 'counts'.")
+        information = Information.of(fit, linear)
         gamma = information.sums(grouping, weights, estimate, factor)
         return gamma, unseen & information.unknown_cells()
-    own = pooling.own_counts(
-        grouping, weights, arrays_of(data).arrivals, arrays_of(data).exposure, fit._rates
-    )
+    own = pooling.own_counts(grouping, weights, fit.arrivals, fit.exposure, fit.rates)
     judge = pooling.pooled if method == "pooled" else pooling.alone
     return judge(*(each / factor for each in own)), unseen
 
 
-def _chosen(fit: Any, method: str) -> str:
+def _chosen(fit: Estimate, method: Method) -> Method:
     check_choice("method", method, METHODS)
-    if method == "model" and fit._covariates is None:
-        raise InputError("method='model' needs a covariate fit. Choose 'pooled' or 'counts'.")
     if method != "auto":
         return method
-    trusted = fit._covariates is not None and _explains_zones(fit) and not _floor_biases(fit)
-    return "model" if trusted else "pooled"
+    if fit.linear is None:
+        return "pooled"
+    sets = sets_of(fit, fit.linear)
+    # Coefficients of a zone's own match its total however wrong they are, so the slots judge too.
+    explained = _explains_totals(fit, 2) and (sets.shape[1] == 1 or _explains_totals(fit, 1))
+    return "model" if explained and not _floor_biases(fit.rates, sets) else "pooled"
 
 
-def _floor_biases(fit: Any) -> bool:
+def _floor_biases(rates: Floats, sets: Ints) -> bool:
     """Tell whether so many sets of coefficients lean on the floor that sums are biased.
 
     Over S sets their biases add up, while their errors grow only as √S.
     """
-    sets = coefficient_sets(fit._coefficients, fit.data.arrivals)[:, 0]
-    leaning = fit._rates.min(axis=1) <= 1e-3 * fit._rates.mean(axis=1)
-    return bool(len(np.unique(sets[leaning])) > _LEANING * np.sqrt(sets.max() + 1))
+    floored = rates <= 1e-3 * rates.mean(axis=1, keepdims=True)
+    leaning = np.unique(np.broadcast_to(sets, rates.shape)[floored])
+    return bool(len(leaning) > _LEANING * np.sqrt(sets.max() + 1))
 
 
-def _explains_zones(fit: Any) -> bool:
-    """Compare the totals of each type and zone with the fit, by Pearson's statistic."""
-    expected = np.sum(fit._rates * arrays_of(fit.data).exposure, axis=2)
-    observed = arrays_of(fit.data).arrivals.sum(axis=2)
+def _explains_totals(fit: Estimate, axis: int) -> bool:
+    """Compare the totals along an axis with the fit, by Pearson's statistic."""
+    expected, observed = np.sum(fit.rates * fit.exposure, axis), fit.arrivals.sum(axis)
     # Half an event in the divisor keeps one event in a nearly empty zone from deciding.
     divisor = expected + 0.5
     statistic = np.sum((observed - expected) ** 2 / divisor)
     mean, variance = np.sum(expected / divisor), np.sum(expected * (1 + 2 * expected) / divisor**2)
     if mean == 0:
         return False
-    return bool(special.gammaincc(mean**2 / variance, statistic * mean / variance) > _MISFIT)
+    return bool(scipy.special.gammaincc(mean**2 / variance, statistic * mean / variance) > _MISFIT)

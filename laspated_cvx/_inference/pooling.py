@@ -1,18 +1,68 @@
 """What the counts say about sums of rates, whatever model was fitted to them."""
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy import special
+import scipy
 
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._counts.grouping import Grouping
-from laspated_cvx._inference.gamma import JEFFREYS, Gamma
 
+# Jeffreys' prior for a Poisson mean is worth this many events.
+JEFFREYS = 0.5
 # A smaller table cannot tell how far its entries stray from row × column.
 _FEWEST_DEGREES = 100
 # Candidates for that straying, as coefficients of variation.
 _SPREADS = np.geomspace(0.005, 5, 25)
 # A count less likely than this is not one of the crowd, and stands alone.
 _SURPRISE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Gamma:
+    """A gamma law for each of some quantities. A scale of 0 means a quantity of 0."""
+
+    shape: Floats
+    scale: Floats
+
+    def interval(self, estimate: Floats, tail: float) -> tuple[Floats, Floats]:
+        """Return limits that hold the estimate and all but ``2 * tail`` of the probability.
+
+        The tails are equal if they can be. Otherwise the interval slides until it reaches the
+        estimate, so a biased estimate costs width and leaves the level as it is.
+        """
+        below = scipy.special.gammainc(
+            self.shape, estimate / np.where(self.scale > 0, self.scale, 1)
+        )
+        # Without any event, the quantity may be zero: there is no lower tail to trade.
+        empty = self.shape <= JEFFREYS
+        start = np.where(empty, tail, np.clip(tail, below - (1 - 2 * tail), below))
+        lower = scipy.special.gammaincinv(self.shape, start) * self.scale
+        # The inverse is infinite at 1, where the estimate itself is the upper limit.
+        end = np.where(below > 1 - tail, 0.5, start + (1 - 2 * tail))
+        upper = scipy.special.gammaincinv(self.shape, end) * self.scale
+        return np.where(empty, 0.0, np.minimum(lower, estimate)), np.maximum(upper, estimate)
+
+    def count_interval(
+        self, estimate: Floats, tail: float, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        """Return limits, as `interval` does, for a count whose mean is the quantity."""
+        nbinom = scipy.stats.nbinom
+        # The negative binomial with the count's mean, and variance mean × (dispersion + scale).
+        excess = np.maximum(dispersion + self.scale - 1, 1e-9)
+        size, chance = self.shape * self.scale / excess, 1 / (1 + excess)
+        nearest, empty = np.round(estimate), chance**size
+        lower, upper = np.zeros(estimate.shape), nearest.copy()
+        busy = (size > 0) & ((empty < 1 - tail) | (nearest > 0))
+        size, chance, nearest, empty = size[busy], chance[busy], nearest[busy], empty[busy]
+        up_to, under = nbinom.cdf(nearest, size, chance), nbinom.cdf(nearest - 1, size, chance)
+        start = np.clip(tail, under - (1 - 2 * tail), up_to)
+        low, some = np.zeros(len(size)), start > empty
+        low[some] = nbinom.ppf(start[some], size[some], chance[some])
+        end = np.where(under > 1 - tail, 0.5, start + (1 - 2 * tail))
+        lower[busy] = np.where(start < up_to, np.minimum(low, nearest), nearest)
+        upper[busy] = np.maximum(nbinom.ppf(end, size, chance), nearest)
+        return lower, upper
 
 
 def own_counts(
@@ -86,9 +136,11 @@ def _spread(counts: Floats, expected: Floats, noise: Floats) -> float:
         variance = noise * (1 + spread**2) - 1
         size = 1 / variance[busy]
         scores[k] += np.sum(
-            special.gammaln(size + count) - special.gammaln(size) - count * np.log(size + mean)
+            scipy.special.gammaln(size + count)
+            - scipy.special.gammaln(size)
+            - count * np.log(size + mean)
         ) - np.sum(np.log1p(expected * variance) / variance)
-    return float(special.softmax(scores) @ _SPREADS**2)
+    return float(scipy.special.softmax(scores) @ _SPREADS**2)
 
 
 def _surprising(counts: Floats, expected: Floats, size: Floats) -> Bools:
@@ -96,8 +148,8 @@ def _surprising(counts: Floats, expected: Floats, size: Floats) -> Bools:
     chance = size / (size + expected)
     far = np.abs(counts - expected) > 2 * np.sqrt(expected / chance)
     count, size, chance = counts[far], size[far], chance[far]
-    at_most = special.betainc(size, count + 1, chance)
-    at_least = special.betainc(np.maximum(count, 1e-9), size, 1 - chance)
+    at_most = scipy.special.betainc(size, count + 1, chance)
+    at_least = scipy.special.betainc(np.maximum(count, 1e-9), size, 1 - chance)
     far[far] = np.minimum(at_most, at_least) < _SURPRISE
     return far
 

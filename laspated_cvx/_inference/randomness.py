@@ -11,7 +11,7 @@ from laspated_cvx._base.labels import aligned
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._inference.arguments import Seed, whole
-from laspated_cvx._inference.verdict import DispersionTest
+from laspated_cvx._inference.dispersion import DispersionTest
 from laspated_cvx._space import geometry_of
 
 MAX_DRAWN_COUNTS = 2_000_000_000
@@ -21,7 +21,7 @@ _CHUNK_ENTRIES = 2_000_000
 def spatial_randomness(
     data: Counts,
     *,
-    type: Hashable = None,
+    type: Hashable | None = None,
     area: ArrayLike | None = None,
     draws: int = 999,
     seed: Seed = 0,

@@ -1,11 +1,11 @@
 """Fitted rates set against counts: the score, residuals and calibration."""
 
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import special
 
 from laspated_cvx._base.arrays import Floats, generator
 from laspated_cvx._base.errors import InputError, check_choice, listed
@@ -14,25 +14,28 @@ from laspated_cvx._counts import Counts
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._inference.arguments import ResidualKind, Seed, positive, tail_of, whole
+from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._space import geometry_of
 from laspated_cvx._time import calendar_to_json
 
 KINDS = get_args(ResidualKind)
 
 
-def score(fit: Any, data: Counts, floor: float) -> float:
+def score(fit: Estimate, data: Counts, floor: float) -> float:
     """Return the mean Poisson deviance over the observed cells."""
     observed, exposure = _counts_of(fit, data)
-    expected = np.maximum(fit._rates, positive("floor", floor)) * exposure
+    expected = np.maximum(fit.rates, positive("floor", floor)) * exposure
     return float(_deviances(observed, expected).sum() / np.count_nonzero(exposure))
 
 
-def residuals(fit: Any, data: Counts | None, by: By, kind: ResidualKind, seed: Seed) -> xr.Dataset:
+def residuals(
+    fit: Estimate, data: Counts | None, by: By, kind: ResidualKind, seed: Seed
+) -> xr.Dataset:
     """Return observed and expected totals, and a residual for each."""
     check_choice("kind", kind, KINDS)
     grouping = Grouping.of(fit.data, by)
     arrivals, exposure = _counts_of(fit, data)
-    observed, expected = grouping.sum(arrivals), grouping.sum(fit._rates * exposure)
+    observed, expected = grouping.sum(arrivals), grouping.sum(fit.rates * exposure)
     if kind == "quantile":
         values = _quantile_residuals(observed, expected, generator(seed))
     elif kind == "deviance":
@@ -45,13 +48,13 @@ def residuals(fit: Any, data: Counts | None, by: By, kind: ResidualKind, seed: S
     return grouping.label(columns, kind=kind)
 
 
-def calibration(fit: Any, data: Counts | None, bins: int, level: float) -> pd.DataFrame:
+def calibration(fit: Estimate, data: Counts | None, bins: int, level: float) -> pd.DataFrame:
     """Sort the cells into bins by fitted rate, and compare each bin's rate with its counts."""
     tail, bins = tail_of(level), whole("bins", bins)
     arrivals, exposure = _counts_of(fit, data)
     seen = exposure > 0
-    order = np.argsort(fit._rates[seen])
-    rates, arrivals, exposure = (each[seen][order] for each in (fit._rates, arrivals, exposure))
+    order = np.argsort(fit.rates[seen])
+    rates, arrivals, exposure = (each[seen][order] for each in (fit.rates, arrivals, exposure))
     expected = rates * exposure
     # Bins balance cells and events, so that neither quiet cells nor busy ones take them all.
     mass = np.cumsum(expected + (expected.mean() or 1.0))
@@ -64,33 +67,31 @@ def calibration(fit: Any, data: Counts | None, bins: int, level: float) -> pd.Da
         "observed": events,
         "fitted_rate": mean / hours,
         "observed_rate": events / hours,
-        "lower": np.where(events > 0, special.gammaincinv(events, tail), 0) / hours,
-        "upper": special.gammainccinv(events + 1, tail) / hours,
+        "lower": np.where(events > 0, scipy.special.gammaincinv(events, tail), 0) / hours,
+        "upper": scipy.special.gammainccinv(events + 1, tail) / hours,
     }
     return pd.DataFrame(columns).rename_axis("bin")
 
 
 def _deviances(observed: Floats, expected: Floats) -> Floats:
-    return 2 * np.maximum(special.kl_div(observed, expected), 0)
+    return 2 * np.maximum(scipy.special.kl_div(observed, expected), 0)
 
 
 def _quantile_residuals(observed: Floats, expected: Floats, rng: np.random.Generator) -> Floats:
     """Draw each count's place within its step of the Poisson distribution, as a normal score."""
-    from scipy.stats import poisson
-
     # Fractional counts are rounded at random, which keeps their mean.
     count = np.floor(observed + rng.random(observed.shape))
-    within, step = rng.random(observed.shape), poisson.pmf(count, expected)
+    within, step = rng.random(observed.shape), scipy.stats.poisson.pmf(count, expected)
     # Each side is taken from its own tail, where the probability keeps its digits.
-    below = np.where(count > 0, special.pdtr(count - 1, expected), 0) + within * step
-    above = special.pdtrc(count, expected) + (1 - within) * step
-    scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    below = np.where(count > 0, scipy.special.pdtr(count - 1, expected), 0) + within * step
+    above = scipy.special.pdtrc(count, expected) + (1 - within) * step
+    scores = np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
     # Where even that underflows, the deviance residual is the same to a fraction of a percent.
     far = np.sign(count - expected) * np.sqrt(_deviances(count, expected))
     return np.where(np.isfinite(scores), scores, far)
 
 
-def _counts_of(fit: Any, data: Counts | None) -> tuple[Floats, Floats]:
+def _counts_of(fit: Estimate, data: Counts | None) -> tuple[Floats, Floats]:
     """Return arrivals and exposure on the fit's cells, in the fit's order."""
     if data is None:
         data = fit.data

@@ -1,65 +1,65 @@
 """Expected counts and simulated events in a window of real time."""
 
 import re
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints, generator
 from laspated_cvx._base.errors import InputError, check_limit, listed, warn
-from laspated_cvx._counts import arrays_of, layout_of
+from laspated_cvx._counts import layout_of
 from laspated_cvx._counts.layout import MAX_CELLS
 from laspated_cvx._inference.arguments import Moment, Seed, positive
+from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._space import geometry_of
 from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import Axis, from_axis, from_wall, to_axis, to_wall
+from laspated_cvx._time.slots import Slots
 from laspated_cvx._time.timeline import MAX_PIECES, Timeline
 from laspated_cvx._time.windows import parse_windows
 
 MAX_SIMULATED = 50_000_000
 
 
-def window_exposure(fit: Any, start: Moment, end: Moment) -> xr.DataArray:
+def window_exposure(fit: Estimate, start: Moment, end: Moment) -> xr.DataArray:
     """Return the hours that each slot has in a window."""
     window = _window(fit, start, end)
-    hours = slots_of(fit.data.calendar).timeline(window, fit.data.tz).exposure()
+    hours = _slots(fit).timeline(window, fit.data.tz).exposure()
     return layout_of(fit.data).label(hours, "exposure", ("time",))
 
 
-def forecast(fit: Any, start: Moment, end: Moment, every: object) -> xr.DataArray:
+def forecast(fit: Estimate, start: Moment, end: Moment, every: object) -> xr.DataArray:
     """Return expected counts by slot, or by stretches of real time."""
-    from scipy import sparse
-
     layout, window = layout_of(fit.data), _window(fit, start, end)
     if every is None:
-        expected = fit._rates * _timeline(fit, window).exposure()
+        expected = fit.rates * _timeline(fit, window).exposure()
         return layout.label(expected, "expected", units="events").copy()
     starts = _starts(window[0], every, fit.data.tz)
     types, zones, slots = layout.shape
     check_limit("forecasts", types * zones * len(starts), MAX_CELLS, "Use a longer every=.")
     timeline = _timeline(fit, window, starts)
     stretch = np.searchsorted(starts, timeline.start, side="right") - 1
-    hours = sparse.csr_array((timeline.hours, (timeline.slot, stretch)), (slots, len(starts)))
-    expected = (fit._rates.reshape(-1, slots) @ hours).reshape(types, zones, -1)
+    hours = scipy.sparse.csr_array((timeline.hours, (timeline.slot, stretch)), (slots, len(starts)))
+    expected = (fit.rates.reshape(-1, slots) @ hours).reshape(types, zones, -1)
     cells = fit.data.arrivals
-    coords = {"type": cells["type"].values, "zone": cells["zone"].values}
+    coords: dict[str, object] = {"type": cells["type"].values, "zone": cells["zone"].values}
     # Local clock readings: xarray's dates, netCDF and Excel all refuse times with a zone.
-    tz, numeric = fit.data.tz, slots_of(fit.data.calendar).numeric
+    tz, numeric = fit.data.tz, _slots(fit).numeric
     local = from_axis(starts if numeric else to_wall(starts, tz), None, numeric)
     coords["start"] = ("start", local, {} if tz is None or numeric else {"tz": tz})
     return xr.DataArray(expected, coords, tuple(coords), "expected", {"units": "events"})
 
 
-def simulate(fit: Any, start: Moment, end: Moment, seed: Seed) -> gpd.GeoDataFrame:
+def simulate(fit: Estimate, start: Moment, end: Moment, seed: Seed) -> gpd.GeoDataFrame:
     """Draw a Poisson process with the fit's rates."""
     rng, data = generator(seed), fit.data
     timeline = _timeline(fit, _window(fit, start, end))
     if data.zones is None:
         raise InputError("These counts have no zones in which to place events.")
-    expected = fit._rates * timeline.exposure()
+    expected = fit.rates * timeline.exposure()
     check_limit("simulated events", expected.sum(), MAX_SIMULATED, "Simulate a shorter window.")
     counts = rng.poisson(expected).ravel()
     busy = np.flatnonzero(counts)
@@ -67,7 +67,7 @@ def simulate(fit: Any, start: Moment, end: Moment, seed: Seed) -> gpd.GeoDataFra
     times = _times_in(timeline, slot, rng)
     order = np.argsort(times, kind="stable")
     columns = {
-        "time": from_axis(times[order], data.tz, slots_of(data.calendar).numeric),
+        "time": from_axis(times[order], data.tz, _slots(fit).numeric),
         "type": pd.Categorical.from_codes(kind[order], layout_of(data).labels[0]),
     }
     if not geometry_of(data.zones).has_shapes:
@@ -79,26 +79,29 @@ def simulate(fit: Any, start: Moment, end: Moment, seed: Seed) -> gpd.GeoDataFra
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x, y), crs=data.zones.crs)
 
 
-def _window(fit: Any, start: Moment, end: Moment) -> Axis:
-    data = fit.data
-    if data.calendar is None:
+def _slots(fit: Estimate) -> Slots:
+    if fit.data.calendar is None:
         raise InputError(
             "These counts have no calendar, so dates mean nothing to them. Multiply fit.intensity "
             "by hours, or give prediction_interval an exposure=."
         )
-    return parse_windows([(start, end)], data.tz, slots_of(data.calendar).numeric, "(start, end)")
+    return slots_of(fit.data.calendar)
 
 
-def _timeline(fit: Any, window: Axis, also_at: Axis | None = None) -> Timeline:
-    timeline = slots_of(fit.data.calendar).timeline(window, fit.data.tz, also_at)
+def _window(fit: Estimate, start: Moment, end: Moment) -> Axis:
+    return parse_windows([(start, end)], fit.data.tz, _slots(fit).numeric, "(start, end)")
+
+
+def _timeline(fit: Estimate, window: Axis, also_at: Axis | None = None) -> Timeline:
+    timeline = _slots(fit).timeline(window, fit.data.tz, also_at)
     warn_of_unobserved(fit, timeline.exposure() > 0, "The window")
     return timeline
 
 
-def warn_of_unobserved(fit: Any, used: Bools, subject: str) -> None:
+def warn_of_unobserved(fit: Estimate, used: Bools, subject: str) -> None:
     """Warn if the cells `used` lie in slots that were never observed, or have arbitrary rates."""
     data = fit.data
-    if arrays_of(data).exposure.all():
+    if fit.exposure.all():
         return
     cells = data.arrivals
     types, slots = (

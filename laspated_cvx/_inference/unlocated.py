@@ -23,10 +23,8 @@ def unlocated_share(data: Counts) -> xr.DataArray:
     the zones, the same share of U is taken to lie outside too.
     """
     check_counts(data)
-    located, lost = (
-        arrays_of(data).arrivals.sum(axis=1).astype(float),
-        data.unlocated.values.astype(float),
-    )
+    located = arrays_of(data).arrivals.sum(axis=1).astype(float)
+    lost = data.unlocated.values.astype(float)
     if (report := data.report) is not None and report.counted:
         lost *= report.counted / (report.counted + report.outside_zones)
     if (nowhere := lost.any(axis=1) & ~located.any(axis=1)).any():
@@ -52,22 +50,18 @@ def correct_unlocated(data: Counts) -> Counts:
     This assumes that, within a type and slot, the loss of a location does not depend on the zone.
     If there is anything to correct, the result holds totals only, without periods or a report.
     """
-    share = unlocated_share(data).values
-    if not arrays_of(data).unlocated.any():
+    share, own = unlocated_share(data).values, arrays_of(data)
+    if not own.unlocated.any():
         return data
-    blind = (
-        (share >= _HOPELESS)
-        & ~arrays_of(data).arrivals.any(axis=1)
-        & (arrays_of(data).unlocated > 0)
-    )
+    blind = (share >= _HOPELESS) & ~own.arrivals.any(axis=1) & (own.unlocated > 0)
     if blind.any():
         warn(
             f"In the slots {listed(np.flatnonzero(blind.any(axis=0)))}, no event of some type has "
-            f"a location. They now count as unobserved, and their {arrays_of(data).unlocated[blind].sum():,} "
+            f"a location. They now count as unobserved, and their {own.unlocated[blind].sum():,} "
             "events are left out: their rates can only come from other slots."
         )
     kept = np.where(blind, 0.0, 1 - share)[:, None]
-    own = arrays_of(data)
+    own = own
     return with_values(
         data, observations=own.observations * kept, exposure=own.exposure * kept, unlocated=0
     )

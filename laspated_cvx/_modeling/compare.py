@@ -12,8 +12,7 @@ from laspated_cvx._base.errors import InputError, check_choice, listed
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._modeling.model import Model
 from laspated_cvx._modeling.options import VARIANTS, Bound, Solver, checked_workers
-from laspated_cvx._results.fit import Fit
-from laspated_cvx._results.plots import plot_comparison
+from laspated_cvx._results import Fit, findings_of
 from laspated_cvx._solvers.outcome import Settings
 
 _REFERENCE: Final = "clarabel"
@@ -40,8 +39,10 @@ class Comparison(Summarised):
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw each method's upper and lower bound closing on the optimum. Return the axes."""
+        from laspated_cvx._plot.bounds import draw_comparison
+
         histories = {name: fit.history for name, fit in self.fits.items() if name != _REFERENCE}
-        return plot_comparison(histories, float(self.table["objective"].min()), ax)
+        return draw_comparison(histories, float(self.table["objective"].min()), ax)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         line = (
@@ -104,8 +105,8 @@ def compare_solvers(
         rows[name] = {
             "objective": fit.certificate.upper,
             "proved_gap": fit.certificate.gap,
-            "distance": np.abs(fit._rates - fits[_REFERENCE]._rates).max(),
-            "iterations": int(fit._history[-1, 0]),
+            "distance": np.abs(findings_of(fit).rates - findings_of(fits[_REFERENCE]).rates).max(),
+            "iterations": int(findings_of(fit).history[-1, 0]),
             "seconds": time.perf_counter() - began,
             "converged": fit.converged,
         }

@@ -9,7 +9,7 @@ from laspated_cvx._base.options import option
 from laspated_cvx._counts import arrays_of
 from laspated_cvx._counts.covariates import coefficient_sets
 from laspated_cvx._modeling.variables import Coefficients
-from laspated_cvx._results.fit import Fit
+from laspated_cvx._results import Fit, findings_of
 
 # Covariates of unit length are collinear if a unit combination has a square below this.
 _COLLINEAR = 1e-9
@@ -65,7 +65,8 @@ def check_floor(floor: float, fit: Fit) -> None:
     events = arrays_of(fit.data).arrivals.sum()
     if (
         not events
-        or np.sum(fit._rates * arrays_of(fit.data).exposure) <= (1 + _NOTICEABLE) * events
+        or np.sum(findings_of(fit).rates * arrays_of(fit.data).exposure)
+        <= (1 + _NOTICEABLE) * events
     ):
         return
     # The loss is homogeneous, so the floor times its duals is the number of events that it adds.

@@ -38,7 +38,7 @@ from laspated_cvx._modeling.options import (
 )
 from laspated_cvx._modeling.term import Term, cvxpy_text, is_cvxpy
 from laspated_cvx._modeling.variables import Coefficients
-from laspated_cvx._results import Certificate, Fit
+from laspated_cvx._results import Certificate, Findings, Fit, findings_of, new_fit
 from laspated_cvx._solvers.outcome import BUILT_IN, Outcome, Settings
 
 if TYPE_CHECKING:
@@ -292,23 +292,21 @@ class Model(Summarised):
         converged = settings.accepts(outcome.upper, outcome.lower)
         betas = [each for each in self._unknowns.values() if isinstance(each, Coefficients)]
         found = [filled(each._labels, values[each._block], "coefficients") for each in betas]
-        return Fit(
-            data=self.data,
-            certificate=_certificate(outcome, settings.bound, self._lack_of_optimum()),
-            converged=converged,
-            solver=solver,
-            method=outcome.method,
-            model=self,
-            _rates=self._rates(outcome.point),
-            _coefficients=found[0] if len(found) == 1 else None,
-            _covariates=sole._covariates if isinstance(sole, Coefficients) else None,
-            _variables={
+        findings = Findings(
+            rates=self._rates(outcome.point),
+            coefficients=found[0] if len(found) == 1 else None,
+            covariates=sole._covariates if isinstance(sole, Coefficients) else None,
+            variables={
                 name: filled(each._labels, np.array(each._map(values)), name)
                 for name, each in (self._named if sole is None else {}).items()
             },
-            _history=outcome.bounds,
-            _formula=self._summary()[1],
-            _solution=_Solution(self, outcome, converged),
+            history=outcome.bounds,
+            formula=self._summary()[1],
+        )
+        proof = _certificate(outcome, settings.bound, self._lack_of_optimum())
+        solution = _Solution(self, outcome, converged)
+        return new_fit(
+            self, findings, solution, certificate=proof, converged=converged, solver=solver
         )
 
     def _lack_of_optimum(self) -> str:
@@ -355,11 +353,13 @@ class Model(Summarised):
         """Return the flat point that some values stand for."""
         sole = self._sole
         if isinstance(values, Fit) and sole is None:
-            values = dict(values._variables)
+            values = dict(findings_of(values).variables)
         elif isinstance(values, Fit):
             own = isinstance(sole, Coefficients) and values.coefficients is not None
             same_cells = layout_of(values.data) is layout_of(self.data)
-            found = values.coefficients if own else values._rates if same_cells else None
+            found = (
+                values.coefficients if own else findings_of(values).rates if same_cells else None
+            )
             values = values.intensity if found is None else found
         if not isinstance(values, Mapping):
             if len(self._named) > 1:

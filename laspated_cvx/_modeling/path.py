@@ -14,7 +14,7 @@ from laspated_cvx._base.errors import InputError
 from laspated_cvx._modeling.model import Model, Point
 from laspated_cvx._modeling.options import Solver, checked_workers
 from laspated_cvx._modeling.variables import Intensity
-from laspated_cvx._results.fit import Fit
+from laspated_cvx._results import Fit, findings_of, outcome_of
 from laspated_cvx._solvers.outcome import BUILT_IN, Settings
 from laspated_cvx._solvers.trend import MOST_POINTS, extrapolated, shares_of_latest
 from laspated_cvx._solvers.workers import progress_bar
@@ -135,8 +135,7 @@ def _starts(model: Model, latest: list[Fit]) -> list[Floats]:
     fits = list(takewhile(lambda fit: fit.model and outline(fit.model) == outline(model), latest))
     if not isinstance(root := model._sole, Intensity):
         # Other variables can be negative, so they are not extrapolated as rates are.
-        return [
-            fit._solution.outcome.point[: model._problem.size] for fit in fits[:1] if fit._solution
-        ]
+        return [outcome_of(fit).point[: model._problem.size] for fit in fits[:1]]
     scale = None if root._map.is_variable else root._map.scale
-    return [(fit._rates if scale is None else fit._rates / scale).reshape(-1) for fit in fits]
+    rates = (findings_of(fit).rates for fit in fits)
+    return [(each if scale is None else each / scale).reshape(-1) for each in rates]

@@ -1,1 +1,5 @@
-"""Pictures of labelled arrays."""
+"""All pictures. Only `fits` and `cells` can be imported without Matplotlib."""
+
+from typing import Literal
+
+Scale = Literal["auto", "linear", "log"]

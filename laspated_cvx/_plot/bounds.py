@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +49,7 @@ def draw_convergence(history: pd.DataFrame, *, title: str = "", ax: Axes | None 
 
 
 def draw_comparison(
-    histories: Mapping[Any, pd.DataFrame], optimum: float, ax: Axes | None = None
+    histories: Mapping[str, pd.DataFrame], optimum: float, ax: Axes | None = None
 ) -> Axes:
     """Draw each method's ``upper`` above the optimum and its ``lower`` below, on a log scale."""
     ax = axes(ax, (8.0, 4.6))

@@ -1,10 +1,11 @@
 """What all pictures share: axes, colours, and text that is never read as a formula."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter
 
@@ -25,10 +26,12 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.0)) -> Axes:
     return ax
 
 
-def panel_axes(given: Any, count: int, size: tuple[float, float], columns: int) -> list[Axes]:
+def panel_axes(
+    given: Iterable[Axes] | None, count: int, size: tuple[float, float], columns: int
+) -> list[Axes]:
     """Return `count` axes: the given ones, or a new grid of panels of this size."""
     if given is not None:
-        if len(flat := np.ravel(given)) < count:
+        if len(flat := np.ravel(np.asarray(given, object))) < count:
             raise InputError(f"There are {count} panels to draw, but only {len(flat)} axes.")
         return [axes(ax) for ax in flat[:count]]
     rows = -(-count // columns)
@@ -48,7 +51,9 @@ def set_title(ax: Axes, text: str) -> None:
     ax.set_title(shortened(text, _TITLE_WIDTH), parse_math=False)
 
 
-def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+def add_legend(
+    ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any
+) -> None:
     """Add a legend that may hold users' labels."""
     # The labels are put in afterwards, since Matplotlib hides those that start with "_".
     legend = ax.legend(handles, ["label"] * len(labels), fontsize="small", **options)

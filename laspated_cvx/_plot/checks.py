@@ -1,18 +1,21 @@
-"""Pictures that check a fit against counts."""
+"""Pictures that check fits against counts: calibration, residuals and cross-validation."""
 
-from typing import Any
-
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from scipy.special import ndtri
 
+from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed
 
 _MOST_TICKS = 12
 _MOST_POINTS = 2000
+_MOST_LINES_IN_LEGEND = 12
 
 
-def calibration(table: pd.DataFrame, *, ax: Any, units: str = "events per hour") -> Any:
+def calibration(table: pd.DataFrame, *, ax: Axes, units: str = "events per hour") -> Axes:
     """Draw the table of `Fit.calibration`: observed against fitted rates, with the diagonal."""
     fitted, observed = table["fitted_rate"].to_numpy(), table["observed_rate"].to_numpy()
     values = np.r_[fitted, observed, table["upper"]]
@@ -31,7 +34,7 @@ def calibration(table: pd.DataFrame, *, ax: Any, units: str = "events per hour")
     return ax
 
 
-def residuals(table: xr.Dataset, *, ax: Any) -> Any:
+def residuals(table: xr.Dataset, *, ax: Axes) -> Axes:
     """Draw the result of `Fit.residuals`: along its one dimension, or against normal scores."""
     values, what = table["residual"], f"{table.attrs['kind']} residual"
     if not np.isfinite(values).any():
@@ -44,7 +47,7 @@ def residuals(table: xr.Dataset, *, ax: Any) -> Any:
     return ax
 
 
-def _along(ax: Any, values: xr.DataArray) -> None:
+def _along(ax: Axes, values: xr.DataArray) -> None:
     dim = values.dims[0]
     ax.axhspan(-1.96, 1.96, color="0.92", label="95% under the fitted rates")
     ax.axhline(0, color="0.6", linewidth=1)
@@ -52,15 +55,15 @@ def _along(ax: Any, values: xr.DataArray) -> None:
     names = values["label" if "label" in values.coords else dim].to_numpy()
     ticks = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
     texts = [str(name) for name in names[ticks]]
-    slant = {"rotation": 45, "ha": "right"} if max(map(len, texts)) > 4 else {}
-    ax.set_xticks(ticks, texts, parse_math=False, **slant)
+    long = max(map(len, texts)) > 4
+    ax.set_xticks(
+        ticks, texts, parse_math=False, rotation=45 * long, ha="right" if long else "center"
+    )
     ax.set_xlabel(str(dim), parse_math=False)
     ax.legend()
 
 
-def _against_normal(ax: Any, values: Any) -> None:
-    from scipy.special import ndtri
-
+def _against_normal(ax: Axes, values: Floats) -> None:
     values = np.sort(values[np.isfinite(values)])
     scores = ndtri((np.arange(len(values)) + 0.5) / len(values))
     # Even steps in the score thin the crowded middle and keep the tails.
@@ -68,3 +71,33 @@ def _against_normal(ax: Any, values: Any) -> None:
     ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
     ax.plot(scores[shown], values[shown], ".")
     ax.set_xlabel("standard normal quantile")
+
+
+def cross_validation(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Draw the deviance of a table that is indexed by weights, and mark the best setting."""
+    if ax is None:
+        ax = plt.subplots(layout="constrained")[1]
+    weights = table.index.to_frame(index=False)
+    along = weights.nunique().idxmax()
+    others = weights.drop(columns=along)
+    x, y, error = weights[along].to_numpy(), table["deviance"].to_numpy(), table["error"].to_numpy()
+    lines = others.drop_duplicates()
+    for _, setting in lines.iterrows() if others.shape[1] else [(0, pd.Series())]:
+        rows = (others.to_numpy() == setting.to_numpy()).all(axis=1)
+        label = ", ".join(f"{name} = {value:g}" for name, value in setting.items())
+        shown = label if len(lines) <= _MOST_LINES_IN_LEGEND else ""
+        ax.errorbar(x[rows], y[rows], error[rows], marker=".", capsize=2, label=shown or None)
+    best = table["log_likelihood"].to_numpy().argmax()
+    ax.plot(x[best], y[best], "D", color="black", zorder=3, label="best")
+    positive = np.unique(x[x > 0])
+    if len(positive) > 1 and positive[-1] > 20 * positive[0]:
+        if x.min() > 0:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=positive[0])
+            ax.set_xlim(left=-0.2 * positive[0])
+    ax.set_xlabel(along, parse_math=False)
+    ax.set_ylabel("held-out deviance per cell")
+    for text in ax.legend().get_texts():
+        text.set_parse_math(False)
+    return ax

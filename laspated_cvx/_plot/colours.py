@@ -1,7 +1,5 @@
 """Colour scales for values that are often skewed, and sometimes missing."""
 
-from typing import Any
-
 import geopandas as gpd
 import numpy as np
 import shapely
@@ -10,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, check_choice
+from laspated_cvx._plot import Scale
 from laspated_cvx._plot.canvas import NO_DATA, add_legend, plain_number
 
 # Past this ratio of the largest value to the median, a linear scale shows little but the peak.
@@ -33,7 +32,7 @@ def colour_map(cmap: str | Colormap) -> Colormap:
 
 
 def colour_norm(
-    values: Floats, scale: str = "auto", limits: tuple[float, float] | None = None
+    values: Floats, scale: Scale = "auto", limits: tuple[float, float] | None = None
 ) -> Normalize:
     """Choose the values at the two ends of the colours, and the scale between them."""
     check_choice("scale", scale, ("auto", "linear", "log"))
@@ -69,7 +68,7 @@ def without_slivers(values: Floats, shapes: gpd.GeoSeries) -> Floats:
     return visible if (visible > 0).any() else values
 
 
-def _checked_limits(limits: Any, scale: str) -> tuple[float, float]:
+def _checked_limits(limits: tuple[float, float], scale: Scale) -> tuple[float, float]:
     try:
         low, high = (float(end) for end in limits)
     except (TypeError, ValueError):
@@ -83,7 +82,7 @@ def _checked_limits(limits: Any, scale: str) -> tuple[float, float]:
 def ticks_of(norm: Normalize) -> Floats:
     """Return a few round values on a scale."""
     low, high = float(norm.vmin or 0), float(norm.vmax or 0)
-    locator: Any = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
+    locator: Locator = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
     if isinstance(norm, LogNorm) and high > 8 * low:
         steps = (1.0,) if high > 500 * low else (1.0, 3.0) if high > 50 * low else (1.0, 2.0, 5.0)
         locator = LogLocator(subs=steps, numticks=12)
@@ -94,8 +93,9 @@ def ticks_of(norm: Normalize) -> Floats:
 
 def add_colour_bar(ax: Axes, painted: ScalarMappable, values: Floats, label: str) -> None:
     """Add the key to some colours. An end is pointed if values lie beyond it."""
-    norm: Any = painted.norm
-    under, over = (values < norm.vmin).any(), (values > norm.vmax).any()
+    norm = painted.norm
+    assert isinstance(norm, Normalize)
+    under, over = (values < (norm.vmin or 0)).any(), (values > (norm.vmax or 0)).any()
     extend = "both" if under and over else "min" if under else "max" if over else "neither"
     bar = ax.figure.colorbar(painted, ax=ax, extend=extend, pad=0.03, aspect=25)
     ticks = ticks_of(norm)

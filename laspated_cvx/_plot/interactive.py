@@ -1,8 +1,8 @@
 """A map to pan, zoom and point at, in a notebook or a browser."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import numpy as np
@@ -11,8 +11,12 @@ from matplotlib.colors import Colormap, LogNorm, Normalize, to_hex
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, import_extra
+from laspated_cvx._plot import Scale
 from laspated_cvx._plot.canvas import plain_number
 from laspated_cvx._plot.colours import colour_map, colour_norm, ticks_of, without_slivers
+
+if TYPE_CHECKING:
+    import folium
 
 # Leaflet zooms a plain plane by powers of two from one pixel a unit.
 _PLANE_WIDTH = 100
@@ -21,15 +25,15 @@ _PLANE_WIDTH = 100
 def draw_interactive(
     shapes: gpd.GeoSeries,
     values: Floats,
-    names: Sequence[Any],
+    names: Iterable[object],
     *,
     label: str,
     title: str,
-    scale: str,
+    scale: Scale,
     limits: tuple[float, float] | None,
     cmap: str | Colormap,
     tiles: str | None,
-) -> Any:
+) -> "folium.Map":
     """Return a folium map on which each shape shows its name and value under the pointer."""
     folium = import_extra("folium", "interactive")
     norm, colours = colour_norm(without_slivers(values, shapes), scale, limits), colour_map(cmap)
@@ -69,7 +73,7 @@ def _as_html(text: object) -> str:
     return re.sub(r"[^\w .,]", lambda found: f"&#{ord(found[0])};", str(text))
 
 
-def _for_leaflet(shapes: gpd.GeoSeries) -> Any:
+def _for_leaflet(shapes: gpd.GeoSeries) -> np.ndarray:
     """Return the shapes in WGS 84 and in one piece, or fitted to Leaflet's plain plane."""
     if shapes.crs is None:
         corner, far = shapes.total_bounds.reshape(2, 2)

@@ -12,6 +12,7 @@ from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from laspated_cvx._base.arrays import Floats
+from laspated_cvx._plot import Scale
 from laspated_cvx._plot.canvas import axes, set_title
 from laspated_cvx._plot.colours import add_colour_bar, colour_map, colour_norm, without_slivers
 
@@ -26,7 +27,7 @@ def draw_map(
     *,
     label: str,
     title: str = "",
-    scale: str = "auto",
+    scale: Scale = "auto",
     limits: tuple[float, float] | None = None,
     cmap: str | Colormap = "viridis",
     ax: Axes | None = None,

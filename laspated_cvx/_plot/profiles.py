@@ -1,16 +1,18 @@
 """Rates over the slots of a calendar: as a curve, and as a heat map of days by hours."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
+from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._plot import Scale
 from laspated_cvx._plot.canvas import (
     COLOURS,
     GREY,
@@ -44,12 +46,12 @@ def draw_profile(
     ax = axes(ax, _PROFILE_SIZE)
     edges = _lay_out_time(ax, fitted, widths)
     centres = edges[:-1] + widths / 2
-    style: dict[str, Any] = {"color": COLOURS[0], "linewidth": 1.6, "label": "fitted"}
-    curve: Any
+    curve: Artist
     if len(widths) < _FEWEST_FOR_A_LINE:
-        curve = ax.stairs(fitted.values, edges, baseline=None, **style)
+        curve = ax.stairs(fitted.values, edges, baseline=None, label="fitted")
     else:
-        (curve,) = ax.plot(centres, fitted.values, **style)
+        (curve,) = ax.plot(centres, fitted.values, label="fitted")
+    curve.set(color=COLOURS[0], linewidth=1.6)
     size = 5 if len(widths) < _FEWEST_FOR_A_LINE else 2.8
     (dots,) = ax.plot(centres, observed.values, "o", ms=size, mew=0, color=GREY, label="observed")
     top = np.nanmax(np.r_[fitted.values, observed.values, 0.0])
@@ -75,9 +77,8 @@ def _lay_out_time(ax: Axes, series: xr.DataArray, widths: Floats) -> Floats:
         places, names = (edges[:-1] + (0 if starts else widths / 2))[chosen], names[chosen]
     texts = [shortened(name, _TICK_WIDTH) for name in names]
     crowded = len(texts) * max(map(len, texts)) > 80
-    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
-    slant = slant or ({"ha": "left"} if by_day else {})
-    ax.set_xticks(places, texts, parse_math=False, **slant)
+    side = "right" if crowded else "left" if by_day else "center"
+    ax.set_xticks(places, texts, parse_math=False, rotation=30 * crowded, ha=side)
     ax.set_xlim(0, edges[-1])
     if "start" in series.coords or not {"label", "day"} & set(series.coords):
         ax.set_xlabel("time")
@@ -85,7 +86,7 @@ def _lay_out_time(ax: Axes, series: xr.DataArray, widths: Floats) -> Floats:
     return edges
 
 
-def _slot_names(series: xr.DataArray) -> Any:
+def _slot_names(series: xr.DataArray) -> NDArray[np.str_]:
     if "label" in series.coords:
         return series["label"].values.astype(str)
     if "day" in series.coords and _has_hours(series):
@@ -95,7 +96,7 @@ def _slot_names(series: xr.DataArray) -> Any:
     return series["time"].values.astype(str)
 
 
-def _day_names(series: xr.DataArray) -> Any:
+def _day_names(series: xr.DataArray) -> NDArray[np.str_]:
     """Return each slot's name without its clock time."""
     return np.array([_CLOCK.sub("", name) for name in _slot_names(series)])
 
@@ -125,7 +126,7 @@ def draw_week(
     *,
     label: str,
     title: str = "",
-    scale: str = "auto",
+    scale: Scale = "auto",
     limits: tuple[float, float] | None = None,
     cmap: str | Colormap = "viridis",
     ax: Axes | None = None,

@@ -1,6 +1,19 @@
 """The result of a solve, and its certificate."""
 
-from laspated_cvx._results.certificate import Certificate
-from laspated_cvx._results.fit import Fit, Quantity, Solution, Values, load
+from laspated_cvx._formats.fits import Findings
+from laspated_cvx._results.fit import Fit, findings_of, load, new_fit, outcome_of, with_identified
+from laspated_cvx._results.solution import Certificate, Quantity, Solution, Values
 
-__all__ = ["Certificate", "Fit", "Quantity", "Solution", "Values", "load"]
+__all__ = [
+    "Certificate",
+    "Findings",
+    "Fit",
+    "Quantity",
+    "Solution",
+    "Values",
+    "findings_of",
+    "load",
+    "new_fit",
+    "outcome_of",
+    "with_identified",
+]

@@ -1,76 +1,49 @@
-"""The result of a solve."""
+"""The result of a solve: a thin front to inference, pictures and files."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import asdict, dataclass, field, replace
+from datetime import timedelta
+from functools import cached_property, partial
 from os import PathLike
-from pathlib import Path
 from textwrap import fill
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Literal
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from laspated_cvx._base.arrays import Bools, Floats
+from laspated_cvx._base.arrays import DIMS, Bools
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.summary import Summarised
-from laspated_cvx._convex.affine import Block
-from laspated_cvx._counts import Counts, arrays_of, layout_of
-from laspated_cvx._counts import storage as count_storage
-from laspated_cvx._counts.layout import Layout
-from laspated_cvx._counts.rezoning import Rezoning
-from laspated_cvx._files import export, netcdf
-from laspated_cvx._inference.methods import InferenceMethods
-from laspated_cvx._results import storage
-from laspated_cvx._results.certificate import Certificate
-from laspated_cvx._results.plots import FitPlots
-from laspated_cvx._results.prediction import predict
+from laspated_cvx._counts import Counts, arrays_of
+from laspated_cvx._counts.covariates import Covariates
+from laspated_cvx._counts.grouping import By, Labels
+from laspated_cvx._formats import tables
+from laspated_cvx._formats.fits import Findings, SavedFit, read_saved, save_fit
+from laspated_cvx._inference import (
+    DispersionTest,
+    dispersion,
+    intervals,
+    prediction,
+    residuals,
+    scenarios,
+)
+from laspated_cvx._inference.arguments import Method, Moment, ResidualKind, Seed
+from laspated_cvx._inference.estimate import Estimate, Linear
+from laspated_cvx._plot.fits import FitPlots, Progress
+from laspated_cvx._results.solution import Certificate, Quantity, Solution, Values
 from laspated_cvx._solvers.outcome import Outcome
 from laspated_cvx._space import Zones
 
 if TYPE_CHECKING:
     from laspated_cvx._modeling import Model
 
-_MAP_SUFFIXES = (".gpkg", ".geojson")
-
-
-@dataclass(frozen=True, eq=False)
-class Values:
-    """A fit's variables: labelled and by name, and, unless it was loaded, flat and by identity."""
-
-    named: Mapping[str, xr.DataArray]
-    solved: Mapping[Block, Floats]
-
-
-class Quantity:
-    """Something that has a value in a fit."""
-
-    def _evaluated(self, values: Values) -> xr.DataArray:
-        raise NotImplementedError
-
-
-class Solution(Protocol):
-    """What only the model can work out about a fit. A loaded fit has the answers instead."""
-
-    @property
-    def outcome(self) -> Outcome:
-        """What the solver returned."""
-
-    def duals(self) -> dict[str, xr.DataArray]:
-        """Return each constraint's multipliers."""
-
-    def identified(self) -> Bools:
-        """Mark the cells that some observation reaches."""
-
-    def by_variable(self) -> Mapping[Block, Floats]:
-        """Return each variable's flat values."""
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(InferenceMethods, Summarised):
+class Fit(Summarised):
     """Fitted rates with their certificate. Made by `Model.solve`, `fit` or `load`.
 
     Attributes
@@ -97,41 +70,29 @@ class Fit(InferenceMethods, Summarised):
     method: str
     choices: dict[str, Any] = field(default_factory=dict)
     model: Model | None = None
-    _rates: Floats
-    _history: Floats
-    _formula: dict[str, str]
-    _coefficients: xr.DataArray | None = None
-    # None unless the rates are βᵀx / D alone.
-    _covariates: xr.DataArray | None = None
-    # Arrays that describe how the fit was made; they are saved with it.
-    _extras: dict[str, xr.DataArray] = field(default_factory=dict)
-    # By name, unless the model's only variable is the rates or their coefficients.
-    _variables: dict[str, xr.DataArray] = field(default_factory=dict)
+    _findings: Findings
     _solution: Solution | None = None
-    _saved_duals: dict[str, xr.DataArray] = field(default_factory=dict)
-    _saved_identified: Bools | None = None
+    _known_duals: dict[str, xr.DataArray] = field(default_factory=dict)
+    _known_identified: Bools | None = None
 
     @property
     def intensity(self) -> xr.DataArray:
         """The rates over (type, zone, time), in events per hour."""
-        return layout_of(self.data).label(self._rates, "intensity", units=self._units)
+        return self._estimate.intensity
 
     @property
     def coefficients(self) -> xr.DataArray | None:
         """β of a covariate model, in events per observation and unit of covariate; or None."""
-        return None if self._coefficients is None else self._coefficients.copy()
+        beta = self._findings.coefficients
+        return None if beta is None else beta.copy()
 
-    @cached_property
+    @property
     def identified(self) -> xr.DataArray:
         """False in cells that were never observed and that no penalty links to an observed one.
 
         The data says nothing of their rates, which are arbitrary: usually the floor.
         """
-        known = self._saved_identified
-        if known is None:
-            solved = None if arrays_of(self.data).exposure.all() else self._solution
-            known = np.array(True) if solved is None else solved.identified()
-        return layout_of(self.data).label(known, "identified")
+        return self._estimate.identified
 
     @cached_property
     def duals(self) -> dict[str, xr.DataArray]:
@@ -141,7 +102,7 @@ class Fit(InferenceMethods, Summarised):
         ``a == b``, per unit added to b. Those of a fit that has not converged are
         estimates. CVXPY constraints have none.
         """
-        return self._saved_duals if self._solution is None else self._solution.duals()
+        return self._known_duals if self._solution is None else self._solution.duals()
 
     def value(self, expression: Quantity | str) -> xr.DataArray:
         """Return the value of a variable, or of an expression in the model's variables.
@@ -157,8 +118,8 @@ class Fit(InferenceMethods, Summarised):
         DataArray
             Over the expression's own dimensions, and in its units.
         """
-        sole = {"λ": self.intensity} if self._coefficients is None else {"β": self._coefficients}
-        named = self._variables or sole
+        beta = self._findings.coefficients
+        named = self._findings.variables or ({"λ": self.intensity} if beta is None else {"β": beta})
         if isinstance(expression, Quantity):
             solved = {} if self._solution is None else self._solution.by_variable()
             return expression._evaluated(Values(named, solved))
@@ -172,16 +133,19 @@ class Fit(InferenceMethods, Summarised):
     @property
     def history(self) -> pd.DataFrame:
         """The best upper and lower bound, and their gap, by iteration."""
-        iteration, upper, lower = self._history.T
+        iteration, upper, lower = self._findings.history.T
         index = pd.Index(iteration.astype(int), name="iteration")
         return pd.DataFrame({"upper": upper, "lower": lower, "gap": upper - lower}, index)
 
     @property
     def plot(self) -> FitPlots:
         """Pictures of the fit, as in ``fit.plot.map(type="EMS")``."""
-        return FitPlots(self)
+        progress = Progress(
+            self.history, self.solver, self.certificate.relative_gap, self.converged
+        )
+        return FitPlots(self._estimate, progress)
 
-    def predict(self, covariates: Any) -> xr.DataArray:
+    def predict(self, covariates: Covariates) -> xr.DataArray:
         """Return λ = βᵀx / D, in events per hour, for other zones.
 
         Parameters
@@ -190,26 +154,222 @@ class Fit(InferenceMethods, Summarised):
             The same covariates as were fitted, in any form that `covariate_model` takes.
             Negative rates are set to zero, with a warning.
         """
-        if self._coefficients is None or self._covariates is None:
-            raise InputError(
-                "predict gives a covariate model's rates, βᵀx alone, for other zones. "
-                "For dates, use forecast."
-            )
-        return predict(self._coefficients, self.data, covariates).assign_attrs(units=self._units)
+        return prediction.predict(self._estimate, covariates)
 
-    def rezone(self, zones: Zones, *, outside: str = "keep") -> xr.DataArray:
+    def rezone(self, zones: Zones, *, outside: Literal["keep", "drop"] = "keep") -> xr.DataArray:
         """Return the rates on another zoning, shared by area as in `Counts.rezone`."""
-        rates = Rezoning(self.data.zones, zones).move(self._rates, outside)
-        assert self.data.calendar is not None  # counts with zones come from events
-        layout = Layout.of(layout_of(self.data).labels[0], zones, self.data.calendar, self.data.tz)
-        return layout.label(rates, "intensity", units=self._units)
+        return prediction.rezone(self._estimate, zones, outside)
+
+    def rate_interval(
+        self,
+        *,
+        by: By = DIMS,
+        weights: ArrayLike | None = None,
+        level: float = 0.9,
+        method: Method = "auto",
+        dispersion: float | DispersionTest = 1.0,
+    ) -> xr.Dataset:
+        """Return intervals for the true rates in events per hour, or for sums Σ w λ of them.
+
+        Parameters
+        ----------
+        by : str, DataArray, mapping, or a sequence of them
+            What is kept apart; the rest is combined. Names of dimensions or of coordinates such as
+            ``"hour"``, or one label per position, as in ``{"zone": districts}``. Positions with
+            a missing label are left out. ``()`` gives the grand total.
+        weights : float or DataArray, optional
+            w ≥ 0; with hours, a sum is in events. By default rates are added over types and
+            zones, and averaged over the observed hours of the slots.
+        level : float
+            The share of intervals that should hold the truth.
+        method : {"auto", "counts", "pooled", "model"}
+            ``"counts"`` judges each sum by its own events. ``"pooled"`` also learns from the
+            other sums in its zone and at its time. Both allow for a penalty's bias and for an
+            estimated baseline. ``"model"`` trusts a covariate model. ``"auto"`` takes that if
+            the counts' totals agree with the covariates and few rates are held up by the floor,
+            and ``"pooled"`` otherwise.
+        dispersion : float
+            The counts' variance over their mean, such as ``fit.dispersion(by=by).ratio``. A
+            value below 1 counts as 1, so no interval is narrower than Poisson counts allow.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``lower`` and ``upper``, with the attributes ``level`` and ``method``.
+            A sum with cells of which nothing is known has an infinite ``upper``.
+        """
+        return intervals.interval(
+            self._estimate, by, weights, level, method, dispersion, counts=False
+        )
+
+    def coefficient_interval(
+        self, *, level: float = 0.9, dispersion: float | DispersionTest = 1.0
+    ) -> xr.Dataset:
+        """Return β ± z · standard error for a covariate fit, from its Fisher information.
+
+        The parameters are those of `rate_interval`. The Dataset has ``estimate``, ``lower``,
+        ``upper`` and ``standard_error``, in the units of `coefficients`.
+        """
+        return intervals.coefficient_interval(self._estimate, level, dispersion)
+
+    def prediction_interval(
+        self,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        *,
+        exposure: ArrayLike | None = None,
+        by: By = DIMS,
+        level: float = 0.9,
+        method: Method = "auto",
+        dispersion: float | DispersionTest = 1.0,
+    ) -> xr.Dataset:
+        """Return intervals for new counts: Poisson noise on top of the rates' uncertainty.
+
+        Parameters
+        ----------
+        start, end
+            A half-open local window, as in `forecast`.
+        exposure : float or DataArray, optional
+            In place of a window: the hours for which each cell will be observed.
+        by, level, method, dispersion
+            As in `rate_interval`.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``lower`` and ``upper``, in events. The limits are whole numbers, and
+            belong to the interval.
+        """
+        if not (start is None) == (end is None) != (exposure is None):
+            raise InputError("Give either start and end, or exposure= in hours.")
+        if start is not None and end is not None:
+            exposure = scenarios.window_exposure(self._estimate, start, end)
+        return intervals.interval(
+            self._estimate, by, exposure, level, method, dispersion, counts=True
+        )
+
+    def score(self, data: Counts, *, floor: float = 1e-6) -> float:
+        """Return the mean Poisson deviance of new counts. Lower is better.
+
+        This is the mean of 2 (M log(M / μ) − M + μ) over the cells that were observed, where
+        μ = E · max(λ, floor).
+
+        Parameters
+        ----------
+        data : Counts
+            Counts with the fit's types, zones and calendar.
+        floor : float
+            The least rate, in events per hour.
+        """
+        return residuals.score(self._estimate, data, floor)
+
+    def residuals(
+        self,
+        data: Counts | None = None,
+        *,
+        by: By = DIMS,
+        kind: ResidualKind = "quantile",
+        seed: Seed = 0,
+    ) -> xr.Dataset:
+        """Compare totals M of the counts with those that the fit expects, μ = Σ E λ.
+
+        Parameters
+        ----------
+        data : Counts, optional
+            New counts. The default is the fitted counts, whose residuals are too small.
+        by
+            As in `rate_interval`, such as ``"zone"`` or ``"time"``.
+        kind : {"quantile", "pearson", "deviance"}
+            Randomised quantile residuals are standard normal under the true rates, even where
+            most cells are empty. Pearson's are (M − μ) / √μ.
+        seed : int or Generator
+            For the quantile residuals.
+
+        Returns
+        -------
+        Dataset
+            ``observed``, ``expected`` and ``residual``, which is NaN where there is no exposure.
+        """
+        return residuals.residuals(self._estimate, data, by, kind, seed)
+
+    def calibration(
+        self, data: Counts | None = None, *, bins: int = 12, level: float = 0.9
+    ) -> pd.DataFrame:
+        """Sort the cells into bins by fitted rate, and give each bin's observed rate.
+
+        Parameters
+        ----------
+        data : Counts, optional
+            New counts. The default is the fitted counts, which flatter a flexible model.
+        bins : int
+            The most bins. Cells with equal rates share one.
+        level : float
+            Of the exact Poisson interval for the observed rate.
+
+        Returns
+        -------
+        DataFrame
+            Per bin: ``cells``; ``expected`` and ``observed`` events; and in events per hour,
+            ``fitted_rate``, ``observed_rate``, ``lower`` and ``upper``.
+        """
+        return residuals.calibration(self._estimate, data, bins, level)
+
+    def dispersion(self, *, by: By = DIMS, alike: str | Labels | None = None) -> DispersionTest:
+        """Test whether the counts vary more than Poisson counts do, as when events cluster.
+
+        Counts with periods are compared between periods, given their totals. Counts without
+        are compared with a covariate model, less its leverage, or else between slots that are
+        alike. None of these takes fitted rates for the truth. A ratio that rests on fewer than
+        five degrees of freedom comes with a warning.
+
+        Parameters
+        ----------
+        by
+            As in `rate_interval`: the totals whose variation between periods is tested.
+        alike : sequence or str, optional
+            One label per time, or the name of a coordinate: compare slots that share a label,
+            which must have the same pattern over zones, at any level. Without periods or
+            covariates, the default compares every third slot with the two beside it.
+        """
+        return dispersion.dispersion(self._estimate, by, alike)
+
+    def forecast(
+        self, start: Moment, end: Moment, *, every: str | float | timedelta | None = None
+    ) -> xr.DataArray:
+        """Return the expected events λ · hours in a window, over (type, zone, time).
+
+        Parameters
+        ----------
+        start, end
+            A half-open window in local time. Holidays and clock changes count as they fall.
+        every : str or float, optional
+            A length such as ``"1D"``, ``"1 week"`` or ``"1 month"``; a number if time is one.
+            The result is then over (type, zone, start), by stretches of real time. ``start``
+            holds readings of the local clock, and names the time zone in ``attrs["tz"]``.
+        """
+        return scenarios.forecast(self._estimate, start, end, every)
+
+    def simulate(self, start: Moment, end: Moment, *, seed: Seed = None) -> gpd.GeoDataFrame:
+        """Draw events from the fitted rates, uniform within each zone and slot.
+
+        Parameters
+        ----------
+        start, end
+            A half-open window, as in `forecast`.
+        seed : int or Generator, optional
+            The same seed gives the same events.
+
+        Returns
+        -------
+        GeoDataFrame
+            ``time``, ``type`` and points in the zones' CRS, in order of time, as `count` takes.
+            Zones without shapes give the column ``zone_label`` in place of points.
+        """
+        return scenarios.simulate(self._estimate, start, end, seed)
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row per cell, with its counts, ``intensity`` and ``identified``."""
-        frame = self.data.to_frame()
-        return frame.assign(
-            intensity=self._rates.ravel(), identified=self.identified.values.ravel()
-        )
+        return tables.cell_table(self._estimate)
 
     def export(self, path: str | PathLike[str]) -> None:
         """Write the rates for other programs, in the format that the suffix names.
@@ -217,37 +377,43 @@ class Fit(InferenceMethods, Summarised):
         ``.csv``, ``.csv.gz`` and ``.parquet`` hold `to_frame`. ``.gpkg`` and ``.geojson`` hold a
         feature per type and zone, with its mean ``intensity`` over the observed hours.
         """
-        if Path(path).suffix.lower() not in _MAP_SUFFIXES:
-            return export.write_table(self.to_frame(), path)
-        if (zones := self.data.zones) is None:
-            raise InputError("These counts have no zones to draw. Export a .csv or .parquet file.")
-        hours = self.data.exposure.sum("time")
-        expected = (self.intensity * self.data.exposure).sum("time")
-        columns = {"arrivals": self.data.arrivals.sum("time"), "exposure": hours}
-        table = xr.Dataset(
-            columns | {"intensity": expected / hours.where(hours > 0)}
-        ).to_dataframe()
-        shapes = zones.frame.geometry
-        shapes = shapes.iloc[np.tile(np.arange(len(zones)), hours.sizes["type"])].reset_index(
-            drop=True
-        )
-        return export.write_table(shapes.to_frame("geometry").join(table.reset_index()), path)
+        tables.export(self._estimate, path)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Save the fit with its counts, zones and calendar to one netCDF file, atomically."""
-        netcdf.write(path, "fit", storage.to_groups(self))
+        saved = SavedFit(
+            data=self.data,
+            findings=self._findings,
+            identified=self.identified.values,
+            duals=self.duals,
+            **asdict(self.certificate),
+            converged=self.converged,
+            solver=self.solver,
+            method=self.method,
+            choices=self.choices,
+        )
+        save_fit(saved, path)
 
-    @property
-    def _units(self) -> str:
-        return f"events per {layout_of(self.data).unit.removesuffix('s')}"
+    @cached_property
+    def _estimate(self) -> Estimate:
+        found = self._findings
+        beta, x = found.coefficients, found.covariates
+        return Estimate(
+            data=self.data,
+            rates=found.rates,
+            # Not a method: a cycle would keep a dropped fit's arrays until the collector ran.
+            find_identified=partial(_identified, self.data, self._solution, self._known_identified),
+            linear=None if beta is None or x is None else Linear(beta, x),
+            has_coefficients=any("covariate" in each.dims for each in found.variables.values()),
+        )
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        proof, events = self.certificate, arrays_of(self.data).arrivals.sum()
-        expected = np.sum(self._rates * arrays_of(self.data).exposure)
+        proof, estimate = self.certificate, self._estimate
+        events, expected = estimate.arrivals.sum(), np.sum(estimate.rates * estimate.exposure)
         state = "converged" if self.converged else "NOT converged"
-        rows = self._formula | {
+        rows = self._findings.formula | {
             "solver": f"{self.solver} ({self.method})",
-            "iterations": f"{self._history[-1, 0]:,.0f}",
+            "iterations": f"{self._findings.history[-1, 0]:,.0f}",
             "objective": f"{proof.upper:.12g}, at most {proof.gap:.2g} above the optimum",
             "relative gap": f"{proof.relative_gap:.2g}, {state} ({proof.bound} bound)",
             "events": f"{expected:,.1f} fitted, {events:,.0f} observed",
@@ -258,16 +424,71 @@ class Fit(InferenceMethods, Summarised):
             rows[f"chose {name}"] = fill(
                 ", ".join(value) if isinstance(value, dict) else str(value)
             )
-        return f"Fit, in {self._units}", rows | ({"note": fill(proof.note)} if proof.note else {})
+        return f"Fit, in {estimate.units}", rows | (
+            {"note": fill(proof.note)} if proof.note else {}
+        )
 
 
+def _identified(data: Counts, solution: Solution | None, known: Bools | None) -> Bools:
+    if known is not None:
+        return known
+    if solution is None or arrays_of(data).exposure.all():
+        return np.array(True)
+    return solution.identified()
+
+
+def new_fit(
+    model: Model,
+    findings: Findings,
+    solution: Solution,
+    *,
+    certificate: Certificate,
+    converged: bool,
+    solver: str,
+) -> Fit:
+    """Put together the result of a solve."""
+    return Fit(
+        data=model.data,
+        certificate=certificate,
+        converged=converged,
+        solver=solver,
+        method=solution.outcome.method,
+        model=model,
+        _findings=findings,
+        _solution=solution,
+    )
+
+
+def findings_of(fit: Fit) -> Findings:
+    """Return the arrays behind a fit, for use inside the package."""
+    return fit._findings
+
+
+def outcome_of(fit: Fit) -> Outcome:
+    """Return what the solver gave for a fit that has its model."""
+    assert fit._solution is not None
+    return fit._solution.outcome
+
+
+def with_identified(fit: Fit, identified: Bools) -> Fit:
+    """Return the same fit, for a caller that knows better than its model which cells are known."""
+    return replace(fit, _known_identified=identified)
+
+
+# Any, since a union would make a type checker refuse load(path).intensity.
 def load(path: str | PathLike[str]) -> Any:
     """Read a `Fit` or `Counts` that its ``save`` method wrote."""
-    kind, groups = netcdf.read(path)
-    if kind not in ("fit", "counts"):
-        raise InputError(f"{path} holds a {kind!r}, which this release cannot read.")
-    return (
-        Fit(**storage.from_groups(groups))
-        if kind == "fit"
-        else Counts(*count_storage.from_groups(groups))
+    if isinstance(saved := read_saved(path), Counts):
+        return saved
+    proof = Certificate(upper=saved.upper, lower=saved.lower, bound=saved.bound, note=saved.note)
+    return Fit(
+        data=saved.data,
+        certificate=proof,
+        converged=saved.converged,
+        solver=saved.solver,
+        method=saved.method,
+        choices=saved.choices,
+        _findings=saved.findings,
+        _known_duals=saved.duals,
+        _known_identified=saved.identified,
     )

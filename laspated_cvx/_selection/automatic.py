@@ -11,7 +11,7 @@ from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
 from laspated_cvx._modeling.ratios import solve_ratio, stated_ratio
 from laspated_cvx._modeling.term import linear_term
-from laspated_cvx._results import Fit
+from laspated_cvx._results import Fit, with_identified
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
@@ -83,11 +83,11 @@ def fit(
         progress=progress,
     )
     note = f"{final.certificate.note} {_NOTE}".strip()
+    observed_types = np.reshape(data.exposure.values.any(axis=(1, 2)), (-1, 1, 1))
     return replace(
-        final,
+        with_identified(final, observed_types),
         choices={"folds": split, "baseline": gains, **weights},
         certificate=replace(final.certificate, note=note),
-        _saved_identified=np.reshape(data.exposure.values.any(axis=(1, 2)), (-1, 1, 1)),
     )
 
 

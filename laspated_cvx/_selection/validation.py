@@ -80,9 +80,9 @@ class CrossValidation(Summarised):
 
         A grid is drawn against its weight with the most values, with a line per other setting.
         """
-        from laspated_cvx._plot.validation import plot_validation
+        from laspated_cvx._plot.checks import cross_validation
 
-        return plot_validation(self._table, ax)
+        return cross_validation(self._table, ax)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         scores = self._table["deviance"]

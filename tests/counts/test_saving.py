@@ -8,8 +8,8 @@ import shapely
 import xarray as xr
 
 import laspated_cvx as lsp
-from laspated_cvx._counts import storage
-from laspated_cvx._files import netcdf
+from laspated_cvx._formats import counts as storage
+from laspated_cvx._formats import netcdf
 
 INFO = "2 2 3 1 1 0\n5 4\nEND\n"
 ARRIVALS = "0 0 0 0 0 2\n0 0 0 0 1 1\n1 1 2 0 0 7\nEND\n"
@@ -23,7 +23,7 @@ def reloaded(data, folder):
     data.save(folder / "counts.nc")
     kind, groups = netcdf.read(folder / "counts.nc")
     assert kind == "counts"
-    return lsp.Counts(*storage.from_groups(groups))
+    return storage.from_groups(groups)
 
 
 def assert_same(first, second):

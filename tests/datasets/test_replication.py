@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.image import imread
 
 import laspated_cvx as lsp
-from laspated_cvx.datasets._replication import case_study, case_study_figures, replicate, simulated
+from laspated_cvx.datasets._replication import case_study, replicate, rio_results, simulated
 
 # Least errors of Reg 1 to 4, and the empirical error, over four seeds of another implementation.
 RANGES = {
@@ -104,7 +104,8 @@ def test_rio_grid_has_the_published_optima(real_data):
     assert smoothed.loc[0.01, "share_of_calls"] == pytest.approx(0.66, abs=0.005)
     assert study.table["objective"].iloc[-1] == pytest.approx(829804.994, 2e-8)
 
-    empirical = case_study_figures.weekly_curves(study).axes[0].lines[0].get_ydata()
+    figures = dict(rio_results([study]))
+    empirical = figures["rio_week_grid"].axes[0].lines[0].get_ydata()
     assert empirical @ study.zoning.data.exposure.values[0, 0] == pytest.approx(229_488, 1e-4)
-    assert len(case_study_figures.maps([study]).axes) == 4 + 1
-    assert len(case_study_figures.scores_by_weight([study]).axes[0].lines) == 4
+    assert len(figures["rio_maps"].axes) == 4 + 1
+    assert len(figures["rio_weights"].axes[0].lines) == 4

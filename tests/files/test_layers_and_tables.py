@@ -5,8 +5,8 @@ import shapely
 
 from laspated_cvx import InputError
 from laspated_cvx._events.read import read_events
-from laspated_cvx._files.export import write_table
 from laspated_cvx._files.layers import read_layer
+from laspated_cvx._formats.tables import write_table
 
 DISTRICTS = gpd.GeoDataFrame(
     {"district": ["São Cristóvão", "007"], "people": [10, 20]},

@@ -11,9 +11,9 @@ import xarray as xr
 
 import laspated_cvx as lsp
 from laspated_cvx import InputError
-from laspated_cvx._files import netcdf
 from laspated_cvx._files.atomic import replacing
-from laspated_cvx._files.export import write_table
+from laspated_cvx._formats import netcdf
+from laspated_cvx._formats.tables import write_table
 
 LABELS = ["=1+1", "+a", "-b", "@c", " =d", "São <b>$", "x\r=y", "-1"]
 

@@ -64,9 +64,9 @@ def test_counts_on_other_cells_are_refused(fit):
 
 
 def test_quantile_residuals_are_normal_where_most_cells_are_empty():
-    true = replace(towns.plain_fit(towns.totals(SPARSE, 0)), _rates=SPARSE)
+    true = towns.with_rates(towns.plain_fit(towns.totals(SPARSE, 0)), SPARSE)
     assert stats.kstest(true.residuals()["residual"].values.ravel(), "norm").pvalue > 0.05
-    wrong = replace(true, _rates=2 * SPARSE)
+    wrong = towns.with_rates(true, 2 * SPARSE)
     assert stats.kstest(wrong.residuals()["residual"].values.ravel(), "norm").pvalue < 1e-6
 
 
@@ -84,7 +84,7 @@ def test_residuals_by_hand():
 def test_calibration_holds_every_event_and_shows_overfitting(fit):
     truth = towns.rates(5000)
     new = towns.counted(towns.events(truth, 1))
-    table = replace(fit, _rates=truth).calibration(new, level=0.999)
+    table = towns.with_rates(fit, truth).calibration(new, level=0.999)
     assert (table["cells"].sum(), table["observed"].sum()) == (truth.size, new.arrivals.sum())
     assert table["fitted_rate"].is_monotonic_increasing
     assert table["fitted_rate"].between(table["lower"], table["upper"]).all()

@@ -31,7 +31,9 @@ def fit_of(observed, tz=TZ):
 @pytest.fixture(scope="module")
 def fit():
     fitted = fit_of(("2024-01-01", "2024-03-01"))
-    return replace(fitted, _rates=np.random.default_rng(0).uniform(0.2, 2, fitted.intensity.shape))
+    return towns.with_rates(
+        fitted, np.random.default_rng(0).uniform(0.2, 2, fitted.intensity.shape)
+    )
 
 
 @pytest.mark.parametrize(
@@ -110,7 +112,7 @@ def test_simulated_events_have_the_form_of_read_ones(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(events, lsp.load(tmp_path / "fit.nc").simulate(*window, seed=1))
     assert not events.equals(fit.simulate(*window, seed=2))
-    assert list(replace(fit, _rates=0 * fit._rates).simulate(*window)) == list(events)
+    assert list(towns.with_rates(fit, 0 * fit.intensity.values).simulate(*window)) == list(events)
 
 
 def test_plain_numbers_as_time():
@@ -183,4 +185,4 @@ def test_bad_windows_are_refused(fit):
     with pytest.raises(lsp.LimitError, match="stretches"):
         fit.forecast("2025-01-01", "2025-01-02", every="1us")
     with pytest.raises(lsp.LimitError, match="simulated events"):
-        replace(fit, _rates=1e6 * fit._rates).simulate("2025-01-01", "2025-01-02")
+        towns.with_rates(fit, 1e6 * fit.intensity.values).simulate("2025-01-01", "2025-01-02")

@@ -1,5 +1,7 @@
 """A small town with known rates, drawn without the package's own simulation."""
 
+from dataclasses import replace
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -53,3 +55,7 @@ def counted(drawn, **options):
 
 def plain_fit(data):
     return lsp.regularized_model(data).solve()
+
+
+def with_rates(fit, rates):
+    return replace(fit, _findings=replace(fit._findings, rates=rates))

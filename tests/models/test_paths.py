@@ -75,7 +75,7 @@ def test_every_step_brackets_its_own_optimum(seed, max_iter):
         assert fit.converged or max_iter is not None
         assert fit.intensity.min() >= floor
         assert fit.certificate.upper == pytest.approx(literal(w, fit), 1e-12, 1e-12)
-        assert fit._history[:, 2].max() <= literal(w, solve(build(w), tol=1e-13))
+        assert fit.history["lower"].max() <= literal(w, solve(build(w), tol=1e-13))
         assert np.isfinite(fit.history["upper"]).all()
 
 

@@ -18,7 +18,7 @@ def assert_brackets(fit, case, optimum, slack=0.0):
     size = max(1, abs(optimum))
     assert fit.certificate.upper == pytest.approx(float(case.literal(values_of(fit))), 1e-12, 1e-12)
     assert case.excess(values_of(fit)) <= slack
-    assert fit._history[:, 2].max() <= optimum + slack * size
+    assert fit.history["lower"].max() <= optimum + slack * size
     assert fit.history["upper"].min() >= optimum - max(slack, 1e-13) * size
 
 

@@ -12,7 +12,8 @@ import xarray as xr
 from shapely import box
 
 from laspated_cvx._base.errors import InputError
-from laspated_cvx._space import Zones, geometry_of, storage
+from laspated_cvx._formats import zones as storage
+from laspated_cvx._space import Zones, geometry_of
 
 KINDS = ["grid", "sized", "hexagons", "polygons", "voronoi", "nodes", "quadtree"]
 PLACES = {
@@ -94,10 +95,8 @@ def test_locating_equals_a_literal_loop(kind, place):
 @every_zoning
 def test_saved_zones_are_the_same(kind, place, tmp_path):
     zones = zoning(kind, place)[1]
-    storage.to_dataset(geometry_of(zones).partition).to_netcdf(
-        tmp_path / "zones.nc", engine="h5netcdf"
-    )
-    loaded = Zones(storage.from_dataset(xr.load_dataset(tmp_path / "zones.nc", engine="h5netcdf")))
+    storage.to_dataset(zones).to_netcdf(tmp_path / "zones.nc", engine="h5netcdf")
+    loaded = storage.from_dataset(xr.load_dataset(tmp_path / "zones.nc", engine="h5netcdf"))
     x, y = shapely.get_coordinates(geometry_of(zones).drawable()).T
     assert loaded == zones == copy.deepcopy(zones)
     assert loaded != Zones.grid(box(0, 0, 1, 1), 1, 1)
@@ -166,8 +165,4 @@ def test_a_missing_crs_is_named():
 
 def test_damaged_saved_zones():
     with pytest.raises(InputError, match="damaged"):
-        storage.from_dataset(
-            storage.to_dataset(geometry_of(zoning("grid", "plane")[1]).partition).drop_vars(
-                "vertices"
-            )
-        )
+        storage.from_dataset(storage.to_dataset(zoning("grid", "plane")[1]).drop_vars("vertices"))

@@ -2,15 +2,21 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import pandas as pd
 
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._files.atomic import replacing
-from laspated_cvx._files.export import write_table
 from laspated_cvx._files.paths import PathLike, local_path
+from laspated_cvx._formats.tables import write_table
+from laspated_cvx.datasets._examples import example
 from laspated_cvx.datasets._replication import case_study, simulated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Result: TypeAlias = "tuple[str, pd.DataFrame | Figure]"
 
 
 def replicate(folder: PathLike, *, rio: PathLike | None = None) -> list[Path]:
@@ -36,31 +42,50 @@ def replicate(folder: PathLike, *, rio: PathLike | None = None) -> list[Path]:
     return [_write(result, target / name) for name, result in results]
 
 
-def _results(zonings: list[case_study.Zoning]) -> Iterator[tuple[str, Any]]:
-    from laspated_cvx.datasets._replication import case_study_figures, simulated_figures
+def _simulated_results() -> Iterator[Result]:
+    from laspated_cvx._plot import paper
 
-    yield "region", simulated_figures.region()
+    yield "region", paper.region(example(1, observations=1).truth["colour"] == "red")
     for number in (1, 2):
         sweeps = [simulated.sweep(number, size) for size in simulated.SIZES]
-        table = "table1" if number == 1 else "example2_table"
-        yield table, simulated.best_errors(sweeps)
-        yield f"example{number}_rates", simulated_figures.true_rates(sweeps[0].example)
-        yield f"example{number}_errors", simulated_figures.errors_by_weight(sweeps)
+        truth, errors = sweeps[0].example.truth, {each.size: each.errors for each in sweeps}
+        chosen = {s.size: (s.chosen_weight, s.example.error(s.chosen)) for s in sweeps}
+        yield "table1" if number == 1 else "example2_table", simulated.best_errors(sweeps)
+        yield f"example{number}_rates", paper.true_rates(number, truth)
+        figure = paper.errors_by_weight(number, errors, chosen, simulated.ESTIMATORS)
+        yield f"example{number}_errors", figure
         if number == 1:
-            yield "example1_estimates", simulated_figures.estimates(sweeps[:2])
+            fits = {each.size: each.chosen for each in sweeps[:2]}
+            rates = {n: (f.data.arrivals / f.data.exposure, f.intensity) for n, f in fits.items()}
+            yield "example1_estimates", paper.estimates(truth, rates)
             yield "table1_early_stop", simulated.early_stop_errors(sweeps)
-    yield "example3_covariate", simulated_figures.covariate()
+    covariates = example(3, observations=1).data.covariates
+    assert covariates is not None
+    yield "example3_covariate", paper.covariate(covariates.sel(covariate="x1"))
     yield "table2", simulated.covariate_errors()
+
+
+def rio_results(studies: list[case_study.Study]) -> Iterator[Result]:
+    """Yield the case study's table and figures, by name."""
+    from laspated_cvx._plot import paper
+
+    yield "rio_table", pd.concat([study.table for study in studies])
+    scores = {s.zoning.title: s.table.set_index("weight")["held_out_deviance"] for s in studies}
+    yield "rio_weights", paper.scores_by_weight(scores, case_study.PAPER_WEIGHTS[1:])
+    layers = {s.zoning.title: (s.zoning.shapes.geometry, s.densities()) for s in studies}
+    yield "rio_maps", paper.density_maps(layers)
+    for study in studies:
+        rates = {name: fit.intensity for name, fit in study.fits.items()}
+        yield f"rio_week_{study.zoning.name}", paper.weekly_curves(study.zoning.title, rates)
+
+
+def _results(zonings: list[case_study.Zoning]) -> Iterator[Result]:
+    yield from _simulated_results()
     if zonings:
-        studies = [case_study.study(zoning) for zoning in zonings]
-        yield "rio_table", pd.concat([study.table for study in studies])
-        yield "rio_weights", case_study_figures.scores_by_weight(studies)
-        yield "rio_maps", case_study_figures.maps(studies)
-        for study in studies:
-            yield f"rio_week_{study.zoning.name}", case_study_figures.weekly_curves(study)
+        yield from rio_results([case_study.study(zoning) for zoning in zonings])
 
 
-def _write(result: Any, stem: Path) -> Path:
+def _write(result: "pd.DataFrame | Figure", stem: Path) -> Path:
     if isinstance(result, pd.DataFrame):
         write_table(result, path := stem.with_suffix(".csv"))
     else:

@@ -9,8 +9,9 @@ import pandas as pd
 
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.options import named
-from laspated_cvx._counts import Counts, read_laspated
+from laspated_cvx._counts import Counts
 from laspated_cvx._files.paths import PathLike, local_path
+from laspated_cvx._formats import read_laspated
 from laspated_cvx._modeling import Model, covariate_model, regularized_model, solve_path
 from laspated_cvx._results import Fit
 from laspated_cvx._selection.validation import cross_validate
@@ -41,6 +42,12 @@ class Study:
     zoning: Zoning
     fits: dict[str, Fit]
     table: pd.DataFrame
+
+    def densities(self) -> pd.DataFrame:
+        """Return the calls per week and km², with a row per zone and a column per fit."""
+        hours, area = self.zoning.data.durations, self.zoning.shapes["area"]
+        weekly = {name: fit.intensity * hours for name, fit in self.fits.items()}
+        return pd.DataFrame({k: v.sum(["type", "time"]).values / area for k, v in weekly.items()})
 
 
 def read(folder: PathLike) -> list[Zoning]:

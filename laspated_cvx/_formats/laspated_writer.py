@@ -1,10 +1,7 @@
 """Writing the three ``.dat`` files of LASPATED."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,14 +9,12 @@ import shapely
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, warn
+from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.validation import Covariates, covariates_for, without_repeats
 from laspated_cvx._files.atomic import replacing_in
 from laspated_cvx._files.paths import PathLike
 from laspated_cvx._space import geometry_of
-
-if TYPE_CHECKING:
-    from laspated_cvx._counts.counts import Counts
 
 # LASPATED divides a pair's weight by its distance, so 1 changes nothing. The spelling tells it
 # from a measured kilometre when the file is read back.
@@ -28,17 +23,17 @@ UNKNOWN_DISTANCE = "1e0"
 
 def write_laspated(counts: Counts, folder: PathLike, covariates: Covariates | None) -> None:
     """Write all three files, and replace earlier ones only once all are whole."""
-    layout = counts._layout
+    own, layout = arrays_of(counts), layout_of(counts)
     types, zones, times = layout.shape
-    seen = without_repeats(counts._observations)
+    seen = without_repeats(own.observations)
     if seen.shape[:2] != (1, 1):
         raise InputError("LASPATED's files cannot hold observations that differ by type or zone.")
-    if counts._arrivals.dtype.kind == "f" or (seen % 1).any():
+    if own.arrivals.dtype.kind == "f" or (seen % 1).any():
         raise InputError("LASPATED's files cannot hold fractional arrivals or observations.")
     table = _covariate_table(layout, covariates)
     observations = np.broadcast_to(seen[0, 0], times).astype(np.int64)
     slots, holidays = _day_shape(layout, observations)
-    if not np.allclose(counts._exposure, seen * np.median(layout.durations), rtol=1e-9, atol=0):
+    if not np.allclose(own.exposure, seen * np.median(layout.durations), rtol=1e-9, atol=0):
         warn(
             "LASPATED's files hold only the number of observations, and the exposure here is not "
             "that number times one duration (clock changes, partial or unequal slots). "
@@ -88,10 +83,11 @@ def _day_shape(layout: Layout, observations: Ints) -> tuple[int, int]:
 
 def _arrival_rows(counts: Counts, slots: int) -> Ints:
     """List slot, day, zone, type, sample and count. A sample is a period, or the total."""
-    types, zones, times = counts._layout.shape
-    if (history := counts._history) is None:
-        kind, zone, time = np.nonzero(counts._arrivals)
-        sample, size = np.zeros_like(time), counts._arrivals[kind, zone, time]
+    own = arrays_of(counts)
+    types, zones, times = own.layout.shape
+    if (history := own.history) is None:
+        kind, zone, time = np.nonzero(own.arrivals)
+        sample, size = np.zeros_like(time), own.arrivals[kind, zone, time]
     else:
         entries = history.entries.summed()
         entries = entries.where(entries.cell // times % (zones + 1) < zones)

@@ -3,18 +3,16 @@
 import json
 from datetime import date, datetime, timedelta
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._files.time_zones import zone_name
 
 
-def encode_labels(dim: str, labels: Any, **attrs: str) -> xr.Variable:
+def encode_labels(dim: str, labels: np.ndarray | pd.Index, **attrs: str) -> xr.Variable:
     """Keep numbers and ordinary text as they are, for other readers; spell the rest in JSON."""
     values = np.asarray(labels)
     if values.dtype.kind in "biuf":
@@ -26,7 +24,7 @@ def encode_labels(dim: str, labels: Any, **attrs: str) -> xr.Variable:
     return xr.Variable(dim, spelt, attrs | {"held_as": values.dtype.kind, "spelt_as": "json"})
 
 
-def decode_labels(saved: xr.DataArray) -> NDArray[Any]:
+def decode_labels(saved: xr.DataArray) -> np.ndarray:
     """Return the labels that `encode_labels` was given."""
     values = saved.to_numpy()
     if "held_as" not in saved.attrs:
@@ -39,7 +37,7 @@ def decode_labels(saved: xr.DataArray) -> NDArray[Any]:
     return np.array(items, str) if saved.attrs["held_as"] == "U" else np.fromiter(items, object)
 
 
-def _tagged(label: Any) -> Any:
+def _tagged(label: object) -> object:
     """Turn a label into JSON values, as [kind, parts...] where JSON has no such type."""
     match label:
         case None | str() | bool() | int() | float():
@@ -66,19 +64,19 @@ def _tagged(label: Any) -> Any:
     raise InputError(f"The label {label!r} cannot be saved. Use text, numbers, dates or tuples.")
 
 
-def _untagged(value: Any) -> Any:
+def _untagged(value: object) -> object:
     match value:
         case ["time", text, tz]:
             return pd.Timestamp(text) if tz is None else pd.Timestamp(text).tz_convert(tz)
-        case ["date", text]:
+        case ["date", str(text)]:
             return date.fromisoformat(text)
         case ["length", text]:
             return pd.Timedelta(text)
         case ["tuple", *parts]:
             return tuple(map(_untagged, parts))
-        case ["bytes", text]:
+        case ["bytes", str(text)]:
             return bytes.fromhex(text)
-        case ["decimal", text]:
+        case ["decimal", str(text)]:
             return Decimal(text)
         case ["interval", left, right, closed]:
             return pd.Interval(_untagged(left), _untagged(right), closed)

@@ -1,17 +1,18 @@
 """The numbers behind a fit's pictures: some of its cells, summed by zone or by time."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
+from laspated_cvx._base.arrays import DIMS, Bools, Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._counts.type_labels import zone_positions
-from laspated_cvx._plot.selection import chosen_positions, describe
+from laspated_cvx._inference.arguments import Method
+from laspated_cvx._inference.dispersion import DispersionTest
+from laspated_cvx._inference.estimate import Estimate
+from laspated_cvx._inference.intervals import interval
 from laspated_cvx._space import Zones, geometry_of
 from laspated_cvx._space.inputs import Layer
 from laspated_cvx._time import slots_of
@@ -21,14 +22,14 @@ from laspated_cvx._time.periodic import Periodic
 class Selection:
     """The cells of a fit that some labels choose."""
 
-    def __init__(self, fit: Any, labels: Mapping[str, Any]) -> None:
+    def __init__(self, fit: Estimate, labels: Mapping[str, object]) -> None:
         self._fit, self.labels = fit, labels
-        self.positions = chosen_positions(fit.intensity, labels)
+        self.positions = _chosen_positions(fit.intensity, labels)
         self.rates = fit.intensity.isel(self.positions)
 
     def title(self, subject: str) -> str:
         """Name a picture of these cells."""
-        chosen = describe(self.labels)
+        chosen = _describe(self.labels)
         if self.labels.get("type") is None and self.rates.sizes["type"] > 1:
             chosen = f"all types, {chosen}" if chosen else "all types"
         return f"{subject}: {chosen}" if chosen else subject
@@ -49,7 +50,9 @@ class Selection:
         """Return each chosen zone's mean rate, summed over the types."""
         return (self.rates.values * self.time_weights()).sum(axis=(0, 2))
 
-    def spread_by_zone(self, **options: Any) -> Floats:
+    def spread_by_zone(
+        self, level: float, method: Method, dispersion: float | DispersionTest
+    ) -> Floats:
         """Return (upper − lower) / (upper + lower) of the intervals for `by_zone`, or NaN."""
         # Every zone is weighed, since an interval may learn from the others.
         cells = self._fit.intensity
@@ -60,7 +63,7 @@ class Selection:
         shares, weights = everywhere.time_weights(), np.zeros(cells.shape)
         kept = (everywhere.positions.get(dim, np.arange(cells.sizes[dim])) for dim in DIMS)
         weights[np.ix_(*kept)] = np.nan_to_num(shares)
-        limits = self._fit.rate_interval(by="zone", weights=cells.copy(data=weights), **options)
+        limits = interval(self._fit, "zone", weights, level, method, dispersion, counts=False)
         lower, upper = limits["lower"].values, limits["upper"].values
         known = np.isfinite(upper) & (upper > 0) & ~np.isnan(shares).any(axis=(0, 2))
         upper = np.where(known, upper, np.nan)
@@ -115,7 +118,7 @@ class Selection:
             places = zones.labels.get_indexer(labels)
         return zones, places[self.positions.get("zone", slice(None))]
 
-    def _own(self, array: xr.DataArray) -> NDArray[Any]:
+    def _own(self, array: xr.DataArray) -> np.ndarray:
         """Return the chosen cells, with length 1 on the axes along which they do not vary."""
         values = compact(array.variable.set_dims(DIMS).values)
         for axis, dim in enumerate(DIMS):
@@ -143,3 +146,74 @@ def _places_by_label(shaped: Zones, labels: pd.Index) -> Ints:
             "Give Zones.from_polygons(layer, id=...), with a zone for each label."
         )
     return next(iter(found.values()))
+
+
+def _chosen_positions(cells: xr.DataArray, labels: Mapping[str, object]) -> dict[Hashable, Ints]:
+    """Return the positions that are kept along each dimension that the labels narrow.
+
+    Any coordinate serves, with one label, a list, or a slice that includes both its ends.
+    """
+    masks: dict[Hashable, Bools] = {}
+    for name, wanted in labels.items():
+        if name not in cells.coords:
+            raise InputError(
+                f"{name!r} is neither an option of this plot nor a coordinate. "
+                f"Select by {listed(cells.coords, 12)}."
+            )
+        if wanted is not None:
+            (dim,) = cells[name].dims
+            masks[dim] = _matches(name, cells[name].to_index(), wanted) & masks.get(dim, True)
+            if not masks[dim].any():
+                raise InputError(f"No {dim} matches the selection {_describe(labels)}.")
+    return {dim: np.flatnonzero(mask) for dim, mask in masks.items()}
+
+
+def _matches(name: str, present: pd.Index, wanted: object) -> Bools:
+    if not isinstance(wanted, slice):
+        return np.isin(np.arange(len(present)), _positions(name, present, _as_list(wanted)))
+    if wanted.step is not None:
+        raise InputError(f"A slice of {name} cannot have a step. List the labels instead.")
+    low, high = wanted.start, wanted.stop
+    values = np.arange(len(present))
+    if present.dtype.kind in "iuf" and not isinstance(low, str) and not isinstance(high, str):
+        values = present.to_numpy()
+    else:
+        low = None if low is None else _positions(name, present, [low])[0]
+        high = None if high is None else _positions(name, present, [high])[-1]
+    after = values >= (-np.inf if low is None else low)
+    before = values <= (np.inf if high is None else high)
+    # A slice that ends before it starts goes round, as from 22:00 to 05:00.
+    return after | before if low is not None and high is not None and low > high else after & before
+
+
+def _as_list(wanted: object) -> list[object]:
+    return (
+        list(wanted)
+        if isinstance(wanted, list | tuple | set)
+        else list(np.ravel(np.asarray(wanted)))
+    )
+
+
+def _positions(name: str, present: pd.Index, wanted: list[object]) -> Ints:
+    labels = present.unique()
+    if absent := [item for item in wanted if not isinstance(item, Hashable) or item not in labels]:
+        raise InputError(f"There is no {name} {listed(absent)}. Choose from {listed(labels, 12)}.")
+    return np.flatnonzero(present.isin(wanted))
+
+
+def _describe(labels: Mapping[str, object]) -> str:
+    """Word a selection for a title, as in ``EMS, Sat, hour 8 to 17``."""
+    words = []
+    for name, wanted in labels.items():
+        if wanted is None:
+            continue
+        if isinstance(wanted, slice):
+            items = [wanted.start, wanted.stop]
+            text = "{} to {}".format(*("…" if end is None else end for end in items))
+        else:
+            items = _as_list(wanted)
+            text = " + ".join(map(str, items)) if len(items) <= 3 else f"({len(items)} chosen)"
+        # Words explain themselves, and numbers do not.
+        named = name == "zone" or "chosen)" in text or not any(isinstance(i, str) for i in items)
+        words.append(f"{name} {text}" if named else text)
+    return ", ".join(words)

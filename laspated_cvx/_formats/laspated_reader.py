@@ -14,9 +14,9 @@ import xarray as xr
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed, warn
-from laspated_cvx._counts.counts import Counts
-from laspated_cvx._counts.laspated_writer import UNKNOWN_DISTANCE
+from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.layout import check_cells
+from laspated_cvx._formats.laspated_writer import UNKNOWN_DISTANCE
 
 _ZONE_FIELDS = 4  # zone, latitude, longitude and kind come before the covariates
 _END_OF_FILE_MARK = "\x1a"
@@ -111,7 +111,8 @@ def read_laspated(
             "They are not in these counts, so the rates will be too low by their share. It is not "
             f"read, since it may number the days otherwise than {events.name} does."
         )
-    return replace(counts, _layout=replace(counts._layout, given_distances=distances))
+    layout = replace(layout_of(counts), given_distances=distances)
+    return Counts(*arrays_of(counts)._replace(layout=layout))
 
 
 def _read_text(path: Path) -> str:

@@ -1,7 +1,7 @@
 """Pictures of fits. Matplotlib is imported when the first one is drawn."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
 import geopandas as gpd
 import numpy as np
@@ -13,8 +13,11 @@ from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._counts import Counts
 from laspated_cvx._counts.grouping import By
 from laspated_cvx._inference.arguments import Method, ResidualKind, Seed
-from laspated_cvx._inference.verdict import DispersionTest
-from laspated_cvx._results.plot_values import Selection
+from laspated_cvx._inference.dispersion import DispersionTest
+from laspated_cvx._inference.estimate import Estimate
+from laspated_cvx._inference.residuals import calibration, residuals
+from laspated_cvx._plot import Scale
+from laspated_cvx._plot.cells import Selection
 from laspated_cvx._space import Zones, geometry_of
 from laspated_cvx._space.inputs import Layer
 
@@ -23,12 +26,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
 
-Scale = Literal["auto", "linear", "log"]
 
 MAX_PANELS = 36
 _MAP_OPTIONS = ("per_area", "zones", "scale", "limits", "cmap")
 _PLAIN_MISFIT = 4
 _LETTERS_PER_INCH = 7
+
+
+class Progress(NamedTuple):
+    """How a solve went: its bounds by iteration, and where they ended."""
+
+    history: pd.DataFrame
+    solver: str
+    relative_gap: float
+    converged: bool
 
 
 class FitPlots:
@@ -40,8 +51,8 @@ class FitPlots:
     slice that includes both ends. Rates are summed over the chosen types.
     """
 
-    def __init__(self, fit: Any) -> None:
-        self._fit = fit
+    def __init__(self, fit: Estimate, progress: Progress) -> None:
+        self._fit, self._progress = fit, progress
 
     def __repr__(self) -> str:
         return "Pictures of a fit: " + ", ".join(name for name in vars(FitPlots) if name[0] != "_")
@@ -141,7 +152,7 @@ class FitPlots:
         cells = Selection(self._fit, labels)
         title = cells.title("Rate over time")
         return draw_profile(
-            *cells.by_time(), cells.widths(), label=self._fit._units, title=title, ax=ax
+            *cells.by_time(), cells.widths(), label=self._fit.units, title=title, ax=ax
         )
 
     def week(
@@ -164,7 +175,7 @@ class FitPlots:
         return draw_week(
             slots.copy(data=rates),
             shown,
-            label=self._fit._units,
+            label=self._fit.units,
             title=cells.title("Fitted rate"),
             scale=scale,
             limits=limits,
@@ -177,7 +188,7 @@ class FitPlots:
         kind: Literal["map", "profile", "week", "uncertainty"] = "map",
         *,
         axes: "Iterable[Axes] | None" = None,
-        **options: Any,
+        **options: object,
     ) -> NDArray[np.object_]:
         """Draw one picture per type, each with its own limits. Return an array of their axes.
 
@@ -198,14 +209,15 @@ class FitPlots:
         cells = Selection(self._fit, {"type": options.pop("type", None)})
         types = cells.rates.indexes["type"]
         check_limit("panels", len(types), MAX_PANELS, "Choose some types with type=[...].")
+        zones = cast("Zones | Layer | None", options.get("zones"))
         if kind in ("profile", "week"):
             size, columns = (9.0, 2.5), 1 if len(types) <= 6 else 2
         else:
-            size = map_size(geometry_of(cells.zones(options.get("zones"))[0]).drawable(), side=3.6)
+            size = map_size(geometry_of(cells.zones(zones)[0]).drawable(), side=3.6)
             columns = 2 if len(types) == 4 else 3 if len(types) <= 12 else 6
         automatic = options.get("scale", "auto") == "auto" and options.get("limits") is None
         if kind == "map" and automatic:
-            options["scale"] = self._common_scale(types, options)
+            options["scale"] = self._common_scale(types, zones, options)
         panels = panel_axes(axes, len(types), size, columns)
         for name, ax in zip(types, panels, strict=True):
             getattr(self, kind)(type=[name], ax=ax, **options)
@@ -218,10 +230,10 @@ class FitPlots:
         """Draw the proved relative gap, (upper − lower) / max(1, |upper|), by iteration."""
         from laspated_cvx._plot.bounds import draw_convergence
 
-        fit = self._fit
-        state = "converged" if fit.converged else "not converged"
-        title = f"{fit.solver}: gap {fit.certificate.relative_gap:.2g}, {state}"
-        return draw_convergence(fit.history, title=title, ax=ax)
+        solve = self._progress
+        state = "converged" if solve.converged else "not converged"
+        title = f"{solve.solver}: gap {solve.relative_gap:.2g}, {state}"
+        return draw_convergence(solve.history, title=title, ax=ax)
 
     def uncertainty(
         self,
@@ -252,7 +264,7 @@ class FitPlots:
         zones, places = cells.zones(zones)
         return draw_map(
             geometry_of(zones).drawable().iloc[places],
-            100 * cells.spread_by_zone(level=level, method=method, dispersion=dispersion),
+            100 * cells.spread_by_zone(level, method, dispersion),
             label=f"{100 * level:g}% interval, ± % of its middle",
             title=cells.title("Uncertainty"),
             scale="linear",
@@ -272,8 +284,8 @@ class FitPlots:
         """Draw `Fit.calibration`: the observed against the fitted rate, in bins of cells."""
         from laspated_cvx._plot import canvas, checks
 
-        table = self._fit.calibration(data, bins=bins, level=level)
-        ax = checks.calibration(table, ax=canvas.axes(ax, (5.2, 4.8)), units=self._fit._units)
+        table = calibration(self._fit, data, bins, level)
+        ax = checks.calibration(table, ax=canvas.axes(ax, (5.2, 4.8)), units=self._fit.units)
         canvas.set_title(ax, f"Calibration on {_whose(data)}")
         canvas.open_frame(ax)
         return ax
@@ -296,7 +308,7 @@ class FitPlots:
         from laspated_cvx._plot import canvas, checks
         from laspated_cvx._plot.maps import draw_map
 
-        table = self._fit.residuals(data, by=by, kind=kind, seed=seed)
+        table = residuals(self._fit, data, by, kind, seed)
         values, title = table["residual"], f"Residuals on {_whose(data)}"
         by_zone = values.dims == ("zone",) and values["zone"].equals(self._fit.intensity["zone"])
         if zones is not None and not by_zone:
@@ -321,24 +333,26 @@ class FitPlots:
         canvas.open_frame(ax)
         return ax
 
-    def _common_scale(self, types: pd.Index, options: Mapping[str, Any]) -> str:
+    def _common_scale(
+        self, types: pd.Index, zones: Zones | Layer | None, options: Mapping[str, object]
+    ) -> Scale:
         """Choose one kind of scale for all maps, or their patterns could not be compared."""
         from laspated_cvx._plot.colours import is_skewed, without_slivers
 
         labels = {name: each for name, each in options.items() if name not in _MAP_OPTIONS}
         for name in types:
             cells = Selection(self._fit, labels | {"type": [name]})
-            shapes, rates, _ = self._on_zones(cells, options.get("zones"), options.get("per_area"))
+            shapes, rates, _ = self._on_zones(cells, zones, bool(options.get("per_area")))
             if is_skewed(without_slivers(rates, shapes)):
                 return "log"
         return "linear"
 
     def _on_zones(
-        self, cells: Selection, given: Zones | Layer | None, per_area: bool | None
+        self, cells: Selection, given: Zones | Layer | None, per_area: bool
     ) -> tuple[gpd.GeoSeries, Floats, str]:
         """Return the chosen zones' shapes, their mean rates, and the units of those."""
         zones, places = cells.zones(given)
-        rates, units = cells.by_zone(), self._fit._units
+        rates, units = cells.by_zone(), self._fit.units
         if per_area:
             rates = rates / zones.area.values[places]
             units += " per " + zones.area.attrs["units"].removesuffix("s")
@@ -347,12 +361,3 @@ class FitPlots:
 
 def _whose(data: Counts | None) -> str:
     return "the fitted counts" if data is None else "new counts"
-
-
-def plot_comparison(
-    histories: Mapping[str, pd.DataFrame], optimum: float, ax: "Axes | None"
-) -> "Axes":
-    """Draw bounds closing on the optimum."""
-    from laspated_cvx._plot.bounds import draw_comparison
-
-    return draw_comparison(histories, optimum, ax)

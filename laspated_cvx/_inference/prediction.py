@@ -1,4 +1,6 @@
-"""Rates for zones that were not fitted."""
+"""Rates for zones that were not fitted: from their covariates, or by area."""
+
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -6,12 +8,18 @@ import xarray as xr
 from laspated_cvx._base.arrays import DIMS, compact
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.labels import aligned, in_order, spread
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import layout_of
 from laspated_cvx._counts.covariates import Covariates, as_covariates, coefficient_sets
+from laspated_cvx._counts.layout import Layout
+from laspated_cvx._counts.rezoning import Rezoning
+from laspated_cvx._inference.estimate import Estimate
+from laspated_cvx._space import Zones
 
 
-def predict(coefficients: xr.DataArray, data: Counts, covariates: Covariates) -> xr.DataArray:
+def predict(fit: Estimate, covariates: Covariates) -> xr.DataArray:
     """Return βᵀx / D over (type, zone, time)."""
+    data, advice = fit.data, "It gives rates for other zones. For dates, use forecast."
+    coefficients = fit.linear_for("predict", advice).coefficients
     slots = data.arrivals.isel(zone=0, drop=True)
     x = as_covariates(covariates)
     x = in_order(x if "zone" in x.dims else x.expand_dims("zone"), slots, "The covariates")
@@ -33,10 +41,19 @@ def predict(coefficients: xr.DataArray, data: Counts, covariates: Covariates) ->
     hours = np.broadcast_to(aligned(durations, slots, "The durations"), slots.shape)
     values = np.einsum("...k,...k", spread(x, (*DIMS, "covariate")), beta) / hours[:, None]
     coords = {**slots.coords, "zone": x["zone"].values}
-    rates = xr.DataArray(np.maximum(values, 0), coords, DIMS, "intensity")
+    rates = xr.DataArray(np.maximum(values, 0), coords, DIMS, "intensity", {"units": fit.units})
     if (negative := (values < -1e-9 * np.abs(values).max()).any(axis=(0, 2))).any():
         warn(
             f"βᵀx is negative at some times in the zones {listed(x['zone'].values[negative])}; "
             "those rates were set to 0. Fit with positive_over= to rule this out."
         )
     return rates
+
+
+def rezone(fit: Estimate, zones: Zones, outside: Literal["keep", "drop"]) -> xr.DataArray:
+    """Share the rates among the zones of another zoning, by area."""
+    data = fit.data
+    rates = Rezoning(data.zones, zones).move(fit.rates, outside)
+    assert data.calendar is not None  # counts with zones come from events
+    layout = Layout.of(layout_of(data).labels[0], zones, data.calendar, data.tz)
+    return layout.label(rates, "intensity", units=fit.units)

@@ -1,4 +1,4 @@
-"""A partition as plain arrays, for saving."""
+"""Zones as plain arrays, for saving."""
 
 import json
 
@@ -7,13 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._space import Zones, geometry_of
 from laspated_cvx._space.partition import Lattice, Partition
 from laspated_cvx._space.projection import as_crs
 from laspated_cvx._space.rings import Rings
 
 
-def to_dataset(partition: Partition) -> xr.Dataset:
+def to_dataset(zones: Zones) -> xr.Dataset:
     """Write every vertex exactly, so that the zones read back locate every point as these do."""
+    partition = geometry_of(zones).partition
     rings = Rings.of(partition.shapes)
     labels = partition.labels
     arrays = {
@@ -44,7 +46,7 @@ def to_dataset(partition: Partition) -> xr.Dataset:
     return xr.Dataset(arrays, attrs=attrs)
 
 
-def from_dataset(saved: xr.Dataset) -> Partition:
+def from_dataset(saved: xr.Dataset) -> Zones:
     """Undo `to_dataset`."""
     try:
         labels = pd.Index(saved["label"].values.tolist())
@@ -61,7 +63,7 @@ def from_dataset(saved: xr.Dataset) -> Partition:
             lattice = Lattice(*(saved[name].values for name in ("grid_x", "grid_y", "whole_cells")))
         names = json.loads(saved.attrs["columns"])
         columns = {name: saved[f"column_{k}"].values for k, name in enumerate(names)}
-        return Partition(
+        partition = Partition(
             str(saved.attrs["zoning"]),
             rings.shapes(),
             None if saved.attrs["crs"] == "none" else as_crs(saved.attrs["crs"]),
@@ -71,5 +73,6 @@ def from_dataset(saved: xr.Dataset) -> Partition:
             lattice,
             pd.DataFrame(columns, index=range(len(labels))),
         )
+        return Zones(partition)
     except (KeyError, ValueError, IndexError) as error:
         raise InputError(f"The saved zones are damaged: {error}") from error

@@ -1,4 +1,4 @@
-"""Writing tables for spreadsheets and GIS programs."""
+"""Tables and maps for spreadsheets and GIS programs."""
 
 import io
 import re
@@ -6,17 +6,45 @@ import warnings
 from pathlib import Path
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._files.atomic import replacing
 from laspated_cvx._files.paths import PathLike, local_path
+from laspated_cvx._inference.estimate import Estimate
 
 _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".gpkg", ".geojson")
+_MAP_SUFFIXES = (".gpkg", ".geojson")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _PLAIN_NUMBER = r"-?(0|[1-9]\d*)(\.\d+)?"
 # What a layer's name cannot start with in a GeoPackage: its own tables, SQLite's, or punctuation.
 _RESERVED_START = r"gpkg|sqlite_|ogr_empty_table$|(?!_)[!-/:-@\[-`{-~]"
+
+
+def cell_table(fit: Estimate) -> pd.DataFrame:
+    """Return one row per cell, with its counts and its rate."""
+    frame = fit.data.to_frame()
+    return frame.assign(intensity=fit.rates.ravel(), identified=fit.identified.values.ravel())
+
+
+def export(fit: Estimate, path: PathLike) -> None:
+    """Write a fit's cells as a table, or its zones as a map, as the suffix says."""
+    is_map = Path(path).suffix.lower() in _MAP_SUFFIXES
+    write_table(_zone_layer(fit) if is_map else cell_table(fit), path)
+
+
+def _zone_layer(fit: Estimate) -> gpd.GeoDataFrame:
+    """Return a feature per type and zone, with its mean rate over the observed hours."""
+    data = fit.data
+    if data.zones is None:
+        raise InputError("These counts have no zones to draw. Export a .csv or .parquet file.")
+    hours, expected = data.exposure.sum("time"), (fit.intensity * data.exposure).sum("time")
+    columns = {"arrivals": data.arrivals.sum("time"), "exposure": hours}
+    table = xr.Dataset(columns | {"intensity": expected / hours.where(hours > 0)}).to_dataframe()
+    shapes = data.zones.frame.geometry.iloc[np.tile(np.arange(len(data.zones)), len(hours))]
+    return shapes.reset_index(drop=True).to_frame("geometry").join(table.reset_index())
 
 
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:

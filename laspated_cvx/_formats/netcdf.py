@@ -13,8 +13,8 @@ import xarray as xr
 from laspated_cvx._base.errors import InputError, check_limit
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._files.atomic import replacing
-from laspated_cvx._files.integrity import check_chunks, check_hdf5, seal
 from laspated_cvx._files.paths import PathLike, existing_path, reading
+from laspated_cvx._formats.integrity import check_chunks, check_hdf5, seal
 
 FORMAT_VERSION = 2
 MAX_LOADED_BYTES = 32 * 2**30

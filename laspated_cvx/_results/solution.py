@@ -1,9 +1,16 @@
-"""The proof that comes with every fit."""
+"""What a solve hands to its fit: the certificate, and answers that only the model has."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from textwrap import fill
+from typing import Protocol
 
+import xarray as xr
+
+from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.summary import Summarised
+from laspated_cvx._convex.affine import Block
+from laspated_cvx._solvers.outcome import Outcome
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -45,3 +52,35 @@ class Certificate(Summarised):
             "gap": f"{self.gap:.2g} (relative {self.relative_gap:.2g})",
         }
         return "Certificate", rows | ({"note": fill(self.note)} if self.note else {})
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """A fit's variables: labelled and by name, and, unless it was loaded, flat and by identity."""
+
+    named: Mapping[str, xr.DataArray]
+    solved: Mapping[Block, Floats]
+
+
+class Quantity:
+    """Something that has a value in a fit."""
+
+    def _evaluated(self, values: Values) -> xr.DataArray:
+        raise NotImplementedError
+
+
+class Solution(Protocol):
+    """What only the model can work out about a fit. A loaded fit has the answers instead."""
+
+    @property
+    def outcome(self) -> Outcome:
+        """What the solver returned."""
+
+    def duals(self) -> dict[str, xr.DataArray]:
+        """Return each constraint's multipliers."""
+
+    def identified(self) -> Bools:
+        """Mark the cells that some observation reaches."""
+
+    def by_variable(self) -> Mapping[Block, Floats]:
+        """Return each variable's flat values."""

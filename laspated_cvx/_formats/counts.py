@@ -1,39 +1,47 @@
 """Counts as datasets of plain arrays, for saving."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from laspated_cvx._base.arrays import DIMS, read_only
+from laspated_cvx._base.arrays import DIMS, Ints, read_only
 from laspated_cvx._base.errors import InputError, LaspatedError
+from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.coverage import Coverage, ObservedTime
 from laspated_cvx._counts.history import Entries, History
 from laspated_cvx._counts.layout import Layout
-from laspated_cvx._counts.report import CLASSES, LEFT_OUT, FileRuns, Report
-from laspated_cvx._files.labels import decode_labels, encode_labels
-from laspated_cvx._space import Zones, geometry_of
-from laspated_cvx._space import storage as zone_storage
+from laspated_cvx._counts.report import (
+    CLASSES,
+    LEFT_OUT,
+    FileRuns,
+    Report,
+    ReportDetails,
+    details_of,
+    restored_report,
+)
+from laspated_cvx._files.paths import PathLike
+from laspated_cvx._formats import netcdf, zones
+from laspated_cvx._formats.labels import decode_labels, encode_labels
 from laspated_cvx._time import calendar_from_json, calendar_to_json
 from laspated_cvx._time.timeline import Timeline
-
-if TYPE_CHECKING:
-    from laspated_cvx._counts.counts import Counts
 
 _PIECE_FIELDS = ("start", "end", "slot", "cycle", "visit")
 _EXTRA = "coordinate_"
 
 
-def to_groups(counts: "Counts") -> dict[str, xr.Dataset]:
+def save_counts(counts: Counts, path: PathLike) -> None:
+    """Write counts to a file of their own."""
+    netcdf.write(path, "counts", to_groups(counts))
+
+
+def to_groups(counts: Counts) -> dict[str, xr.Dataset]:
     """Describe counts wholly. Every group's name starts with ``counts``."""
-    layout = counts._layout
+    own, layout = arrays_of(counts), layout_of(counts)
     main = xr.Dataset(
         {
-            "arrivals": (DIMS, counts._arrivals),
-            "observations": _without_repeats(counts._observations, layout.shape),
-            "exposure": _without_repeats(counts._exposure, layout.shape),
+            "arrivals": (DIMS, own.arrivals),
+            "observations": _without_repeats(own.observations, layout.shape),
+            "exposure": _without_repeats(own.exposure, layout.shape),
             "durations": _without_repeats(layout.durations, layout.shape),
             "unlocated": (("type", "time"), counts.unlocated.to_numpy()),
         },
@@ -55,23 +63,25 @@ def to_groups(counts: "Counts") -> dict[str, xr.Dataset]:
         )
     groups = {"counts": main}
     if layout.zones is not None:
-        groups["counts_zones"] = zone_storage.to_dataset(geometry_of(layout.zones).partition)
-    if counts._report is not None:
-        groups["counts_report"] = _report_dataset(counts._report)
-    if counts._history is not None:
-        groups["counts_periods"] = _history_dataset(counts._history)
+        groups["counts_zones"] = zones.to_dataset(layout.zones)
+    if own.report is not None:
+        groups["counts_report"] = _report_dataset(own.report)
+    if own.history is not None:
+        groups["counts_periods"] = _history_dataset(own.history)
     return groups
 
 
-def from_groups(groups: dict[str, xr.Dataset]) -> tuple[Any, ...]:
-    """Return the fields of the counts that `to_groups` described."""
+def from_groups(groups: dict[str, xr.Dataset]) -> Counts:
+    """Return the counts that `to_groups` described."""
     try:
         main = groups["counts"]
         layout = _layout(main, groups.get("counts_zones"))
         report, history = groups.get("counts_report"), groups.get("counts_periods")
-        return (
+        return Counts(
             layout,
-            *(_three_axes(main[name]) for name in ("arrivals", "observations", "exposure")),
+            _three_axes(main["arrivals"]),
+            _three_axes(main["observations"]),
+            _three_axes(main["exposure"]),
             main["unlocated"].to_numpy(),
             None if report is None else _report(report, layout.tz),
             None if history is None else _history(history, layout.shape[2]),
@@ -82,17 +92,17 @@ def from_groups(groups: dict[str, xr.Dataset]) -> tuple[Any, ...]:
         raise InputError(f"The saved counts are damaged or incomplete: {error!r}.") from error
 
 
-def _without_repeats(values: NDArray[Any], shape: tuple[int, ...]) -> xr.Variable:
+def _without_repeats(values: np.ndarray, shape: tuple[int, ...]) -> xr.Variable:
     repeated = [dim for dim, n, full in zip(DIMS, values.shape, shape, strict=True) if n < full]
     return xr.Variable(DIMS, values).squeeze(repeated)
 
 
-def _three_axes(saved: xr.DataArray) -> NDArray[Any]:
+def _three_axes(saved: xr.DataArray) -> np.ndarray:
     return np.ascontiguousarray(saved.variable.set_dims(DIMS).to_numpy())
 
 
 def _layout(main: xr.Dataset, saved_zones: xr.Dataset | None) -> Layout:
-    def optional(name: str) -> Any:
+    def optional(name: str) -> np.ndarray | None:
         return main[name].to_numpy() if name in main else None
 
     def index(dim: str) -> pd.Index:
@@ -102,7 +112,7 @@ def _layout(main: xr.Dataset, saved_zones: xr.Dataset | None) -> Layout:
     if "covariates" in main:
         dims = main["covariates"].dims
         coords = {dim: (dim, index(str(dim)).to_numpy()) for dim in dims}
-        covariates = xr.DataArray(read_only(optional("covariates")), coords, dims, "covariates")
+        covariates = xr.DataArray(read_only(main["covariates"].values), coords, dims, "covariates")
     names = [str(name) for name in main.data_vars if str(name).startswith(_EXTRA)]
     extras = [main[f"{_EXTRA}{k}"] for k in range(len(names))]
     calendar = main.attrs.get("calendar")
@@ -113,23 +123,24 @@ def _layout(main: xr.Dataset, saved_zones: xr.Dataset | None) -> Layout:
         given_edges=optional("edges"),
         given_distances=optional("distances"),
         covariates=covariates,
-        zones=None if saved_zones is None else Zones(zone_storage.from_dataset(saved_zones)),
+        zones=None if saved_zones is None else zones.from_dataset(saved_zones),
         calendar=None if calendar is None else calendar_from_json(calendar),
         tz=main.attrs["tz"],
     )
 
 
 def _report_dataset(report: Report) -> xr.Dataset:
-    rows = {name: (f"{name}_row", report._rows[name]) for name in LEFT_OUT}
+    details = details_of(report)
+    rows = {name: (f"{name}_row", details.rows[name]) for name in LEFT_OUT}
     attrs = {name: getattr(report, name) for name in (*CLASSES, "window_inferred", "notes")}
-    saved = xr.Dataset({**rows, "windows": (("window", "end"), report._windows)}, attrs=attrs)
-    if report._events is not None:
-        saved["events"] = ("class", report._events)
-    if any(name is not None for name in report._files.names):
-        saved["file_names"] = encode_labels("file", np.array(report._files.names, object))
-        saved["file_starts"] = ("run", report._files.starts)
-        saved["file_codes"] = ("run", report._files.codes)
-    if (observed := report._observed) is not None:
+    saved = xr.Dataset({**rows, "windows": (("window", "end"), details.windows)}, attrs=attrs)
+    if details.events is not None:
+        saved["events"] = ("class", details.events)
+    if any(name is not None for name in details.files.names):
+        saved["file_names"] = encode_labels("file", np.array(details.files.names, object))
+        saved["file_starts"] = ("run", details.files.starts)
+        saved["file_codes"] = ("run", details.files.codes)
+    if (observed := details.observed) is not None:
         saved.update(_coverage_variables(observed.coverage, "observed_"))
         saved["slack"] = (("slack_window", "end"), observed.slack)
         if observed.extremes is not None:
@@ -153,17 +164,10 @@ def _report(saved: xr.Dataset, tz: str | None) -> Report:
         coverage, events = _coverage(saved, "observed_"), int(attrs["window_events"])
         observed = ObservedTime(coverage, arrays["slack"], arrays.get("extremes"), events)
     sizes: dict[str, int] = {name: int(attrs[name]) for name in CLASSES}
-    return Report(
-        **sizes,
-        window_inferred=bool(saved.attrs["window_inferred"]),
-        notes=tuple(saved.attrs["notes"]),
-        _rows={name: arrays[name] for name in LEFT_OUT},
-        _windows=arrays["windows"],
-        _tz=tz,
-        _events=arrays.get("events"),
-        _files=files,
-        _observed=observed,
-    )
+    rows: dict[str, Ints] = {name: arrays[name] for name in LEFT_OUT}
+    details = ReportDetails(rows, arrays["windows"], tz, arrays.get("events"), files, observed)
+    inferred, notes = bool(attrs["window_inferred"]), tuple(saved.attrs["notes"])
+    return restored_report(sizes, inferred, notes, details)
 
 
 def _coverage_variables(coverage: Coverage, prefix: str = "") -> dict[str, xr.Variable]:

@@ -1,0 +1,73 @@
+"""What all inference starts from: rates, and the counts that they were fitted to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import xarray as xr
+
+from laspated_cvx._base.arrays import Amounts, Bools, Floats
+from laspated_cvx._base.errors import InputError
+from laspated_cvx._counts import Counts, arrays_of, layout_of
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Rates that are λ = βᵀx / D, and nothing else."""
+
+    coefficients: xr.DataArray
+    covariates: xr.DataArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """Rates over (type, zone, time), whatever model or solver gave them."""
+
+    data: Counts
+    rates: Floats
+    # It may cost as much as a solve, so it is called only if `identified` is needed.
+    find_identified: Callable[[], Bools]
+    linear: Linear | None = None
+    has_coefficients: bool = False
+
+    @property
+    def arrivals(self) -> Amounts:
+        """M, over the cells."""
+        return arrays_of(self.data).arrivals
+
+    @property
+    def exposure(self) -> Floats:
+        """E, with length 1 on the axes along which it does not vary."""
+        return arrays_of(self.data).exposure
+
+    @property
+    def units(self) -> str:
+        """The units of the rates."""
+        return rate_units(self.data)
+
+    @property
+    def intensity(self) -> xr.DataArray:
+        """The rates with their labels."""
+        return layout_of(self.data).label(self.rates, "intensity", units=self.units)
+
+    @cached_property
+    def identified(self) -> xr.DataArray:
+        """True in the cells that some observation reaches."""
+        return layout_of(self.data).label(self.find_identified(), "identified")
+
+    def linear_for(self, purpose: str, advice: str) -> Linear:
+        """Return the covariate structure, or say why there is none."""
+        if self.linear is not None:
+            return self.linear
+        reason = "has no coefficients"
+        if self.has_coefficients:
+            reason = "uses its coefficients with other variables or under exp"
+        raise InputError(
+            f"{purpose} needs a covariate fit, whose rates are βᵀx / D alone, but this model "
+            f"{reason}. {advice}"
+        )
+
+
+def rate_units(data: Counts) -> str:
+    """Return the units of rates that are fitted to some counts."""
+    return f"events per {layout_of(data).unit.removesuffix('s')}"
