@@ -114,7 +114,7 @@ def _trades(first: Gather, second: Gather) -> tuple[Ints, Ints, Floats]:
     for ours, theirs in zip(first.tables, second.tables, strict=True):
         left, right = np.unique(ours), np.unique(theirs)
         if min(len(left), len(right)) == 1:
-            labels = np.zeros(len(left) + len(right), np.intp)
+            labels: Ints = np.zeros(len(left) + len(right), np.intp)
         else:
             ends = np.searchsorted(left, ours), len(left) + np.searchsorted(right, theirs)
             labels = label_pairs(len(left) + len(right), np.column_stack(ends))

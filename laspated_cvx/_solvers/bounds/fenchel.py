@@ -78,7 +78,7 @@ class Priced:
         return stopped
 
     def least_value(self, z: Floats, correction: float) -> float:
-        """Return at most Σ (min of φ(u) − y·(u − offset)) + d·K z, for any moved duals y = dual + d.
+        """Return at most Σ (min of φ(u) − y·(u − offset)) + d·K z, for moved duals y = dual + d.
 
         The moves have Σ d² / weight ≤ correction². An entry's value is concave in its move, so it
         lies above the chord between the longest moves. The squares of the shares of those that the
