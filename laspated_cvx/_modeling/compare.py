@@ -1,9 +1,11 @@
 """Checking gradient methods against a conic reference."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Final
+from typing import TYPE_CHECKING, Final, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,22 @@ import pandas as pd
 from laspated_cvx._base.errors import InputError, check_choice, listed
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._modeling.model import Model
-from laspated_cvx._modeling.options import VARIANTS, Bound, Solver, checked_workers
+from laspated_cvx._modeling.options import (
+    VARIANTS,
+    Bound,
+    MethodOptions,
+    Solver,
+    Variant,
+    checked_workers,
+)
 from laspated_cvx._results import Fit, findings_of
 from laspated_cvx._solvers.outcome import Settings
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _REFERENCE: Final = "clarabel"
-_OPTIONS = ("solver", "tol", "abs_tol", "max_iter", "variant", "bound", "stop", "sigma", "step")
+_OPTIONS = tuple(MethodOptions.__annotations__)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,7 +49,7 @@ class Comparison(Summarised):
     table: pd.DataFrame
     fits: dict[str, Fit]
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw each method's upper and lower bound closing on the optimum. Return the axes."""
         from laspated_cvx._plot.bounds import draw_comparison
 
@@ -54,7 +66,7 @@ class Comparison(Summarised):
 
 def compare_solvers(
     model: Model,
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = VARIANTS,
+    methods: Sequence[Variant | Literal["scs"]] | Mapping[str, MethodOptions] = VARIANTS,
     *,
     tol: float = 1e-8,
     max_iter: int | None = 1000,
@@ -75,10 +87,10 @@ def compare_solvers(
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}.")
     if not isinstance(methods, Mapping):
-        names: Any = methods if isinstance(methods, list | tuple) else [methods]
+        names = methods if isinstance(methods, list | tuple) else [cast("Variant", methods)]
         for name in names:
             check_choice("method", name, (*VARIANTS, "scs"))
-        methods = {name: {"solver" if name == "scs" else "variant": name} for name in names}
+        methods = {name: {"solver": name} if name == "scs" else {"variant": name} for name in names}
     if _REFERENCE in methods:
         raise InputError(f"The name {_REFERENCE!r} is taken by the reference.")
     usual = Settings(tol, 0.0, max_iter, bound=bound, workers=checked_workers(None, None, True))
@@ -93,7 +105,7 @@ def compare_solvers(
         own = {key: value for key, value in options.items() if key != "solver"}
         runs[name] = (
             options.get("solver", "projected_gradient"),
-            replace(usual, every_iterate=True, **own),
+            replace(usual, every_iterate=True, **own),  # type: ignore[arg-type]
         )
     fits, rows = {}, {}
     for name, (solver, settings) in runs.items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import TYPE_CHECKING, Literal, TypedDict, get_args
 
 from laspated_cvx._base.errors import InputError, check_choice
 from laspated_cvx._base.options import named
@@ -17,6 +17,22 @@ Solver = Literal["auto", "projected_gradient", "clarabel", "scs"]
 Variant = Literal["scaled", "feasible", "boundary"]
 Bound = Literal["tight", "linear", "cutting_plane"]
 Stop = Literal["gap", "objective", "iterations"]
+
+
+class MethodOptions(TypedDict, total=False):
+    """The options of `Model.solve` that say how to solve."""
+
+    solver: Solver
+    tol: float
+    abs_tol: float
+    max_iter: int | None
+    variant: Variant
+    bound: Bound
+    stop: Stop
+    sigma: float
+    step: float
+
+
 SOLVERS, VARIANTS, BOUNDS, STOPS = map(get_args, (Solver, Variant, Bound, Stop))
 
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from inspect import signature
 from itertools import takewhile
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._modeling.model import Model, Point
-from laspated_cvx._modeling.options import Solver, checked_workers
+from laspated_cvx._modeling.options import MethodOptions, Solver, checked_workers
 from laspated_cvx._modeling.variables import Intensity
 from laspated_cvx._results import Fit, findings_of, outcome_of
 from laspated_cvx._solvers.outcome import BUILT_IN, Settings
@@ -20,6 +20,8 @@ from laspated_cvx._solvers.trend import MOST_POINTS, extrapolated, shares_of_lat
 from laspated_cvx._solvers.workers import progress_bar
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from laspated_cvx._solvers.graph.form import GraphForm
 
 # Steps are solved together up to this many cells, which bounds the memory of a cross-validation.
@@ -27,8 +29,17 @@ _CELLS_AT_ONCE = 2**23
 _STEPS_AT_ONCE = 32
 
 
+class SolveOptions(MethodOptions, total=False):
+    """All the options of `Model.solve`."""
+
+    start: Point | None
+    threads: int | None
+    client: Client | None
+    progress: bool
+
+
 def solve_path(
-    build: Callable[[float], Model], weights: Iterable[float], **options: Any
+    build: Callable[[float], Model], weights: Iterable[float], **options: Unpack[SolveOptions]
 ) -> list[Fit]:
     """Solve a model at each weight in turn, starting from where the fits before it point.
 

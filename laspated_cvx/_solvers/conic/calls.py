@@ -2,8 +2,8 @@
 
 import signal
 import threading
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +25,7 @@ class Request:
     max_iter: int | None
     expand_squares: bool = False
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, float]:
         """Return the solver's own options."""
         usual = 20_000 if self.solver == "scs" else 200
         limit = usual if self.max_iter is None else min(self.max_iter, 10**9)
@@ -62,7 +62,7 @@ def solve_program(program: Program, request: Request, stop: Ints) -> Answer:
     return Answer(None, answer.status, answer.iterations)
 
 
-def _clarabel(program: Program, options: dict[str, Any], stop: Ints) -> Answer:
+def _clarabel(program: Program, options: dict[str, float], stop: Ints) -> Answer:
     import clarabel
 
     settings = clarabel.DefaultSettings()
@@ -83,7 +83,7 @@ def _clarabel(program: Program, options: dict[str, Any], stop: Ints) -> Answer:
     return Answer(point, status, result.iterations)
 
 
-def _scs(program: Program, options: dict[str, Any]) -> Answer:
+def _scs(program: Program, options: dict[str, float]) -> Answer:
     import scs
 
     # Older SCS warns of sparse arrays, and takes sparse matrices.
@@ -101,7 +101,7 @@ def _scs(program: Program, options: dict[str, Any]) -> Answer:
     return Answer(point, info["status"], info["iter"])
 
 
-def pass_on_ctrl_c(info: dict[str, Any]) -> None:
+def pass_on_ctrl_c(info: Mapping[str, object]) -> None:
     """Raise the interrupt that SCS caught: it takes the signal for itself, and only returns."""
     import scs
 

@@ -1,9 +1,8 @@
 """Canonicalising all that no weight changes, once for many batches and many solves."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -98,7 +97,7 @@ def _joined(batches: list[Batch]) -> Batch:
     """Return the batches as one, without their squares."""
     flats = [flat for flat, _ in batches]
 
-    def by_cell(arrays: Any) -> Floats:
+    def by_cell(arrays: Iterable[Floats]) -> Floats:
         halves = [np.split(each, [flat.size]) for each, flat in zip(arrays, flats, strict=True)]
         return np.concatenate([own for own, _ in halves] + [rows for _, rows in halves])
 

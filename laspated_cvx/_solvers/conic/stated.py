@@ -1,11 +1,13 @@
 """A sparse form stated in CVXPY, on scaled variables."""
 
+from __future__ import annotations
+
 import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import eq, ge, le
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,9 @@ from laspated_cvx._convex.atoms import Poisson
 from laspated_cvx._convex.sparse_form import SparseForm
 from laspated_cvx._solvers.conic.calls import Answer, Request, pass_on_ctrl_c
 from laspated_cvx._solvers.conic.dual import Cones, Standard
+
+if TYPE_CHECKING:
+    import cvxpy as cp
 
 # CVXPY numbers its objects with a global counter, so only one thread may build at a time.
 BUILDING = threading.Lock()
@@ -29,10 +34,10 @@ class Scaled:
     ``unit * objective + constant``. ``prices`` turn the constraints' duals into the cells'.
     """
 
-    variable: Any
-    z: Any
-    objective: Any
-    constraints: list[Any]
+    variable: cp.Variable
+    z: cp.Expression
+    objective: cp.Expression
+    constraints: list[cp.Constraint]
     unit: float
     constant: float
     prices: list[tuple[Bools, Floats]]
@@ -63,7 +68,7 @@ def scaled_form(flat: SparseForm, sizes: Floats) -> Scaled:
     shift = np.concatenate([np.zeros(n), flat.shift]) / sizes
     cost, unit = flat.cost * sizes, objective_unit(flat, sizes)
 
-    def cells(chosen: Any) -> Any:
+    def cells(chosen: Bools) -> cp.Expression:
         return to_cells[chosen] @ variable + shift[chosen]
 
     seen = flat.count > 0
@@ -95,7 +100,7 @@ def scaled_form(flat: SparseForm, sizes: Floats) -> Scaled:
     )
 
 
-def run(problem: Any, form: Scaled, request: Request) -> tuple[Answer, Callable[[], float]]:
+def run(problem: cp.Problem, form: Scaled, request: Request) -> tuple[Answer, Callable[[], float]]:
     """Solve a CVXPY problem. Also return a function that bounds its optimum from below.
 
     Every failure becomes an answer without a point.

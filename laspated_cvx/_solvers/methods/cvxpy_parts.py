@@ -1,6 +1,8 @@
 """Models with users' own CVXPY parts, which only a conic solver can solve or bound."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -14,6 +16,11 @@ from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.outcome import Outcome
 from laspated_cvx._solvers.sparse.start import near_point
 from laspated_cvx._solvers.task import Task
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+_Node = TypeVar("_Node", "cp.Expression", "cp.Constraint")
 
 _TOLERANCE = 1e-7
 # Accuracies to ask for in turn, as shares of the tolerance.
@@ -95,7 +102,7 @@ def _solve(task: Task, foreign: Foreign, solver: str) -> Outcome:
     return Outcome(best, history, WithCvxpyParts.name, prices, False, note, rounding=slack)
 
 
-def _stated(form: Scaled, problem: Problem, foreign: Foreign) -> Any:
+def _stated(form: Scaled, problem: Problem, foreign: Foreign) -> cp.Problem:
     """Join the CVXPY parts to a scaled form, with its variables in the place of theirs."""
     import cvxpy as cp
 
@@ -103,9 +110,9 @@ def _stated(form: Scaled, problem: Problem, foreign: Foreign) -> Any:
     # An indicator's constraints are among the limits.
     swaps |= {id(each): cp.Constant(0.0) for each in foreign.indicators}
 
-    def swapped(part: Any) -> Any:
+    def swapped(part: _Node) -> _Node:
         if id(part) in swaps:
-            return swaps[id(part)]
+            return swaps[id(part)]  # type: ignore[return-value]
         if isinstance(part, cp.atoms.atom.Atom | cp.constraints.constraint.Constraint):
             return part.copy([*map(swapped, part.args)])
         return part
@@ -118,13 +125,13 @@ def _stated(form: Scaled, problem: Problem, foreign: Foreign) -> Any:
     return cp.Problem(objective, [*form.constraints, *limits])
 
 
-def _worth_of_slack(constraints: list[Any], form: Scaled) -> float:
+def _worth_of_slack(constraints: list[cp.Constraint], form: Scaled) -> float:
     """Return what a point can gain by missing the CVXPY constraints within their tolerance."""
     worth = 0.0
     for each in constraints[len(form.constraints) :]:
         size = max(np.abs(side.value).max() for side in each.args)
         price = sum(np.abs(dual.value).sum() for dual in each.dual_variables)
-        worth += 10 * _TOLERANCE * price * max(size, np.abs(form.z.value).max())
+        worth += 10 * _TOLERANCE * price * max(size, np.abs(np.asarray(form.z.value)).max())
     return worth
 
 
@@ -134,7 +141,7 @@ def foreign_value(problem: Problem, x: Floats) -> tuple[float, str | None]:
         return 0.0, None
     x = x[: problem.size]
 
-    def sides(point: Floats) -> list[list[Any]]:
+    def sides(point: Floats) -> list[list[Floats]]:
         for block, values in problem.split(point).items():
             foreign.variables[block].value = values
         return [[np.array(side.value) for side in each.args] for each in foreign.limits]
@@ -146,7 +153,7 @@ def foreign_value(problem: Problem, x: Floats) -> tuple[float, str | None]:
         nudged, exact = sides(x + nudge), sides(x)
         value = float(sum(np.asarray(term.value, float).sum() for term in foreign.terms))
         for each, near, at in zip(foreign.limits, nudged, exact, strict=True):
-            excess, allowed = np.asarray(each.violation()), 0.0
+            excess, allowed = np.asarray(each.violation()), np.zeros(())
             for moved, side in zip(near, at, strict=True):
                 room = np.abs(moved - side) + _TOLERANCE * np.abs(side)
                 allowed = allowed + (room if room.shape == excess.shape else room.max())

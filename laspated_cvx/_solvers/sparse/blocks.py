@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ def _load(
     arrays: _BlockArrays,
     cells: Ints,
     n: int,
-    limits: Any,
+    limits: tuple[Floats, Floats],
     scale: Floats,
     normals: Floats,
     work: Floats,

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -198,7 +197,9 @@ class FeasibleSet:
             # A long way leaves the rows off by rounding, which a second, short one puts right.
             for _ in range(2):
                 if self._row_blocks is None:
-                    found: Any = self._row_by_row(point, scale, *sides)
+                    found: tuple[Floats, Floats] | tuple[Floats, Floats, int] | None = (
+                        self._row_by_row(point, scale, *sides)
+                    )
                 else:
                     found = self._row_blocks.run(point, scale, *sides)
                 if found is None or not np.isfinite(found[0]).all():
@@ -236,7 +237,7 @@ class FeasibleSet:
 
     def _row_by_row(
         self, z: Floats, scale: Floats, low: Floats, high: Floats
-    ) -> tuple[Floats, ...]:
+    ) -> tuple[Floats, Floats]:
         flat, n = self.flat, self.flat.size
         rows = flat.rows.indptr.astype(np.int64), flat.rows.indices.astype(np.int64), flat.rows.data
         free, multipliers = z.copy(), np.zeros(len(flat.shift))

@@ -5,7 +5,6 @@ cell × dual → count, which is what makes a line search needless.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import qdldl
@@ -27,12 +26,12 @@ _MOST_HALVINGS = 60
 class _System:
     """[D + Q, Rᵀ; R, -1/D], whose pattern is ordered once and factorised at every step."""
 
-    def __init__(self, hessian: Any, rows: Any) -> None:
+    def __init__(self, hessian: sparse.sparray, rows: sparse.sparray) -> None:
         self._size = hessian.shape[0]
         self._fixed = sparse.block_array([[hessian, rows.T], [rows, None]], format="csr")
         self._upper = (sparse.triu(self._fixed, 1) + sparse.eye_array(sum(rows.shape))).tocsc()
         self._upper.sort_indices()
-        self._factor: Any = None
+        self._factor: qdldl.Solver | None = None
 
     def factorise(self, curvature: Floats) -> None:
         size = self._size
@@ -48,6 +47,7 @@ class _System:
             self._factor.update(self._upper, upper=True)
 
     def solve(self, right: Floats) -> Floats:
+        assert self._factor is not None
         solution = self._factor.solve(right)
         for _ in range(_REFINEMENTS):
             solution += self._factor.solve(
