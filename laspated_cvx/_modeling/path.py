@@ -15,8 +15,8 @@ from laspated_cvx._modeling.model import Model, Point
 from laspated_cvx._modeling.options import MethodOptions, Solver, checked_workers
 from laspated_cvx._modeling.variables import Intensity
 from laspated_cvx._results import Fit, findings_of, outcome_of
+from laspated_cvx._solvers.extrapolation import MOST_POINTS, extrapolated, shares_of_latest
 from laspated_cvx._solvers.outcome import BUILT_IN, Settings
-from laspated_cvx._solvers.trend import MOST_POINTS, extrapolated, shares_of_latest
 from laspated_cvx._solvers.workers import progress_bar
 
 if TYPE_CHECKING:

@@ -2,10 +2,13 @@
 
 import hashlib
 import io
+import pickle
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
@@ -14,6 +17,11 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from laspated_cvx._base.arrays import read_only
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+_Input = TypeVar("_Input", bound="np.ndarray | NamedTuple")
+# Kernels index with unsigned numbers where they can, which spares the check for a negative one.
+Index = int | np.integer
 
 
 class _CheckedFiles(IndexDataCacheFile):
@@ -43,12 +51,49 @@ def _is_whole(path: str) -> bool:
     return hashlib.sha256(content[:-_DIGEST_SIZE]).digest() == content[-_DIGEST_SIZE:]
 
 
+def _sources_stamp(function: Callable[..., object]) -> bytes:
+    """Return a digest of what a kernel is made of. numba's own stamp covers only its file.
+
+    That is this module, the kernel's, and in turn those of its package from which they take
+    compiled functions or named tuples; and the constants that any of them holds.
+    """
+    package = function.__module__.partition(".")[0]
+    digest, names = hashlib.sha256(), [__name__, function.__module__]
+    for name in names:
+        held = function.__globals__ if name == function.__module__ else vars(sys.modules[name])
+        with suppress(OSError):  # in an archive, the kernel's own stamp changes with any file
+            digest.update(Path(held.get("__file__", "")).read_bytes())
+        for label, value in held.items():
+            if _is_constant(value):
+                digest.update(pickle.dumps((label, value)))
+            elif (home := _home(value)).partition(".")[0] == package and home not in names:
+                names.append(home)
+    return digest.digest()
+
+
+def _is_constant(value: object) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_constant, value))
+    return isinstance(value, int | float | np.number | np.ndarray)
+
+
+def _home(value: object) -> str:
+    """Return the name of the module behind a value that compiled code can use, if there is one."""
+    if isinstance(value, ModuleType):
+        return value.__name__
+    # Compiled functions and intrinsics are instances of numba's classes.
+    compiled = type(value).__module__.startswith("numba.")
+    if compiled or (isinstance(value, type) and issubclass(value, tuple)):
+        return value.__module__
+    return ""
+
+
 class _Cache(FunctionCache):
     """A cache that only saves time: whatever becomes of its files, the kernel runs."""
 
     def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
+        stamp = self._impl.locator.get_source_stamp(), _sources_stamp(function)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def save_overload(self, sig: object, data: object) -> None:
@@ -60,21 +105,21 @@ class _Cache(FunctionCache):
                 Path(self._cache_file._index_path).unlink()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache on disk where a folder is writable."""
     compiled = numba.njit(function, nogil=True, error_model="numpy")
     with suppress(RuntimeError):  # no folder is
         compiled._cache = _Cache(function)  # type: ignore[attr-defined]
-    return compiled
+    return cast(_Function, compiled)
 
 
-def inner(function: Callable[..., Any], **options: Any) -> Any:
+def inner(function: _Function, **options: object) -> _Function:
     """Compile a function that only kernels call. It is cached as a part of them."""
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return numba.njit(function, **options)
+    return cast(Callable[..., _Function], numba.njit)(function, **options)
 
 
-def allocation_free(function: Callable[..., Any]) -> Any:
+def allocation_free(function: _Function) -> _Function:
     """Compile an inner function that allocates nothing, and so need not count references.
 
     Counting them is atomic: it would make threads that share an array wait for each other.
@@ -82,16 +127,16 @@ def allocation_free(function: Callable[..., Any]) -> Any:
     return inner(function, _nrt=False)
 
 
-def summing(function: Callable[..., Any]) -> Any:
+def summing(function: _Function) -> _Function:
     """Compile such a function, and let it add in any order, so that its sums use vectors."""
     return inner(function, _nrt=False, fastmath={"reassoc", "contract"})
 
 
-def kernel_input(given: Any) -> Any:
+def kernel_input(given: _Input) -> _Input:
     """Give an array, or a named tuple of them, the same numba type however it was made.
 
     Kernels then compile once.
     """
     if isinstance(given, tuple):
-        return type(given)(*map(kernel_input, given))
-    return read_only(np.ascontiguousarray(given))
+        return cast(_Input, cast(NamedTuple, given)._make(map(kernel_input, given)))
+    return cast(_Input, read_only(np.ascontiguousarray(given)))

@@ -255,7 +255,8 @@ class CompiledLogPoisson(LogPoisson):
         inputs = u.reshape(-1, length), hours, lines.ravel(), count.reshape(-1, length)
         slope, expected = np.empty(u.shape), np.empty(u.shape)
         outputs = slope.reshape(-1, length), expected.reshape(-1, length)
-        value, size = _log_poisson(*map(kernel_input, inputs), *outputs).sum(axis=1)
+        u, hours, lines, count = map(kernel_input, inputs)
+        value, size = _log_poisson(u, hours, lines, count, *outputs).sum(axis=1)
         return Expansion(float(value), float(size), slope, expected)
 
 

@@ -4,18 +4,26 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
+
+from laspated_cvx._base.arrays import Ints
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _SECONDS_BEFORE_BAR = 2.0
 _SECONDS_BETWEEN_LOOKS = 0.05
 # They start only when none is idle.
 _MOST_THREADS = 1024
+
+_Job = TypeVar("_Job")
+_Result = TypeVar("_Result")
 
 
 def available_cores() -> int:
@@ -26,14 +34,14 @@ def available_cores() -> int:
 
 
 @cache
-def _helpers() -> ThreadPoolExecutor:
+def _thread_pool() -> ThreadPoolExecutor:
     """Return threads that outlast a solve, since starting one takes as long as a small solve."""
     return ThreadPoolExecutor(_MOST_THREADS, "laspated")
 
 
 if hasattr(os, "register_at_fork"):
     # A forked process has none of its parent's threads.
-    os.register_at_fork(after_in_child=_helpers.cache_clear)
+    os.register_at_fork(after_in_child=_thread_pool.cache_clear)
 
 
 def _someone_watches() -> bool:
@@ -41,8 +49,15 @@ def _someone_watches() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
+class Progress(Protocol):
+    """Hears how much of the work is done."""
+
+    def __call__(self, done: int, note: str = "") -> None:
+        """Report the units done so far, and a note to show beside them."""
+
+
 @contextmanager
-def progress_bar(shown: bool, total: int | None, unit: str) -> Iterator[Callable[..., None]]:
+def progress_bar(shown: bool, total: int | None, unit: str) -> Iterator[Progress]:
     """Yield a function that reports the work done. A bar appears once the work proves long."""
     due, bar = time.monotonic() + _SECONDS_BEFORE_BAR, None
 
@@ -70,18 +85,21 @@ class Workers:
     """Where jobs run."""
 
     threads: int = 1
-    client: Any = None
+    client: "Client | None" = None
     progress: bool = False
 
-    def run(self, function: Callable[..., Any], jobs: Sequence[Any], brief: bool = False) -> list:
+    def run(
+        self, function: Callable[[_Job, Ints], _Result], jobs: Sequence[_Job], brief: bool = False
+    ) -> list[_Result]:
         """Return ``function(job, stop)`` for each job, in order.
 
         ``stop`` is a flag that kernels poll, so that Ctrl-C ends a solve promptly. The calling
         thread stays free to hear Ctrl-C, unless the jobs are brief: then it shares them.
         """
-        stop, results, queue = np.zeros(1, dtype=np.int64), {}, enumerate(jobs)
+        stop, queue = np.zeros(1, dtype=np.int64), enumerate(jobs)
+        results: dict[int, _Result] = {}
 
-        def work(report: Callable[[int], None] | None = None) -> None:
+        def work(report: Progress | None = None) -> None:
             for number, job in queue:
                 if stop[0]:
                     return
@@ -90,8 +108,8 @@ class Workers:
                     report(len(results))
 
         remote, helpers = self.client is not None, min(self.threads, len(jobs)) - brief
-        pool = self.client.get_executor(pure=False) if remote else _helpers()
-        futures = []
+        pool = _thread_pool() if self.client is None else self.client.get_executor(pure=False)
+        futures: list[Future] = []
         try:
             if remote:
                 futures += [pool.submit(function, job, stop) for job in jobs]
@@ -116,6 +134,6 @@ class Workers:
         finally:
             if remote:
                 pool.shutdown(wait=False)
-        return (
-            [each.result() for each in futures] if remote else [*map(results.get, range(len(jobs)))]
-        )
+        if remote:
+            return [each.result() for each in futures]
+        return [results[number] for number in range(len(jobs))]

@@ -64,3 +64,68 @@ def test_a_full_disk_leaves_no_stale_code(run, tmp_path, monkeypatch, failing):
         patch.setattr(os, "replace", full)
         assert [run(), run()] == [(100, False), (100, False)]
     assert [run(), run()] == [(100, False), (100, True)]
+
+
+PARTS = {
+    "__init__": "",
+    "outer": """
+from laspated_cvx._solvers.compile import kernel
+from parts.middle import Pair, shifted
+
+@kernel
+def result(pair):
+    return shifted(pair.a) - pair.b
+""",
+    "middle": """
+from laspated_cvx._solvers.compile import inner
+from parts import deep
+from parts.numbers import SHIFT, unused
+from parts.pair import Pair
+
+@inner
+def shifted(x):
+    return deep.scaled(x) + SHIFT
+""",
+    "deep": """
+from laspated_cvx._solvers.compile import inner
+
+@inner
+def scaled(x):
+    return 3 * x
+""",
+    "numbers": "SHIFT = 100\ndef unused(): return 1",
+    "pair": "from collections import namedtuple\nPair = namedtuple('Pair', 'a b')",
+}
+
+
+@pytest.mark.parametrize(
+    ("module", "old", "new", "value", "cached"),
+    [
+        ("middle", "+ SHIFT", "- SHIFT", -95, False),
+        ("deep", "3 * x", "4 * x", 107, False),
+        ("numbers", "100", "200", 205, False),
+        ("pair", "a b", "b a", 105, False),
+        ("numbers", "return 1", "return 2", 105, True),
+    ],
+)
+def test_an_edit_to_any_part_of_a_kernel_compiles_it_anew(
+    tmp_path, monkeypatch, module, old, new, value, cached
+):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+    (tmp_path / "parts").mkdir()
+    for name, source in PARTS.items():
+        (tmp_path / "parts" / f"{name}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def run():
+        try:
+            outer = importlib.import_module("parts.outer")
+            return outer.result(outer.Pair(a=2, b=1)), bool(outer.result.stats.cache_hits)
+        finally:
+            for name in ["parts", *(f"parts.{name}" for name in PARTS)]:
+                sys.modules.pop(name, None)
+
+    assert run() == (105, False)
+    (tmp_path / "parts" / f"{module}.py").write_text(PARTS[module].replace(old, new))
+    assert run() == (value, cached)

@@ -17,8 +17,8 @@ from random_models import (
 import laspated_cvx as lsp
 from laspated_cvx._modeling import path
 from laspated_cvx._solvers import workers
+from laspated_cvx._solvers.extrapolation import shares_of_latest
 from laspated_cvx._solvers.graph import solve as graph
-from laspated_cvx._solvers.trend import shares_of_latest
 
 WEIGHTS = np.geomspace(0.01, 10, 9)
 

@@ -208,7 +208,7 @@ def test_brief_jobs_do_not_wait_for_a_helper_that_has_not_begun(monkeypatch):
     released = threading.Event()
     with ThreadPoolExecutor(1) as busy:
         blocker = busy.submit(released.wait, 10)
-        monkeypatch.setattr(workers, "_helpers", lambda: busy)
+        monkeypatch.setattr(workers, "_thread_pool", lambda: busy)
         assert workers.Workers(2).run(lambda job, _: -job, range(3), brief=True) == [0, -1, -2]
         released.set()
     assert blocker.result()

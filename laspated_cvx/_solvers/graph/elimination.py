@@ -4,13 +4,20 @@ Eliminating a node links all its remaining neighbours to each other. Which links
 the graph alone, so it is planned once for all blocks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from laspated_cvx._base.arrays import Ints
-from laspated_cvx._solvers.compile import allocation_free, inner
-from laspated_cvx._solvers.graph.lanes import if_less, inverse, load, splat, store
+from laspated_cvx._solvers.compile import Index, allocation_free, inner
+from laspated_cvx._solvers.graph.lanes import (
+    Records,
+    broadcast,
+    if_less,
+    inverse,
+    load,
+    store,
+)
 
 # Planning takes the square of the nodes in time and memory.
 _MOST_NODES = 512
@@ -33,7 +40,7 @@ class Elimination(NamedTuple):
 
 @inner
 def plan_elimination(nodes: int, ends: Ints) -> tuple[Ints, Ints, Ints, Ints, Ints]:
-    """Always eliminate a node with the fewest neighbours. Return the arrays of a `Elimination`."""
+    """Always eliminate a node with the fewest neighbours. Return the arrays of an `Elimination`."""
     none = np.zeros(0, dtype=np.uint32)
     if nodes > _MOST_NODES:
         return none, none, none, none, none
@@ -76,7 +83,7 @@ def plan_elimination(nodes: int, ends: Ints) -> tuple[Ints, Ints, Ints, Ints, In
 
 
 @allocation_free
-def _join(number: Ints, degree: Ints, a: int, b: int, links: int) -> int:
+def _join(number: Ints, degree: Ints, a: Index, b: Index, links: np.int64) -> np.int64:
     if number[a * len(degree) + b]:
         return links
     number[a * len(degree) + b] = number[b * len(degree) + a] = links + 1
@@ -87,7 +94,13 @@ def _join(number: Ints, degree: Ints, a: int, b: int, links: int) -> int:
 
 @allocation_free
 def eliminate(
-    plan: Elimination, links: Ints, weights: Any, free: Any, curve: Any, step: Any, entries: Any
+    plan: Elimination,
+    links: Ints,
+    weights: Records,
+    free: Records,
+    curve: Records,
+    step: Records,
+    entries: Records,
 ) -> None:
     """Solve (diag(curve) + the links' Laplacian) x = step on the free nodes, in place.
 
@@ -121,7 +134,7 @@ def eliminate(
                 store(entries, entry, load(entries, entry) + share * load(entries, b))
                 update += one
     for k in range(len(pivots) - 1, -1, -1):
-        pulled = splat(step, 0.0)
+        pulled = broadcast(step, 0.0)
         for a in range(firsts[k], firsts[k + 1]):
             pulled += load(entries, a) * load(step, others[a])
         store(step, pivots[k], load(step, pivots[k]) + pulled)

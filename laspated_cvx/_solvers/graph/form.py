@@ -4,36 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from laspated_cvx._base.arrays import Floats, Ints, compact
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import unit_poisson
 from laspated_cvx._convex.terms import GroupSquares, PairSquares, Summand
-from laspated_cvx._solvers.graph.topology import Topology, build_topology
+from laspated_cvx._solvers.graph.topology import Links, Topology, build_topology
 from laspated_cvx._solvers.sparse.components import label_pairs
 
 _ZONE_AXIS = 1
 # Each shape of block has a set-up cost, so rare shapes are solved together as one block.
 _FEWEST_OF_A_SHAPE = 8
 _MOST_SHAPES = 8
-
-
-@dataclass(frozen=True, eq=False)
-class Links:
-    """One penalty along its axis: weighted links between positions, or to groups' hubs.
-
-    A hub is numbered after the axis's positions. The weights have a column for each step of a path.
-    """
-
-    axis: int
-    ends: Ints
-    weights: Floats
-    term: int  # its number among the penalties
-    size: float  # the usual square of its factors
-    uneven: tuple[bool, ...]  # the axes along which they vary
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +57,7 @@ class GraphForm:
     def families(self) -> list[Family]:
         """The independent blocks, by shape."""
         by_axis = [
-            _shapes(length, [each for each in self.links if each.axis == axis], axis)
+            _connected_parts(length, [each for each in self.links if each.axis == axis], axis)
             for axis, length in enumerate(self.shape)
         ]
         families = []
@@ -95,7 +80,7 @@ class GraphForm:
     def differs_only_in_weights(self, other: "GraphForm") -> bool:
         """Tell whether two forms can be steps of one path."""
 
-        def rest(form: GraphForm) -> list[Any]:
+        def rest(form: GraphForm) -> list[ArrayLike]:
             links = [part for each in form.links for part in (each.axis, each.ends)]
             arrays = form.cost, form.count, form.low, form.high, *form.factors, *links
             return [len(form.links), form.shape, form.constant, *arrays]
@@ -104,7 +89,7 @@ class GraphForm:
         return all(ours is theirs or np.array_equal(ours, theirs) for ours, theirs in pairs)
 
 
-def joined(forms: Sequence[GraphForm]) -> GraphForm:
+def join_steps(forms: Sequence[GraphForm]) -> GraphForm:
     """Return the path through forms that differ only in their weights."""
     links = tuple(
         replace(steps[0], weights=np.hstack([each.weights for each in steps]))
@@ -133,7 +118,7 @@ def graph_form(problem: Problem) -> GraphForm | None:
         elif isinstance(term, PairSquares | GroupSquares) and term.map.is_variable:
             factors.append(factor := compact(term.factor))
             size = float(np.mean(factor)) ** 2
-            links.append(Links(term.axis, *_links(term), len(links), size, _uneven(factor)))
+            links.append(Links(term.axis, *_links_of(term), len(links), size, _uneven(factor)))
         else:
             return None
     if not counts:
@@ -156,7 +141,7 @@ def _uneven(*arrays: Floats) -> tuple[bool, ...]:
     return tuple(length > 1 for length in shape)
 
 
-def _links(term: PairSquares | GroupSquares) -> tuple[Ints, Floats]:
+def _links_of(term: PairSquares | GroupSquares) -> tuple[Ints, Floats]:
     if isinstance(term, PairSquares):
         kept = (term.weights > 0) & (term.pairs[:, 0] != term.pairs[:, 1])
         return term.pairs[kept], term.weights[kept, None]
@@ -166,7 +151,7 @@ def _links(term: PairSquares | GroupSquares) -> tuple[Ints, Floats]:
     return ends, weights[members, None]
 
 
-def _shapes(length: int, links: list[Links], axis: int) -> list[tuple[Ints, list[Links]]]:
+def _connected_parts(length: int, links: list[Links], axis: int) -> list[tuple[Ints, list[Links]]]:
     """Split an axis into connected parts. Return, per shape, the parts and their local links."""
     links = [each for each in links if len(each.ends)]
     if not links:
@@ -207,7 +192,7 @@ def _by_shape(labels: Ints, links: list[Links]) -> list[tuple[Ints, list[Links]]
         by_part = np.argsort(part, kind="stable")
         cuts = np.searchsorted(part[by_part], np.arange(len(sizes) + 1)).tolist()
         local.append((each, ends[by_part], each.weights[by_part], cuts))
-    shapes: dict[Any, tuple[list[Ints], list[Links]]] = {}
+    shapes: dict[tuple[int | bytes, ...], tuple[list[Ints], list[Links]]] = {}
     for k, size in enumerate(sizes.tolist()):
         pieces = [(each, e[c[k] : c[k + 1]], w[c[k] : c[k + 1]]) for each, e, w, c in local]
         key = (size, *(ends.tobytes() + weights.tobytes() for _, ends, weights in pieces))

@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from laspated_cvx._base.arrays import EPSILON, Floats, Ints, compact
 from laspated_cvx._solvers.compile import kernel_input
+from laspated_cvx._solvers.extrapolation import MOST_POINTS
 from laspated_cvx._solvers.graph.form import Family, GraphForm
-from laspated_cvx._solvers.graph.lanes import empty_lanes
+from laspated_cvx._solvers.graph.lanes import Records, empty_lanes
 from laspated_cvx._solvers.graph.rounds import Target, solve_tiles, work_space
 from laspated_cvx._solvers.graph.tile import Inputs
 from laspated_cvx._solvers.graph.topology import Topology
-from laspated_cvx._solvers.trend import MOST_POINTS
 from laspated_cvx._solvers.workers import Workers
 
 _WIDTH = 8
@@ -27,6 +26,11 @@ _CELLS_PER_JOB = 18_000
 _CELLS_IN_A_BRIEF_JOB = 250_000
 # Where these begin in the list of a form's arrays, after the cost, the count and the limits.
 _STARTS, _FACTORS = 4, 4 + MOST_POINTS
+
+# A work space, with the graph that it was made for.
+_Spare = tuple[Topology, tuple[Records, Ints]]
+# An index into an array of three axes.
+_Cells = tuple[Ints, Ints, Ints]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,7 @@ class _Job:
     target: Target
     points: _Points | int  # a job that travels has only their size
     # Work spaces that finished jobs leave to the next: fresh memory is slow.
-    spares: list[Any] = field(default_factory=list)
+    spares: list[_Spare] = field(default_factory=list)
 
 
 def run_jobs(
@@ -68,28 +72,28 @@ def run_jobs(
     points = _Points.empty(form.steps, prod(form.shape))
     target = Target(float(target.relative), float(target.per_cell), int(target.rounds), *target[3:])
     jobs, places = [], []
-    spares: list[Any] = []
+    spares: list[_Spare] = []
     for family in form.families:
-        inputs = _inputs(arrays, shares, form.shape, family.members)
-        width, spans = _spans(family, form.steps)
+        inputs = _flat_inputs(arrays, shares, form.shape, family.members)
+        width, spans = _split_blocks(family, form.steps)
         for first, last in spans:
             job = _Job(inputs, family.topology, first, last, width, target, points, spares)
             if workers.client is not None:
-                job, *place = _for_shipping(job, arrays, family)
-                places.append(place)
+                job, outside, cut = _for_shipping(job, arrays, family)
+                places.append((outside, cut))
             jobs.append(job)
     largest = form.steps * max((job.last - job.first) * len(job.graph.places) for job in jobs)
-    answers = workers.run(_run, jobs, brief=largest <= _CELLS_IN_A_BRIEF_JOB)
+    answers = workers.run(_run_job, jobs, brief=largest <= _CELLS_IN_A_BRIEF_JOB)
     histories, rounds, travelled = zip(*answers, strict=True)
     for (outside, (shape, inside)), parts in zip(places, travelled, strict=False):
         for point, part in zip(points.arrays, parts, strict=True):
             point.reshape(form.shape)[outside] = part.reshape(shape)[inside]
     additions = max((job.last - job.first) // job.width for job in jobs) + len(jobs) + _WIDTH
-    bounds, most = _added_up(histories, form.constant, additions), np.max(rounds, axis=0)
+    bounds, most = _total_bounds(histories, form.constant, additions), np.max(rounds, axis=0)
     return [(point, bounds[: most[step] + 1, step]) for step, point in enumerate(points.arrays)]
 
 
-def _added_up(histories: Sequence[Floats], constant: float, additions: int) -> Floats:
+def _total_bounds(histories: Sequence[Floats], constant: float, additions: int) -> Floats:
     """Return the bounds of the whole by round and step. A finished tile keeps its last ones."""
     parts = np.zeros((len(histories), max(map(len, histories)), *histories[0].shape[1:]))
     for part, history in zip(parts, histories, strict=True):
@@ -102,7 +106,7 @@ def _added_up(histories: Sequence[Floats], constant: float, additions: int) -> F
     return bounds
 
 
-def _run(job: _Job, stop: Ints) -> tuple[Floats, Ints, list[Floats] | None]:
+def _run_job(job: _Job, stop: Ints) -> tuple[Floats, Ints, list[Floats] | None]:
     inputs, graph, points, spares = job.inputs, job.graph, job.points, job.spares
     steps = len(inputs.shares)
     if isinstance(points, int):
@@ -122,7 +126,7 @@ def _run(job: _Job, stop: Ints) -> tuple[Floats, Ints, list[Floats] | None]:
     return bounds[: most.max() + 1].copy(), most, None if points is job.points else points.arrays
 
 
-def _inputs(
+def _flat_inputs(
     arrays: list[Floats], shares: Floats, shape: tuple[int, ...], members: tuple[Ints, ...]
 ) -> Inputs:
     """Flatten the cost, count, low, high, three starts and factors without repeating values."""
@@ -146,7 +150,7 @@ def _inputs(
     return kernel_input(Inputs._make([*flats, shares, factors, np.array(strides), *tables]))
 
 
-def _spans(family: Family, steps: int) -> tuple[int, list[tuple[int, int]]]:
+def _split_blocks(family: Family, steps: int) -> tuple[int, list[tuple[int, int]]]:
     """Return the tiles' width and each job's blocks. Neither depends on the workers."""
     blocks, cells = family.blocks, len(family.topology.places)
     width = _WIDTH if blocks >= _FEWEST_FOR_LANES else 1
@@ -157,7 +161,9 @@ def _spans(family: Family, steps: int) -> tuple[int, list[tuple[int, int]]]:
     return width, list(pairwise(sorted(min(blocks, width * (tiles - each)) for each in left)))
 
 
-def _for_shipping(job: _Job, arrays: list[Floats], family: Family) -> tuple[_Job, Any, Any]:
+def _for_shipping(
+    job: _Job, arrays: list[Floats], family: Family
+) -> tuple[_Job, _Cells, tuple[tuple[int, ...], _Cells]]:
     """Cut a job's own data out. Also return its cells in the whole and in the cut."""
     counts = [len(rows) for rows in family.members]
     chosen = np.unravel_index(np.arange(job.first, job.last), counts)
@@ -171,11 +177,11 @@ def _for_shipping(job: _Job, arrays: list[Floats], family: Family) -> tuple[_Job
         array = array.reshape((1,) * (3 - array.ndim) + array.shape)
         return array[np.ix_(*(k if n > 1 else [0] for k, n in zip(kept, array.shape, strict=True)))]
 
-    def cells(rows: Any) -> tuple[Ints, ...]:
+    def cells(rows: Sequence[Ints]) -> _Cells:
         return rows[0][:, :, None, None], rows[1][:, None, :, None], rows[2][:, None, None, :]
 
     shape = tuple(map(len, kept))
-    inputs = _inputs([cut(array) for array in arrays], job.inputs.shares, shape, members)
+    inputs = _flat_inputs([cut(array) for array in arrays], job.inputs.shares, shape, members)
     inside = cells(list(map(np.searchsorted, kept, used)))
     return (
         replace(job, inputs=inputs, points=prod(shape)),

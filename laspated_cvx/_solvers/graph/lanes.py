@@ -2,43 +2,64 @@
 
 An array whose records hold ``width`` floats loads and stores LLVM vectors of that width, so a
 kernel reads like scalar code, and compiles to SIMD on any processor and for any width.
+
+This is the only module that writes LLVM or extends numba. But for `empty_lanes`, its functions
+can be called only from compiled code:
+
+- types: `Lanes`, with ``+ - * /``, and `Records`;
+- memory: `load`, `store`, `load_floats`, `load_lane`, `store_lane`, `floats_at`;
+- lane by lane: `if_less`, `maximum`, `minimum`, `absolute`, `sqrt`, `log`, `inverse`,
+  `from_integer_bits`;
+- across the lanes: `broadcast`, `sum_lanes`.
 """
 
+import inspect
 import math
 import operator
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from ctypes import c_void_p
+from functools import wraps
+from typing import Concatenate, ParamSpec, Protocol, TypeVar, cast
 
+import numba
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba import extending
+from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager, models
+from numba.core.typing import Signature
+from numpy.typing import NDArray
 
-from laspated_cvx._solvers.compile import allocation_free
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._solvers.compile import Index, allocation_free, inner
 
 TINY = 1e-300
 _ALIGNMENT = 64
-# Kernels call these without their first parameter, which a type checker cannot know.
-intrinsic: Callable[..., Any] = extending.intrinsic
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
-class Lanes(types.Type):
-    """The numba type of a vector of floats."""
+class Lanes(Protocol):
+    """One float for each block of a tile. Arithmetic is lane by lane, and spreads a number."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(name=f"Lanes{width}")
+    def __add__(self, other: "Operand", /) -> "Lanes": ...
+    def __sub__(self, other: "Operand", /) -> "Lanes": ...
+    def __mul__(self, other: "Operand", /) -> "Lanes": ...
+    def __truediv__(self, other: "Operand", /) -> "Lanes": ...
+    def __radd__(self, other: float, /) -> "Lanes": ...
+    def __rsub__(self, other: float, /) -> "Lanes": ...
+    def __rmul__(self, other: float, /) -> "Lanes": ...
+    def __rtruediv__(self, other: float, /) -> "Lanes": ...
 
 
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+Operand = Lanes | float
+# An array of Lanes, as `empty_lanes` makes it.
+Records = NDArray[np.bytes_]
 
 
-def empty_lanes(length: int, width: int) -> Any:
+def empty_lanes(length: int, width: int) -> Records:
     """Return records, aligned so that no vector straddles two cache lines."""
     size = length * width * 8
     raw = np.empty(size + _ALIGNMENT, dtype=np.uint8)
@@ -48,228 +69,237 @@ def empty_lanes(length: int, width: int) -> Any:
     return raw[skip : skip + size].view(f"S{8 * width}")
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Lanes) -> Any:
-    """Point at the vector that begins at array[index], given as the first two arguments."""
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(kind).as_pointer())
+class _LanesType(types.Type):
+    """What numba calls `Lanes` of one width."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Lanes{width}")
 
 
-def _lane_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    record = _address(context, builder, signature, arguments, Lanes(1))
-    return builder.gep(builder.bitcast(record, ir.DoubleType().as_pointer()), [arguments[2]])
+@extending.register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: DataModelManager, kind: _LanesType) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
 
 
-def _read(kind: Lanes, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_address(context, builder, signature, arguments, kind), align=8)
+class _Code:
+    """Writes the LLVM instructions of one call, on vectors of one width."""
+
+    def __init__(self, context: BaseContext, builder: ir.IRBuilder, width: int) -> None:
+        self.context, self.builder, self.width = context, builder, width
+        self.vector = ir.VectorType(ir.DoubleType(), width)
+
+    def argument(self, annotation: object, kind: types.Type, value: ir.Value) -> ir.Value:
+        """Turn an array into its address, and a number into what the annotation asks for."""
+        if isinstance(kind, _LanesType):
+            return value
+        if isinstance(kind, types.Array):
+            return self.context.make_array(kind)(self.context, self.builder, value).data
+        wanted = types.intp if annotation == Index else types.float64
+        number = self.context.cast(self.builder, value, kind, wanted)
+        if annotation != Operand:
+            return number
+        vector = ir.Constant(self.vector, ir.Undefined)
+        for lane in range(self.width):
+            vector = self.builder.insert_element(vector, number, ir.IntType(32)(lane))
+        return vector
+
+    def vector_at(self, array: ir.Value, index: ir.Value) -> ir.Value:
+        return self.builder.bitcast(self.builder.gep(array, [index]), self.vector.as_pointer())
+
+    def lane_at(self, array: ir.Value, index: ir.Value, lane: ir.Value) -> ir.Value:
+        first = self.builder.bitcast(self.vector_at(array, index), ir.DoubleType().as_pointer())
+        return self.builder.gep(first, [lane])
+
+    def call(self, name: str, vector: ir.Value) -> ir.Value:
+        signature = ir.FunctionType(self.vector, [self.vector])
+        name = f"llvm.{name}.v{self.width}f64"
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return self.builder.call(function, [vector])
+
+    def integers(self, vector: ir.Value, *constants: int) -> list[ir.Value]:
+        """Return the bits of a vector, and some constants, as vectors of integers."""
+        kind = ir.VectorType(ir.IntType(64), self.width)
+        return [self.builder.bitcast(vector, kind), *(kind([n] * self.width) for n in constants)]
 
 
-def _vectors(context: Any, builder: Any, kind: Lanes, kinds: Any, values: Any) -> list[Any]:
-    """Repeat any plain numbers among the arguments across the lanes."""
-    vectors = []
-    for given, value in zip(kinds, values, strict=True):
-        if not isinstance(given, Lanes):
-            number = context.cast(builder, value, given, types.float64)
-            value = ir.Constant(context.get_value_type(kind), ir.Undefined)
-            for lane in range(kind.width):
-                value = builder.insert_element(value, number, ir.IntType(32)(lane))
-        vectors.append(value)
-    return vectors
+def _width(kinds: Sequence[types.Type]) -> int:
+    """Return the width of the first vector or records among a call's arguments."""
+    for kind in kinds:
+        if isinstance(kind, _LanesType):
+            return kind.width
+        if isinstance(kind, types.Array) and isinstance(kind.dtype, types.CharSeq):
+            return kind.dtype.count // 8
+    return 1
 
 
-def _lanewise(build: Callable[..., Any], *kinds: Any) -> Any:
-    kind = next(each for each in kinds if isinstance(each, Lanes))
+def _intrinsic(write: Callable[Concatenate[_Code, _P], _R]) -> Callable[_P, _R]:
+    """Let kernels call a function whose body writes LLVM, without its first parameter.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return build(builder, *_vectors(context, builder, kind, signature.args, arguments))
+    The annotations say what kernels pass and get. The body runs as they compile, on the LLVM
+    values that stand for those.
+    """
+    declared = inspect.signature(write)
+    annotations = [each.annotation for each in declared.parameters.values()][1:]
 
-    return kind(*kinds), generate
+    @wraps(write)
+    def typed(_: object, *kinds: types.Type) -> tuple[Signature, Callable[..., ir.Value]]:
+        width = _width(kinds)
+
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+        ) -> ir.Value:
+            code = _Code(context, builder, width)
+            arguments = map(code.argument, annotations, kinds, values)
+            return cast(Callable[..., ir.Value], write)(code, *arguments)
+
+        results = {
+            Lanes: _LanesType(width),
+            float: types.float64,
+            None: types.none,
+            c_void_p: types.voidptr,
+        }
+        return results[declared.return_annotation](*kinds), generate
+
+    return cast(Callable[_P, _R], extending.intrinsic(typed))
 
 
-def _call(builder: Any, name: str, value: Any) -> Any:
-    signature = ir.FunctionType(value.type, [value.type])
-    name = f"llvm.{name}.v{value.type.count}f64"
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [value])
-
-
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
+@_intrinsic
+def load(code: _Code, records: Records, index: Index) -> Lanes:
     """Read one record."""
-    kind = Lanes(array.dtype.count // 8)
-    return kind(array, index), partial(_read, kind)
+    return code.builder.load(code.vector_at(records, index), align=8)
 
 
-@intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+@_intrinsic
+def store(code: _Code, array: Records | Floats, index: Index, value: Operand) -> None:
     """Write a vector to one record or to consecutive floats, or a number to a whole record."""
-    kind = value if isinstance(value, Lanes) else Lanes(array.dtype.count // 8)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (vector,) = _vectors(context, builder, kind, signature.args[2:], arguments[2:])
-        builder.store(vector, _address(context, builder, signature, arguments, kind), align=8)
-
-    return types.none(array, index, value), generate
+    code.builder.store(value, code.vector_at(array, index), align=8)
 
 
-@intrinsic
-def load_run(_: Any, floats: Any, start: Any, records: Any) -> Any:
+@_intrinsic
+def load_floats(code: _Code, floats: Floats, start: Index, like: Records) -> Lanes:
     """Read consecutive floats, as many as a record has."""
-    kind = Lanes(records.dtype.count // 8)
-    return kind(floats, start, records), partial(_read, kind)
+    return code.builder.load(code.vector_at(floats, start), align=8)
 
 
-@intrinsic
-def floats_at(_: Any, address: Any) -> Any:
-    """Point at the floats of an array, whose owner must keep it alive."""
-    kind = types.CPointer(types.float64)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(kind))
-
-    return kind(address), generate
-
-
-@intrinsic
-def read_lane(_: Any, array: Any, index: Any, lane: Any) -> Any:
+@_intrinsic
+def load_lane(code: _Code, records: Records, index: Index, lane: Index) -> float:
     """Read one float of a record."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_lane_address(context, builder, signature, arguments))
-
-    return types.float64(array, index, types.intp), generate
+    return code.builder.load(code.lane_at(records, index, lane))
 
 
-@intrinsic
-def write_lane(_: Any, array: Any, index: Any, lane: Any, value: Any) -> Any:
+@_intrinsic
+def store_lane(code: _Code, records: Records, index: Index, lane: Index, value: float) -> None:
     """Write one float of a record."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[3], _lane_address(context, builder, signature, arguments))
-
-    return types.none(array, index, types.intp, types.float64), generate
+    code.builder.store(value, code.lane_at(records, index, lane))
 
 
-@intrinsic
-def splat(_: Any, array: Any, value: Any) -> Any:
-    """Repeat a number across as many lanes as the array's records have."""
-    kind = Lanes(array.dtype.count // 8)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _vectors(context, builder, kind, signature.args[1:], arguments[1:])[0]
-
-    return kind(array, value), generate
+@_intrinsic
+def _pointer(code: _Code, address: Index) -> c_void_p:
+    return code.builder.inttoptr(address, cgutils.voidptr_t)
 
 
-@intrinsic
-def total(_: Any, vector: Any) -> Any:
+@inner
+def floats_at(address: Index, size: int) -> Floats:
+    """Return the floats of an array by their address. Its owner must keep it alive."""
+    return numba.carray(_pointer(address), size, np.float64)
+
+
+@_intrinsic
+def broadcast(code: _Code, like: Records, value: Operand) -> Lanes:
+    """Repeat a number across as many lanes as a record has."""
+    return cast(Lanes, value)
+
+
+@_intrinsic
+def sum_lanes(code: _Code, vector: Lanes) -> float:
     """Add up the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = ir.DoubleType()(0.0)
-        for lane in range(vector.width):
-            entry = builder.extract_element(arguments[0], ir.IntType(32)(lane))
-            result = builder.fadd(result, entry)
-        return result
-
-    return types.float64(vector), generate
+    result = ir.DoubleType()(0.0)
+    for lane in range(code.width):
+        entry = code.builder.extract_element(vector, ir.IntType(32)(lane))
+        result = code.builder.fadd(result, entry)
+    return result
 
 
-@intrinsic
-def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+@_intrinsic
+def if_less(code: _Code, left: Operand, right: Operand, then: Operand, otherwise: Operand) -> Lanes:
     """Return ``then`` where left < right, and ``otherwise`` elsewhere, also for NaN."""
-
-    def build(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
-
-    return _lanewise(build, left, right, then, otherwise)
+    return code.builder.select(code.builder.fcmp_ordered("<", left, right), then, otherwise)
 
 
-@intrinsic
-def larger(_: Any, first: Any, second: Any) -> Any:
-    """Return the maximum, or the second if either is NaN."""
-    return _lanewise(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), first, second)
+@_intrinsic
+def maximum(code: _Code, first: Operand, second: Operand) -> Lanes:
+    """Return the larger, or the second if either is NaN."""
+    return code.builder.select(code.builder.fcmp_ordered(">", first, second), first, second)
 
 
-@intrinsic
-def smaller(_: Any, first: Any, second: Any) -> Any:
-    """Return the minimum, or the second if either is NaN."""
-    return _lanewise(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), first, second)
+@_intrinsic
+def minimum(code: _Code, first: Operand, second: Operand) -> Lanes:
+    """Return the smaller, or the second if either is NaN."""
+    return code.builder.select(code.builder.fcmp_ordered("<", first, second), first, second)
 
 
-@intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
+@_intrinsic
+def sqrt(code: _Code, vector: Lanes) -> Lanes:
     """Return the square root."""
-    return _lanewise(lambda builder, value: _call(builder, "sqrt", value), vector)
+    return code.call("sqrt", vector)
 
 
-@intrinsic
-def absolute(_: Any, vector: Any) -> Any:
+@_intrinsic
+def absolute(code: _Code, vector: Lanes) -> Lanes:
     """Return the absolute value."""
-    return _lanewise(lambda builder, value: _call(builder, "fabs", value), vector)
+    return code.call("fabs", vector)
 
 
-def _integers(builder: Any, vector: Any, *constants: int) -> list[Any]:
-    kind = ir.VectorType(ir.IntType(64), vector.type.count)
-    return [builder.bitcast(vector, kind), *(kind([each] * kind.count) for each in constants)]
-
-
-@intrinsic
-def from_integer_bits(_: Any, vector: Any) -> Any:
+@_intrinsic
+def from_integer_bits(code: _Code, vector: Lanes) -> Lanes:
     """Convert 64-bit integers that were loaded as if they were floats."""
-    return _lanewise(lambda b, value: b.sitofp(_integers(b, value)[0], value.type), vector)
+    return code.builder.sitofp(code.integers(vector)[0], code.vector)
 
 
-@intrinsic
-def _exponent(_: Any, vector: Any) -> Any:
-    def build(builder: Any, value: Any) -> Any:
-        bits, mantissa_bits, bias = _integers(builder, value, 52, 1023)
-        return builder.sitofp(builder.sub(builder.lshr(bits, mantissa_bits), bias), value.type)
-
-    return _lanewise(build, vector)
+@_intrinsic
+def _exponent(code: _Code, vector: Lanes) -> Lanes:
+    bits, mantissa_bits, bias = code.integers(vector, 52, 1023)
+    exponent = code.builder.sub(code.builder.lshr(bits, mantissa_bits), bias)
+    return code.builder.sitofp(exponent, code.vector)
 
 
-@intrinsic
-def _mantissa(_: Any, vector: Any) -> Any:
-    def build(builder: Any, value: Any) -> Any:
-        bits, mask, one = _integers(builder, value, 2**52 - 1, 1023 << 52)
-        return builder.bitcast(builder.or_(builder.and_(bits, mask), one), value.type)
-
-    return _lanewise(build, vector)
+@_intrinsic
+def _mantissa(code: _Code, vector: Lanes) -> Lanes:
+    bits, mask, one = code.integers(vector, 2**52 - 1, 1023 << 52)
+    return code.builder.bitcast(code.builder.or_(code.builder.and_(bits, mask), one), code.vector)
 
 
-def _define(symbol: Any, instruction: str) -> None:
-    def build(builder: Any, first: Any, second: Any) -> Any:
-        return getattr(builder, instruction)(first, second, flags=("contract",))
+def _define_operator(symbol: Callable[..., object], instruction: str) -> None:
+    @_intrinsic
+    def apply(code: _Code, first: Operand, second: Operand) -> Lanes:
+        return getattr(code.builder, instruction)(first, second, flags=("contract",))
 
-    @intrinsic
-    def apply(_: Any, first: Any, second: Any) -> Any:
-        return _lanewise(build, first, second)
+    def operate(first: Operand, second: Operand) -> Lanes:
+        return apply(first, second)
 
-    @overload(symbol)
-    def choose(first, second):  # type: ignore[no-untyped-def]  # numba compares the signatures
-        if isinstance(first, Lanes) or isinstance(second, Lanes):
+    operate.__qualname__ = f"lanes_{instruction}"  # a symbol of its own
 
-            def operate(first, second):  # type: ignore[no-untyped-def]
-                return apply(first, second)
-
-            operate.__qualname__ = f"lanes_{instruction}"  # a symbol of its own
-            return operate
-        return None
+    # numba demands the same parameters of both functions, annotations included.
+    @extending.overload(symbol)
+    def choose(first: Operand, second: Operand) -> Callable[..., Lanes] | None:
+        return operate if isinstance(first, _LanesType) or isinstance(second, _LanesType) else None
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _instruction)
-    _define(getattr(operator, f"i{_name}"), _instruction)
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, f"i{_name}"), _instruction)
 
 
 @allocation_free
-def inverse(vector: Any) -> Any:
+def inverse(vector: Lanes) -> Lanes:
     """Return the reciprocal, or zero where that would overflow."""
     return if_less(TINY, vector, 1.0 / vector, 0.0)
 
 
 @allocation_free
-def log(vector: Any) -> Any:
+def log(vector: Lanes) -> Lanes:
     """Return the logarithm of positive normal numbers, to within two units in the last place."""
     mantissa, exponent = _mantissa(vector), _exponent(vector)
     exponent = if_less(mantissa, math.sqrt(2.0), exponent, exponent + 1.0)

@@ -1,37 +1,38 @@
 """The kernel: solving tile by tile, each until its own share of the gap is closed."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import carray
 
 from laspated_cvx._base.arrays import EPSILON, Floats, Ints
-from laspated_cvx._solvers.compile import allocation_free, kernel
+from laspated_cvx._solvers.compile import Index, allocation_free, kernel
 from laspated_cvx._solvers.graph.lanes import (
+    Lanes,
+    Records,
     absolute,
+    broadcast,
     empty_lanes,
     floats_at,
     if_less,
-    larger,
     load,
-    splat,
+    maximum,
     store,
-    total,
-    write_lane,
+    store_lane,
+    sum_lanes,
 )
 from laspated_cvx._solvers.graph.newton import newton_step
-from laspated_cvx._solvers.graph.sweep import find_cap, measure, stiffness, sweep
+from laspated_cvx._solvers.graph.sweep import find_cap, objective_and_gap, stiffness, sweep
 from laspated_cvx._solvers.graph.tile import (
     BEST,
     POINT,
     ROWS,
     Inputs,
-    begin,
-    fill,
-    locate,
-    scatter,
-    weigh,
+    index_tile,
+    load_tile,
+    set_start,
+    set_weights,
+    write_result,
 )
 from laspated_cvx._solvers.graph.topology import Topology
 
@@ -42,6 +43,9 @@ _BEFORE_NEWTON, _STIFF_RELAXATION = 5, 1.6
 _AFTER_EXACT_STEP, _AFTER_ROUGH_STEP = 1, 4
 # Newton steps begin once a round leaves this share of the gap, or the tile is this stiff.
 _SLOW, _STIFF = 0.02, 3.0
+
+# The rows, the weights, the entries of an elimination, the cap, and 1 in each lane that is in use.
+_Tile = tuple[Records, Records, Records, Lanes, Lanes]
 
 
 class Target(NamedTuple):
@@ -54,7 +58,7 @@ class Target(NamedTuple):
     bound_start: bool = True  # if not, the bounds of round 0 mean nothing
 
 
-def work_space(graph: Topology, members: Sequence[Ints], width: int) -> tuple[Any, Ints]:
+def work_space(graph: Topology, members: Sequence[Ints], width: int) -> tuple[Records, Ints]:
     """Return records for the rows, twice the slots and the plan's entries; and a tile's index."""
     records = ROWS * len(graph.parents) + 2 * len(graph.slot_ends) + len(graph.plan.others)
     longest = max(rows.shape[1] for rows in members)
@@ -67,11 +71,11 @@ def solve_tiles(
     graph: Topology,
     span: tuple[int, int],
     target: Target,
-    records: Any,
+    records: Records,
     index: Ints,
     results: tuple[Ints, int],
     bounds: Floats,
-    most: Ints,
+    rounds_taken: Ints,
     stop: Ints,
 ) -> None:
     """Solve the blocks in a span at each step of the path, and note the most rounds of each.
@@ -86,27 +90,29 @@ def solve_tiles(
     products, entries = weights[slots if steps > 1 else 0 :], weights[2 * slots :]
     given = (len(inputs.start) > 0) + (len(inputs.earlier) > 0) + (len(inputs.earliest) > 0)
     for first in range(span[0], span[1], width):
-        run = locate(inputs, first, span[1], index)
-        fill(inputs, graph, index, run, work, products)
+        run = index_tile(inputs, first, span[1], index)
+        load_tile(inputs, graph, index, run, work, products)
         for lane in range(width):
-            write_lane(work[POINT], 0, lane, 1.0 if first + lane < span[1] else 0.0)
+            store_lane(work[POINT], 0, lane, 1.0 if first + lane < span[1] else 0.0)
         counted, cap = load(work[POINT], 0), find_cap(graph, work)
         tile = work, weights, entries, cap, counted
         # Without rounds, the start itself is to be bounded.
-        highest = cap if target.rounds else splat(weights, np.inf)
+        highest = cap if target.rounds else broadcast(weights, np.inf)
         for step in range(steps):
             if stop[0]:
                 return
-            weigh(graph, step, work, products, weights)
-            begin(graph, work, inputs.shares[step], given + step, highest)
+            set_weights(graph, step, work, products, weights)
+            set_start(graph, work, inputs.shares[step], given + step, highest)
             done = _close_gap(graph, tile, target, given + step > 0, bounds[:, step], stop)
-            most[step] = max(most[step], done)
-            result = carray(floats_at(results[0][step]), results[1])
-            scatter(inputs, graph.places, index, run, work[BEST], result)
+            rounds_taken[step] = max(rounds_taken[step], done)
+            result = floats_at(results[0][step], results[1])
+            write_result(inputs, graph.places, index, run, work[BEST], result)
 
 
 @allocation_free
-def _relax(graph: Topology, work: Any, weights: Any, sweeps: int, relaxation: float) -> None:
+def _relax(
+    graph: Topology, work: Records, weights: Records, sweeps: Index, relaxation: float
+) -> None:
     for left in range(sweeps, 0, -1):
         # The last sweep does not overshoot, which leaves smaller slopes.
         sweep(graph, work, weights, np.int64(0), 1.0 if left == 1 else relaxation)
@@ -114,13 +120,13 @@ def _relax(graph: Topology, work: Any, weights: Any, sweeps: int, relaxation: fl
 
 @allocation_free
 def _close_gap(
-    graph: Topology, tile: Any, target: Target, warm: bool, bounds: Floats, stop: Ints
+    graph: Topology, tile: _Tile, target: Target, warm: bool, bounds: Floats, stop: Ints
 ) -> int:
     """Improve a tile's point into BEST, and return the rounds taken."""
     work, weights, entries, cap, counted = tile
     point, best, cells = work[POINT], work[BEST], len(graph.places)
     sweep(graph, work, weights, cells, 1.0)
-    upper, lower = splat(point, np.inf), splat(point, -np.inf)
+    upper, lower = broadcast(point, np.inf), broadcast(point, -np.inf)
     newton = target.always_newton or (warm and stiffness(graph, work) > _STIFF)
     gap, least, idle = np.inf, np.inf, 0
     for done in range(0 if target.bound_start else 1, target.rounds + 1):
@@ -133,20 +139,20 @@ def _close_gap(
             _relax(graph, work, weights, _AFTER_EXACT_STEP if exact else _AFTER_ROUGH_STEP, 1.0)
         elif done:
             _relax(graph, work, weights, _WARM_SWEEPS if warm else _COLD_SWEEPS, _RELAXATION)
-        value, slack, rounding = measure(graph, work, weights, cap)
+        value, slack, rounding = objective_and_gap(graph, work, weights, cap)
         # Among values that rounding cannot tell apart, the later point is the more exact.
         ceiling = upper + rounding
-        falling = total(larger(upper - rounding * 100.0 - value, 0.0)) > 0
+        falling = sum_lanes(maximum(upper - rounding * 100.0 - value, 0.0)) > 0
         for cell in range(cells):
             store(best, cell, if_less(ceiling, value, load(best, cell), load(point, cell)))
         upper = if_less(ceiling, value, upper, value)
-        lower = larger(value - slack - rounding, lower)
-        sums = total(upper * counted), total(if_less(0.0, counted, lower, 0.0))
-        before, gap = gap, total(if_less(0.0, counted, slack, 0.0))
-        allowed = max(target.relative * abs(sums[0]), target.per_cell * cells * total(counted))
+        lower = maximum(value - slack - rounding, lower)
+        sums = sum_lanes(upper * counted), sum_lanes(if_less(0.0, counted, lower, 0.0))
+        before, gap = gap, sum_lanes(if_less(0.0, counted, slack, 0.0))
+        allowed = max(target.relative * abs(sums[0]), target.per_cell * cells * sum_lanes(counted))
         idle, least = (0, gap) if gap < 0.9 * least else (idle + 1, least)
         idle = 0 if falling else idle
-        at_rounding = gap <= EPSILON * total(absolute(value) * counted) and allowed > 0
+        at_rounding = gap <= EPSILON * sum_lanes(absolute(value) * counted) and allowed > 0
         closed = sums[0] - sums[1] <= allowed or at_rounding
         over = (
             (done > 0 and closed)

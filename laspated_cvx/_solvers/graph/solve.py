@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._solvers.graph.form import GraphForm, joined
+from laspated_cvx._solvers.graph.form import GraphForm, join_steps
 from laspated_cvx._solvers.graph.jobs import run_jobs
 from laspated_cvx._solvers.graph.rounds import Target
 from laspated_cvx._solvers.outcome import Outcome, Settings
@@ -38,7 +38,7 @@ def solve_steps(
     A tile goes through all the steps while it is in the cache. The starts are not bounded.
     """
     target = _target(forms[0], settings)._replace(bound_start=False)
-    found = run_jobs(joined(forms), starts, shares, target, settings.workers)
+    found = run_jobs(join_steps(forms), starts, shares, target, settings.workers)
     return [
         _finish(form, point, bounds, settings, warm=True, first=1)
         for form, (point, bounds) in zip(forms, found, strict=True)

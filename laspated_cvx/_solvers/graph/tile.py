@@ -1,29 +1,33 @@
 """A tile: several blocks side by side, copied into a work space that stays in the cache."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._solvers.compile import allocation_free
+from laspated_cvx._solvers.extrapolation import LEAST_KEPT
 from laspated_cvx._solvers.graph.lanes import (
     TINY,
+    Lanes,
+    Records,
+    broadcast,
     from_integer_bits,
-    larger,
     load,
-    load_run,
-    read_lane,
-    smaller,
-    splat,
+    load_floats,
+    load_lane,
+    maximum,
+    minimum,
     store,
-    write_lane,
+    store_lane,
 )
 from laspated_cvx._solvers.graph.topology import Topology
-from laspated_cvx._solvers.trend import LEAST_KEPT
 
-# The rows of the work space.
+# The rows of the work space. DEGREE is the summed weight of a node's links, and EARLIER and
+# EARLIEST are the optima before BEST on a path.
 POINT, COST, COUNT, LOW, HIGH, DEGREE, BEST, EARLIER, EARLIEST = range(9)
-FREE, CURVE, STEP, REST, SEARCH, IMAGE, SCALE = range(9, 16)
+# Those of Newton's step. The last four serve conjugate gradients, and as scratch at other times.
+FREE, CURVATURE, STEP, RESIDUAL, SEARCH, IMAGE, SCALE = range(9, 16)
 ROWS = 16
 # The rows of the table of strides. Those of the factors follow.
 _COST, _COUNT, _LOW, _HIGH, _POINTS, _FACTORS = range(6)
@@ -48,7 +52,7 @@ class Inputs(NamedTuple):
 
 
 @allocation_free
-def locate(inputs: Inputs, first: int, last: int, index: Ints) -> bool:
+def index_tile(inputs: Inputs, first: int, last: int, index: Ints) -> bool:
     """Fill ``index[axis, place, lane]`` for blocks from ``first``. Spare lanes repeat the last.
 
     Return whether the lanes are a run of consecutive times, as they mostly are.
@@ -74,23 +78,27 @@ def _position(strides: Ints, places: Ints, index: Ints, cell: int, lane: int) ->
 
 
 @allocation_free
-def _gather(values: Floats, strides: Ints, places: Ints, index: Ints, run: bool, row: Any) -> None:
+def _gather(
+    values: Floats, strides: Ints, places: Ints, index: Ints, run: bool, row: Records
+) -> None:
     if strides[0] == strides[1] == strides[2] == 0:
         for cell in range(len(places)):
             store(row, cell, values[strides[3]])
     elif run and strides[2] == 1:
         for cell in range(len(places)):
-            store(row, cell, load_run(values, _position(strides, places, index, cell, 0), row))
+            store(row, cell, load_floats(values, _position(strides, places, index, cell, 0), row))
     else:
         for cell in range(len(places)):
             for lane in range(index.shape[2]):
-                write_lane(row, cell, lane, values[_position(strides, places, index, cell, lane)])
+                store_lane(row, cell, lane, values[_position(strides, places, index, cell, lane)])
     for cell in range(len(places) if strides[4] else 0):
         store(row, cell, from_integer_bits(load(row, cell)))
 
 
 @allocation_free
-def scatter(inputs: Inputs, places: Ints, index: Ints, run: bool, row: Any, result: Floats) -> None:
+def write_result(
+    inputs: Inputs, places: Ints, index: Ints, run: bool, row: Records, result: Floats
+) -> None:
     """Copy a row of the work space out to the result."""
     strides = inputs.strides[_POINTS]
     for cell in range(len(places)):
@@ -98,16 +106,18 @@ def scatter(inputs: Inputs, places: Ints, index: Ints, run: bool, row: Any, resu
             store(result, _position(strides, places, index, cell, 0), load(row, cell))
             continue
         for lane in range(index.shape[2]):
-            result[_position(strides, places, index, cell, lane)] = read_lane(row, cell, lane)
+            result[_position(strides, places, index, cell, lane)] = load_lane(row, cell, lane)
 
 
 @allocation_free
-def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, products: Any) -> None:
+def load_tile(
+    inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Records, products: Records
+) -> None:
     """Load a tile and its starts. ``products`` get twice the product of each slot's factors."""
     places, strides, ends = graph.places, inputs.strides, graph.slot_ends
     cells, nodes, kinds = len(places), len(graph.starts) - 1, graph.kind_places
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
-    factor = work[REST]
+    factor = work[RESIDUAL]
     _gather(inputs.cost, strides[_COST], kinds, index, run, cost)
     _gather(inputs.events, strides[_COUNT], places, index, run, count)
     _gather(inputs.low, strides[_LOW], kinds, index, run, low)
@@ -135,36 +145,38 @@ def fill(inputs: Inputs, graph: Topology, index: Ints, run: bool, work: Any, pro
 
 
 @allocation_free
-def weigh(graph: Topology, step: int, work: Any, products: Any, weights: Any) -> None:
+def set_weights(
+    graph: Topology, step: int, work: Records, products: Records, weights: Records
+) -> None:
     """Give ``weights`` the second derivative of each slot's penalty at one step of the path."""
     degree, starts, slots, given = work[DEGREE], graph.starts, graph.slots, graph.weights[step]
     for slot in range(len(given)):
         store(weights, slot, load(products, slot) * given[slot])
     for node in range(np.uint64(len(starts) - 1)):
-        sum_ = splat(degree, 0.0)
+        sum_ = broadcast(degree, 0.0)
         for entry in range(starts[node], starts[node + np.uint64(1)]):
             sum_ += load(weights, slots[entry])
         store(degree, node, sum_)
 
 
 @allocation_free
-def begin(graph: Topology, work: Any, shares: Floats, known: int, cap: Any) -> None:
+def set_start(graph: Topology, work: Records, shares: Floats, known: int, cap: Lanes) -> None:
     """Start at the mean rate or, as `extrapolated` does, from the ``known`` latest points."""
     point, cost, count, low, high = work[POINT], work[COST], work[COUNT], work[LOW], work[HIGH]
     best, earlier, earliest, cells = work[BEST], work[EARLIER], work[EARLIEST], len(graph.places)
-    events = exposure = splat(point, 0.0)
+    events = exposure = broadcast(point, 0.0)
     for cell in range(0 if known else cells):
         events += load(count, cell)
-        exposure += larger(load(cost, graph.kinds[cell]), 0.0)
-    x = events / larger(exposure, TINY)
+        exposure += maximum(load(cost, graph.kinds[cell]), 0.0)
+    x = events / maximum(exposure, TINY)
     for cell in range(cells):
         if known:
             latest = load(best, cell)
             second = load(earlier, cell) if known > 1 else latest
             third = load(earliest, cell) if known > 2 else latest
             x = latest * shares[0] + second * shares[1] + third * shares[2]
-            x = larger(x, latest * LEAST_KEPT)
+            x = maximum(x, latest * LEAST_KEPT)
             store(earlier, cell, latest)
             store(earliest, cell, second)
         kind = graph.kinds[cell]
-        store(point, cell, smaller(larger(x, load(low, kind)), smaller(load(high, kind), cap)))
+        store(point, cell, minimum(maximum(x, load(low, kind)), minimum(load(high, kind), cap)))

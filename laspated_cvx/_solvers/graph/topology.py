@@ -1,8 +1,9 @@
 """The graph of one block: its nodes in sweeping order, and a tree of ever coarser aggregates."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,21 @@ _PAIRINGS_PER_LEVEL = 2
 _WEAK = 0.1
 # Colours take turns within stripes, so that a large block passes through the cache once a sweep.
 _CELLS_IN_A_STRIPE = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """One penalty along its axis: weighted links between positions, or to groups' hubs.
+
+    A hub is numbered after the axis's positions. The weights have a column for each step of a path.
+    """
+
+    axis: int
+    ends: Ints
+    weights: Floats
+    term: int  # its number among the penalties
+    size: float  # the usual square of its factors
+    uneven: tuple[bool, ...]  # the axes along which they vary
 
 
 class Topology(NamedTuple):
@@ -40,7 +56,7 @@ class Topology(NamedTuple):
 
 
 def build_topology(
-    lengths: tuple[int, ...], links: Sequence[Any], steps: int, uneven: Sequence[bool]
+    lengths: tuple[int, ...], links: Sequence[Links], steps: int, uneven: Sequence[bool]
 ) -> Topology:
     """Repeat each axis's links along the others. Costs or limits vary along ``uneven`` axes."""
     cells = nodes = prod(lengths)
@@ -59,7 +75,7 @@ def build_topology(
             local, differ = np.column_stack([local[:, 0], lines.shape[1] + hub]), True
             hubs = nodes + np.arange(len(lines) * len(names), dtype=np.int32)
             lines, nodes = np.hstack([lines, hubs.reshape(len(lines), -1)]), nodes + hubs.size
-        example, slot = _alike((*across, len(local)), [*varies, differ])
+        example, slot = _classify((*across, len(local)), [*varies, differ])
         examples.append(example + sum(map(len, table)))
         table.append(
             np.column_stack([lines[:, local].reshape(-1, 2), slot + np.int32(counts.sum())])
@@ -68,23 +84,23 @@ def build_topology(
         weights.append(each.weights[example % len(local)])
         counts[each.term] = len(example)
     joined = np.ascontiguousarray(np.concatenate(table))
-    order, *adjacency, parents, route, plan = _arrange(
+    order, starts, neighbours, slots, parents, route, plan = _order_nodes(
         cells, nodes, joined, np.concatenate(strengths)
     )
-    example, kind = _alike(lengths, uneven)
+    example, kind = _classify(lengths, uneven)
     kinds = np.full(nodes, len(example), dtype=np.uint32)
     kinds[:cells] = kind[order[:cells]]
 
     def places(chosen: Ints) -> Ints:
         return np.column_stack(np.unravel_index(chosen, lengths)).astype(np.int32)
 
-    of_nodes = places(order[:cells]), kinds, places(example), *adjacency
+    of_nodes = places(order[:cells]), kinds, places(example), starts, neighbours, slots
     of_links = joined, joined[np.concatenate(examples), :2], np.concatenate(weights).T
     arrays = *of_nodes, *of_links, counts.cumsum(), parents, route, Elimination(*plan)
     return kernel_input(Topology._make(arrays))
 
 
-def _alike(shape: tuple[int, ...], varies: Sequence[bool]) -> tuple[Ints, Ints]:
+def _classify(shape: tuple[int, ...], varies: Sequence[bool]) -> tuple[Ints, Ints]:
     """Class an array's entries by the axes that vary. Return one of each class, and all classes."""
     entries = np.arange(prod(shape), dtype=np.int32).reshape(shape)
     examples = entries[tuple(slice(None if each else 1) for each in varies)]
@@ -206,7 +222,7 @@ def _aggregate(nodes: int, ends: Ints, strength: Floats) -> Ints:
 
 
 @inner
-def _route(starts: Ints, neighbours: Ints, slots: Ints) -> Ints:
+def _spanning_route(starts: Ints, neighbours: Ints, slots: Ints) -> Ints:
     nodes = len(starts) - 1
     queue, above = np.zeros(nodes, dtype=np.int64), np.zeros(nodes, dtype=np.int64)
     by_slot = np.zeros(nodes, dtype=np.int64)
@@ -239,8 +255,10 @@ def _route(starts: Ints, neighbours: Ints, slots: Ints) -> Ints:
 
 
 @kernel
-def _arrange(cells: int, nodes: int, ends: Ints, strength: Floats) -> Any:
-    """Order the nodes, and renumber the links' ends in place."""
+def _order_nodes(
+    cells: int, nodes: int, ends: Ints, strength: Floats
+) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints, tuple[Ints, Ints, Ints, Ints, Ints]]:
+    """Return the nodes' order, and the arrays that follow from it. Renumber ``ends`` in place."""
     order = _sweeping_order(cells, nodes, ends)
     coarse = _aggregate(nodes, ends.copy(), strength)
     parents = coarse.copy()
@@ -254,5 +272,5 @@ def _arrange(cells: int, nodes: int, ends: Ints, strength: Floats) -> Any:
     starts, neighbours, slots = _adjacency(nodes, ends)
     for entry in range(len(slots)):
         slots[entry] = ends[slots[entry], 2]
-    route, plan = _route(starts, neighbours, slots), plan_elimination(nodes, ends)
+    route, plan = _spanning_route(starts, neighbours, slots), plan_elimination(nodes, ends)
     return order, starts, neighbours, slots, parents, route, plan

@@ -67,8 +67,8 @@ def _on_cluster(
         own = cells[: part.size]
         inputs = start[own], scale[own], low[cells], high[cells]
         jobs.append((part, parts.of_cell[cells], inputs, steps))
-    results = feasible.workers.run(_run_batch, jobs)
-    if any(each is None for each in results):
+    results = [each for each in feasible.workers.run(_run_batch, jobs) if each is not None]
+    if len(results) < len(jobs):
         return None
     whole = np.empty(len(flat.cost))
     for (cells, _), (point, multipliers, _) in zip(batches, results, strict=True):

@@ -267,7 +267,7 @@ class Blocks:
             arrays += [*indexes, matrix.data, offset]
         arrays += [flat.weights, flat.cost, flat.count]
         return cls(
-            _BlockArrays(*map(kernel_input, arrays)),
+            kernel_input(_BlockArrays._make(arrays)),
             Workers(workers.threads, None, workers.progress),
         )
 

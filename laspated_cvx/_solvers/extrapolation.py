@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from itertools import pairwise
 from math import inf, log, prod
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ MOST_POINTS = 3
 LEAST_KEPT = 0.5
 
 
-def shares_of_latest(weights: Sequence[Any]) -> list[float]:
+def shares_of_latest(weights: Sequence[object]) -> list[float]:
     """Return the shares of the optima before the last weight in its start, the latest first.
 
     They follow a polynomial in the log of the weight, through as many of the latest weights as
@@ -26,10 +25,10 @@ def shares_of_latest(weights: Sequence[Any]) -> list[float]:
     for each in weights[: -MOST_POINTS - 2 : -1]:
         if not (isinstance(each, Real) and 0 < float(each) < inf):
             break
-        steps = [a - b for a, b in pairwise([*logs, log(each)])]
+        steps = [a - b for a, b in pairwise([*logs, log(float(each))])]
         if steps and not (steps[-1] and all(0 < a / b <= 2 for a, b in pairwise(steps))):
             break
-        logs.append(log(each))
+        logs.append(log(float(each)))
     known = logs[1:]
     shares = [prod((logs[0] - b) / (a - b) for b in known if b != a) for a in known] or [1.0]
     return [*map(float, shares), 0.0, 0.0][:MOST_POINTS]
