@@ -89,7 +89,7 @@ def _suitable_test(fit: Estimate, by: By, alike: str | Labels | None) -> Dispers
         raise InputError("Only whole counts have a Poisson variance, and these are fractional.")
     if alike is None and history is not None and len(history.cycles) > 1:
         return _between_periods(data, history, grouping)
-    if grouping.shape != fit.rates.shape:
+    if grouping.shape != fit.arrivals.shape:
         raise InputError(
             "by= compares totals between periods, so it needs counts with two periods or more, "
             "and cannot go with alike=."
@@ -99,7 +99,7 @@ def _suitable_test(fit: Estimate, by: By, alike: str | Labels | None) -> Dispers
     if alike is not None:
         return _between_slots(data, *_alike_slots(data, alike), "is the same in alike slots")
     # A slot against the two beside it: a steady change in the pattern cancels out.
-    three, place = np.divmod(np.arange(fit.rates.shape[2]), 3)
+    three, place = np.divmod(np.arange(fit.arrivals.shape[2]), 3)
     column = 2 * three + (place == 1)
     block = np.arange(column.max() + 1) // 2
     return _between_slots(data, column, block, "changes steadily from slot to slot")

@@ -63,8 +63,8 @@ class Estimate:
         if self.has_coefficients:
             reason = "uses its coefficients with other variables or under exp"
         raise InputError(
-            f"{purpose} needs a covariate fit, whose rates are βᵀx / D alone, but this model "
-            f"{reason}. {advice}"
+            f"{purpose} needs a covariate fit. The rates of a covariate model are βᵀx / D alone, "
+            f"but this model {reason}. {advice}"
         )
 
 

@@ -12,9 +12,10 @@ import laspated_cvx as lsp
 SAVED = Path(__file__).parents[1] / "saved"
 
 
-@pytest.mark.parametrize("kind", ["counts", "fit"])
-def test_they_are_of_format_2(kind):
-    with xr.open_dataset(SAVED / f"v2-{kind}.nc") as root:
+@pytest.mark.parametrize("name", ["counts", "fit", "variables"])
+def test_they_are_of_format_2(name):
+    kind = "counts" if name == "counts" else "fit"
+    with xr.open_dataset(SAVED / f"v2-{name}.nc") as root:
         assert (root.attrs["laspated_format"], root.attrs["laspated_kind"]) == (2, kind)
 
 
@@ -60,3 +61,20 @@ def test_a_fit():
     assert fit.duals["floor"].sel(type="EMS", zone=0)[1] == pytest.approx(48)
     assert fit.converged
     assert fit.data.zones == lsp.load(SAVED / "v1-counts.nc").zones
+
+
+def test_a_fit_with_variables():
+    # The counts are [[2, 4, 12], [6, 12, 36]] in 2 hours, and the rates exp(mean + level + θ[hour])
+    # fit them exactly. The first zone and the first hour are held at 0.
+    fit = lsp.load(SAVED / "v2-variables.nc")
+    level, cycle = fit.value("level"), fit.value("θ[hour]")
+    assert fit.value("mean").item() == pytest.approx(0, abs=1e-5)
+    assert level.to_series().to_dict() == pytest.approx(
+        {"north": 0, "São João": np.log(3)}, abs=1e-5
+    )
+    np.testing.assert_array_equal(cycle["hour"], [0, 12, np.nan])
+    np.testing.assert_allclose(cycle, np.log([1, 2, 6]), atol=1e-5)
+    both = lsp.Variable(fit.data, "zone", name="level") + lsp.Variable(fit.data, "hour")
+    for rates in fit.value(lsp.exp(both)), fit.intensity[0]:
+        np.testing.assert_allclose(rates, [[1, 2, 6], [3, 6, 18]], rtol=1e-5)
+    assert (list(fit.duals), fit.coefficients) == (["first zone", "midnight"], None)

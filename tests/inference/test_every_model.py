@@ -198,3 +198,17 @@ def test_a_value_cannot_change_the_fit(case):
             before = each.value(name).values.copy()
             each.value(name).values[...] = np.nan
             np.testing.assert_array_equal(each.value(name), before)
+
+
+@pytest.mark.parametrize("by", ["time", {"time": [0, 0, 0, 0, 0, 1, 1]}], ids=["slot", "weekend"])
+def test_an_effect_reaches_a_slot_that_was_never_observed_only_through_its_group(by, tmp_path):
+    city = lsp.datasets.city(weeks=1)
+    zones, days = lsp.Zones.grid(city.districts, 1, 1), lsp.Calendar.weekly("1D")
+    events = city.events[city.events["time"] < "2024-01-07"]
+    data = lsp.count(events, zones, days, observed=("2024-01-01", "2024-01-07"))
+    lsp.Model(lsp.poisson(lsp.exp(lsp.Variable(data, by)), data)).solve().save(tmp_path / "a.nc")
+    fit = lsp.load(tmp_path / "a.nc")
+    assert fit.identified[0, 0].values.tolist() == [True] * 6 + [by != "time"]
+    with pytest.warns(lsp.LaspatedWarning, match="arbitrary" if by == "time" else "borrowed"):
+        assert np.isfinite(fit.forecast(*WINDOW)).all()
+    assert np.isinf(fit.rate_interval(by="time")["upper"]).values.tolist() == [0] * 6 + [1]

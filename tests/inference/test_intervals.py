@@ -115,7 +115,11 @@ def test_pooling_narrows_cells_but_leaves_a_spike_alone():
 def test_model_variances_match_a_dense_inverse(by):
     data = towns.counted(towns.events(towns.rates(200_000), 1))
     fitted = lsp.covariate_model(data, towns.COVARIATES, by=by).solve()
-    design = fitted.model.variable.rate._map.to_sparse().toarray()
+    beta, cells = fitted.coefficients, data.arrivals.to_dataframe().reset_index()
+    sets = [beta.indexes[name].get_indexer(cells[name]) for name in by]
+    design = np.zeros((len(cells), *beta.shape))
+    design[(cells.index, *sets)] = towns.COVARIATES.to_numpy()[cells["zone"]] / towns.HOURS
+    design = design.reshape(len(cells), -1)
     curvature = (data.exposure / fitted.intensity).values.reshape(-1, 1)
     covariance = np.linalg.inv(design.T @ (curvature * design))
     errors = fitted.coefficient_interval()["standard_error"].values.ravel()

@@ -82,3 +82,12 @@ def test_a_model_that_fits_each_zone_is_trusted_only_if_it_fits_the_times(night,
     data = lsp.Counts.from_arrays(np.random.default_rng(0).poisson(truth)[None], 1, 1)
     fit = lsp.covariate_model(data, {"one": 1.0}, by="zone").solve()
     assert fit.rate_interval().attrs["method"] == method
+
+
+@pytest.mark.parametrize("by", [("type", "zone"), ("side",)])
+def test_predict_gives_each_zone_its_own_coefficients(by):
+    fit, x = fitted(by)
+    covariates = xr.DataArray(x, {"zone": range(4)}, (*DIMS, "covariate")).sel(zone=[3, 1])
+    np.testing.assert_allclose(fit.predict(covariates), fit.intensity.sel(zone=[3, 1]))
+    with pytest.raises(lsp.InputError, match="zones 7 have none"):
+        fit.predict(covariates.assign_coords(zone=[1, 7]))
