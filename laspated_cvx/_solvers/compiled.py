@@ -255,8 +255,8 @@ class CompiledLogPoisson(LogPoisson):
         inputs = u.reshape(-1, length), hours, lines.ravel(), count.reshape(-1, length)
         slope, expected = np.empty(u.shape), np.empty(u.shape)
         outputs = slope.reshape(-1, length), expected.reshape(-1, length)
-        u, hours, lines, count = map(kernel_input, inputs)
-        value, size = _log_poisson(u, hours, lines, count, *outputs).sum(axis=1)
+        logs, hours_by_line, line_of, events = map(kernel_input, inputs)
+        value, size = _log_poisson(logs, hours_by_line, line_of, events, *outputs).sum(axis=1)
         return Expansion(float(value), float(size), slope, expected)
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 import shapely
 
-from laspated_cvx import InputError, LaspatedWarning
+from laspated_cvx import InputError, LaspatedWarning, read_events
 from laspated_cvx._events.flaws import Flaws
-from laspated_cvx._events.read import ReadOptions, iter_event_chunks, read_events, split_events
+from laspated_cvx._events.read import ReadOptions, iter_event_chunks, split_events
 
 COLUMNS = {"time": "t", "x": "x", "y": "y"}
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from laspated_cvx import InputError, LaspatedWarning
-from laspated_cvx._events.read import iter_event_chunks, read_events
+from laspated_cvx import InputError, LaspatedWarning, read_events
+from laspated_cvx._events.read import iter_event_chunks
 
 
 def times(cells, **options):

@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 import shapely
 
-from laspated_cvx import InputError
-from laspated_cvx._events.read import read_events
+from laspated_cvx import InputError, read_events
 from laspated_cvx._files.layers import read_layer
 from laspated_cvx._formats.tables import write_table
 

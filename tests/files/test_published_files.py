@@ -1,8 +1,7 @@
 import pandas as pd
 import pytest
 
-from laspated_cvx import LaspatedWarning
-from laspated_cvx._events.read import read_events
+from laspated_cvx import LaspatedWarning, read_events
 from laspated_cvx._files.layers import read_layer
 
 

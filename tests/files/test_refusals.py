@@ -14,8 +14,7 @@ import pandas as pd
 import pytest
 import shapely
 
-from laspated_cvx import InputError, LimitError, MissingExtraError
-from laspated_cvx._events.read import read_events
+from laspated_cvx import InputError, LimitError, MissingExtraError, read_events
 from laspated_cvx._files.layers import read_layer
 
 COLUMNS = {"time": "t", "x": "x", "y": "y"}

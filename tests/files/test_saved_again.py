@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 import xlwt
 
-from laspated_cvx._events.read import iter_event_chunks, read_events
+from laspated_cvx import read_events
+from laspated_cvx._events.read import iter_event_chunks
 
 TZ = "America/New_York"
 COLUMNS = {"time": "time", "x": "lon", "y": "lat", "type": "type", "tz": TZ}

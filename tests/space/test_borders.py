@@ -5,8 +5,8 @@ import shapely
 from pyproj import Geod
 from shapely import MultiPolygon, Polygon, box
 
-from laspated_cvx._base.errors import InputError, LaspatedWarning
-from laspated_cvx._space import Zones, bounding_box, convex_hull, geometry_of
+from laspated_cvx import InputError, LaspatedWarning, Zones, bounding_box, convex_hull
+from laspated_cvx._space import geometry_of
 
 
 def on_earth(*shapes, crs=4326):

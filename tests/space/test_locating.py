@@ -11,9 +11,9 @@ import shapely
 import xarray as xr
 from shapely import box
 
-from laspated_cvx._base.errors import InputError
+from laspated_cvx import InputError, Zones
 from laspated_cvx._formats import zones as storage
-from laspated_cvx._space import Zones, geometry_of
+from laspated_cvx._space import geometry_of
 
 KINDS = ["grid", "sized", "hexagons", "polygons", "voronoi", "nodes", "quadtree"]
 PLACES = {

@@ -4,8 +4,8 @@ import pytest
 import shapely
 from shapely import box
 
-from laspated_cvx._base.errors import InputError, LaspatedWarning
-from laspated_cvx._space import Zones, geometry_of
+from laspated_cvx import InputError, LaspatedWarning, Zones
+from laspated_cvx._space import geometry_of
 
 HALVES = Zones.grid(box(0, 0, 4, 2), 2, 1)
 

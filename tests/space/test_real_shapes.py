@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 import shapely
 
-from laspated_cvx._base.errors import LaspatedWarning
-from laspated_cvx._space import Zones, bounding_box, geometry_of
+from laspated_cvx import LaspatedWarning, Zones, bounding_box
+from laspated_cvx._space import geometry_of
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import shapely
 from pyproj import Geod
 from shapely import LineString, Polygon, box
 
-from laspated_cvx._base.errors import InputError, LimitError
-from laspated_cvx._space import Zones, geometry_of
+from laspated_cvx import InputError, LimitError, Zones
+from laspated_cvx._space import geometry_of
 
 CITY = gpd.GeoSeries([box(-43.6, -23.0, -43.1, -22.8)], crs=4326)
 GEOD = Geod(ellps="WGS84")
