@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint bench
+.PHONY: demo quick test lint bench
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -11,6 +11,9 @@ $(INSTALLED): pyproject.toml
 
 demo: $(INSTALLED)
 	$(BIN)/laspated-cvx demo
+
+quick: $(INSTALLED)
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -q -n 2
