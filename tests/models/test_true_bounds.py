@@ -82,9 +82,11 @@ def test_an_indicator_term_is_a_constraint(eight, weight):
 
 def test_a_lower_bound_above_the_upper_one_raises(eight, monkeypatch):
     rate, loss = eight
-    tight, added_up = Structure.tight, jobs._added_up
+    tight, added_up = Structure.tight, jobs._total_bounds
     monkeypatch.setattr(Structure, "tight", lambda *given: tight(*given) + 1e-6)
-    monkeypatch.setattr(jobs, "_added_up", lambda *given: added_up(*given) + np.array([0, 1e-6]))
+    monkeypatch.setattr(
+        jobs, "_total_bounds", lambda *given: added_up(*given) + np.array([0, 1e-6])
+    )
     for constraints in ([], [rate.sum() <= 5]):
         for solver in SOLVERS[:2]:
             with pytest.raises(lsp.SolverError, match="above the objective"):

@@ -5,7 +5,6 @@ import shapely
 from scipy.special import xlogy
 
 import laspated_cvx as lsp
-from laspated_cvx._counts import with_values
 
 from_arrays = lsp.Counts.from_arrays
 
@@ -226,7 +225,7 @@ def test_refusals():
     data = ODD_COUNTS["one cell"]
     for given, options, message in [
         (data.arrivals, {}, "must be Counts"),
-        (with_values(data, arrivals=0, exposure=0), {}, "no exposure"),
+        (lsp.Counts.from_arrays([[[0]]], 0, 1), {}, "no exposure"),
         (data, {"solver": "best"}, "Unknown solver"),
         (data, {"tol": -1}, "tol"),
         (data, {"seed": "a"}, "seed"),

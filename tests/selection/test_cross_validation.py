@@ -9,7 +9,6 @@ import shapely
 from scipy import stats
 
 import laspated_cvx as lsp
-from laspated_cvx._counts import arrays_of
 from laspated_cvx._selection.folds import make_folds, period_masks
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best .* is at the end of the range")
@@ -120,14 +119,8 @@ def test_thinning_deals_every_event_once_and_evenly(size):
         assert train.arrivals.min() >= 0
         assert test.arrivals.sum() == pytest.approx(arrivals.sum() / 4, rel=0.06)
         if size == 1:
-            assert (
-                abs(
-                    np.corrcoef(
-                        arrays_of(train).arrivals.ravel(), arrays_of(test).arrivals.ravel()
-                    )[0, 1]
-                )
-                < 0.05
-            )
+            cells = train.arrivals.values.ravel(), test.arrivals.values.ravel()
+            assert abs(np.corrcoef(*cells)[0, 1]) < 0.05
 
 
 def test_a_grid_holds_each_path_and_draws_a_line_for_it(data):
