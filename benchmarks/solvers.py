@@ -32,6 +32,11 @@ TOL = 1e-8
 HALF_HOURS = [t % 48 for t in range(336)]
 PATH = np.geomspace(0.01, 20, 20)
 SECONDS_PER_MEASUREMENT = 2.0
+TINY_SOLVE = (
+    "import laspated_cvx as lsp; "
+    "data = lsp.Counts.from_arrays([[[1, 2, 3], [0, 5, 1]]], 2, 1, edges=[(0, 1)]); "
+    "lsp.regularized_model(data, zone_weight=1).solve(progress=False)"
+)
 
 
 def counts(name):
@@ -272,13 +277,8 @@ def start():
     compileall.compile_dir(Path(lsp.__file__).parent, quiet=1)  # as an install does
     pairs = [(python("import laspated_cvx"), python("import xarray, geopandas")) for _ in range(7)]
     own, others = np.median(pairs, axis=0)
-    solve = (
-        "import laspated_cvx as lsp; "
-        "data = lsp.Counts.from_arrays([[[1, 2, 3], [0, 5, 1]]], 2, 1, edges=[(0, 1)]); "
-        "lsp.regularized_model(data, zone_weight=1).solve(progress=False)"
-    )
     with tempfile.TemporaryDirectory() as cache:
-        first, second = (python(solve, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        first, second = (python(TINY_SOLVE, NUMBA_CACHE_DIR=cache) for _ in range(2))
     for label, seconds in {
         "import laspated_cvx": own,
         "import xarray, geopandas": others,
