@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING
 
@@ -61,7 +62,7 @@ class Affine:
         """The variables, each once."""
         return list(dict.fromkeys(variable for variable, _ in self.parts))
 
-    @property
+    @cached_property
     def entrywise(self) -> Block | None:
         """The one variable, if the map only scales and shifts its entries."""
         if len(self.parts) != 1:
@@ -70,10 +71,10 @@ class Affine:
         plain = isinstance(operator, Gather) and operator.is_identity
         return variable if plain and self.shape == variable.shape else None
 
-    @property
+    @cached_property
     def is_variable(self) -> bool:
         """Whether the map returns a variable itself."""
-        return bool(self.entrywise and np.all(self.scale == 1) and not self.offset.any())
+        return bool(self.entrywise and (self.scale == 1).all() and not self.offset.any())
 
     def has_parts_of(self, other: Affine) -> bool:
         """Tell whether two maps differ at most in their scale and offset."""

@@ -162,8 +162,12 @@ class Gather(Operator):
     @classmethod
     def identity(cls, shape: Shape) -> Gather:
         """Return the map that lays the inputs out in C order."""
-        tables = tuple(np.arange(n) * prod(shape[axis + 1 :]) for axis, n in enumerate(shape))
-        return cls(shape, prod(shape), tables)
+        tables = tuple(
+            np.arange(0, prod(shape[k:]), prod(shape[k + 1 :])) for k in range(len(shape))
+        )
+        identity = cls(shape, prod(shape), tables)
+        identity.__dict__["is_identity"] = True
+        return identity
 
     @cached_property
     def is_identity(self) -> bool:
@@ -179,6 +183,19 @@ class Gather(Operator):
     def reaches(self, columns: Bools) -> bool:
         """Tell whether the outputs may depend on some of the inputs."""
         return bool(columns[self.span[0] : self.span[1] + 1].any())
+
+    def along_one_axis(self, shape: Shape) -> dict[int, Ints]:
+        """Return each axis along which alone it picks from inputs of this shape, with the picks."""
+        plain, found = Gather.identity(shape).tables, {}
+        same = [
+            length == len(theirs) and np.array_equal(ours, theirs)
+            for length, ours, theirs in zip(self.shape, self.tables, plain, strict=True)
+        ]
+        for axis, length in enumerate(shape):
+            picks, rest = np.divmod(self.tables[axis] + self.start, prod(shape[axis + 1 :]))
+            if all(same[:axis] + same[axis + 1 :]) and not rest.any() and np.all(picks < length):
+                found[axis] = np.broadcast_to(picks, self.shape[axis])
+        return found
 
     def index(self) -> Ints:
         """Return each output's input, with length 1 on the axes along which it repeats."""

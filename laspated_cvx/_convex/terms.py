@@ -12,7 +12,7 @@ import scipy
 from laspated_cvx._base.arrays import Floats, Ints, compact
 from laspated_cvx._convex.affine import Affine, Block
 from laspated_cvx._convex.atoms import Atom, Poisson, Square
-from laspated_cvx._convex.operators import Matrix
+from laspated_cvx._convex.operators import Gather, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,38 @@ class Summand:
     def expanded(self) -> Summand:
         """Return the term as an atom of a map, which it already is."""
         return self
+
+    def as_pairs(self) -> PairSquares | None:
+        """Return the term in short form, if it squares differences along one axis of a variable."""
+        image = self.map
+        if not isinstance(self.atom, Square) or len(image.variables) != 1 or image.offset.any():
+            return None
+        whole, sides = Affine.of(image.variables[0]), [each for _, each in image.parts]
+        if len(sides) != 2 or len(image.shape) != len(whole.shape):
+            return None
+        first, second = sides
+        if not (isinstance(first, Gather) and isinstance(second, Gather)):
+            return None
+        found = [each.along_one_axis(whole.shape) for each in (first, second)]
+        axes = [axis for axis in found[0] if axis in found[1]]
+        if not axes or np.any(first.scale != -second.scale):
+            return None
+        axis = axes[0]
+        weights = compact(
+            np.broadcast_to(self.atom.weight * (image.scale * first.scale) ** 2, image.shape)
+        )
+        # The weights must be those of the pairs alone, or of the other axes alone.
+        if weights.shape[axis] > 1 and weights.size > weights.shape[axis]:
+            return None
+        of_pairs, factor = (
+            (weights, np.ones(()))
+            if weights.size == weights.shape[axis]
+            else (1.0, np.sqrt(weights))
+        )
+        ends = np.sort(np.column_stack([each[axis] for each in found]), axis=1)
+        pairs, pair = np.unique(ends, axis=0, return_inverse=True)
+        added = np.bincount(pair.ravel(), np.broadcast_to(np.ravel(of_pairs), len(ends)))
+        return PairSquares(whole, added.astype(float), axis, factor, pairs)
 
 
 @dataclass(frozen=True, eq=False)

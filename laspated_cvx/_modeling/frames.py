@@ -65,7 +65,8 @@ class Frame:
 
     def along(self, dim: str) -> list[Hashable]:
         """Return the dimensions that are type, zone or time itself, or groups of it."""
-        return [d for d in self.dims if (self.groups[d].dim if d in self.groups else d) == dim]
+        groups = self.groups
+        return [d for d in self.labels.dims if (groups[d].dim if d in groups else d) == dim]
 
     def of_operand(self, array: xr.DataArray) -> Frame:
         """Read a DataArray's dimensions as this frame's own, or as coordinates of the counts."""

@@ -164,7 +164,7 @@ def _along(rate: Expression, data: Counts, dim: str) -> Hashable:
     check_counts(data)
     if not (names := rate._frame.along(dim)):
         raise InputError(f"This penalty runs along {dim!r}, but {rate._text} has {rate.dims}.")
-    return max(names, key=lambda name: rate._labels.sizes[name])
+    return names[0] if len(names) == 1 else max(names, key=rate._labels.sizes.__getitem__)
 
 
 def _pairs(

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from random_models import solve
+from scipy.linalg import block_diag
 
 import laspated_cvx as lsp
 from laspated_cvx._convex.atoms import LogPoisson
@@ -260,4 +261,46 @@ def test_the_log_linear_model_of_a_simulated_town():
     rng = np.random.default_rng(0)
     arrivals = rng.poisson(rng.gamma(2, 1, (2, 3, 1)) * (1.5 + np.sin(np.arange(336) * np.pi / 24)))
     model = log_linear(lsp.Counts.from_arrays(arrivals, 9, 0.5, edges=[(0, 1), (1, 2)]))
-    assert_reached_and_bracketed(model, model.to_cvxpy().solve("CLARABEL"), 1e-3)
+
+    # Newton's method on the dense design.
+    c, z, t = np.indices(arrivals.shape).reshape(3, -1)
+    columns = c, 3 * c + z, 336 * c + t, 48 * z + t % 48
+    design, m = np.hstack([np.eye(each.max() + 1)[each] for each in columns]), arrivals.ravel()
+    row, ring = np.diff(np.eye(3), axis=0), np.eye(336) - np.roll(np.eye(336), 1, 0)
+    penalty = block_diag(
+        np.zeros((2, 2)),
+        np.kron(np.eye(2), 0.1 * np.eye(3) + 2 * row.T @ row),
+        np.kron(np.eye(2), 0.1 * np.eye(336) + 20 * ring.T @ ring),
+        np.kron(10 * np.eye(3) + 5 * row.T @ row, np.eye(48)),
+    )
+    x = np.zeros(len(penalty))
+    for _ in range(9):
+        mu = 4.5 * np.exp(design @ x)
+        hessian = design.T @ (mu[:, None] * design) + 2 * penalty
+        x -= np.linalg.solve(hessian, design.T @ (mu - m) + 2 * penalty @ x)
+    optimum = np.sum(4.5 * np.exp(design @ x) - m * (design @ x)) + x @ penalty @ x
+    assert_reached_and_bracketed(model, optimum, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "in_kernels"),
+    [
+        (lambda r, d: lsp.sum_squares(r - r.roll(time=1)), True),
+        (lambda r, d: lsp.sum_squares(r.roll(type=1) - r), True),
+        (lambda r, d: lsp.sum_squares(3 * r.diff("zone"), weights=d.observations[0, 0]), True),
+        (lambda r, d: lsp.sum_squares(r.diff("time") * xr.DataArray(range(5), dims="time")), True),
+        (lambda r, d: lsp.sum_squares(r.roll(zone=2) - r.roll(zone=-1)), True),
+        (lambda r, d: lsp.sum_squares(r - r.roll(time=1), weights=1 + d.arrivals), False),
+        (lambda r, d: lsp.sum_squares(r - r.roll(time=1, zone=1)), False),
+        (lambda r, d: lsp.sum_squares(r - 2 * r.roll(time=1)), False),
+        (lambda r, d: lsp.sum_squares(r.diff("time") - 0.1), False),
+        (lambda r, d: lsp.sum_squares(r.isel(type=[1]).diff("time")), False),
+    ],
+)
+def test_differences_written_by_hand_reach_the_graph_kernels(data, penalty, in_kernels):
+    rate = lsp.Intensity(data)
+    model = lsp.Model(lsp.poisson(rate, data) + 5 * penalty(rate, data))
+    fit = model.solve()
+    assert fit.method.startswith("relaxed sweeps") == in_kernels
+    assert fit.certificate.upper == pytest.approx(model.to_cvxpy().solve("CLARABEL"), rel=1e-6)
+    assert fit.certificate.upper == pytest.approx(model.objective(fit), rel=1e-12)

@@ -105,7 +105,8 @@ def graph_form(problem: Problem) -> GraphForm | None:
     costs, counts, constant = [], [], 0.0
     links: list[Links] = []
     factors: list[Floats] = []
-    for term in problem.terms:
+    for stated in problem.terms:
+        term = (stated.as_pairs() if isinstance(stated, Summand) else None) or stated
         if isinstance(term, Summand) and term in problem.rate_terms:
             atom, image, dropped = unit_poisson(term)
             if not image.is_variable:
