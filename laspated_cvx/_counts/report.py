@@ -194,15 +194,31 @@ class ReportDetails(NamedTuple):
 
 def details_of(report: Report) -> ReportDetails:
     """Return what lies behind a report, for saving it."""
-    return ReportDetails(*(getattr(report, f"_{name}") for name in ReportDetails._fields))
+    return ReportDetails(
+        report._rows, report._windows, report._tz, report._events, report._files, report._observed
+    )
 
 
 def restored_report(
     sizes: dict[str, int], window_inferred: bool, notes: tuple[str, ...], details: ReportDetails
 ) -> Report:
     """Put a saved report together again."""
-    private = {f"_{name}": value for name, value in details._asdict().items()}
-    return Report(window_inferred=window_inferred, notes=notes, **(private | sizes))
+    return Report(
+        counted=sizes["counted"],
+        outside_zones=sizes["outside_zones"],
+        outside_window=sizes["outside_window"],
+        no_location=sizes["no_location"],
+        no_time=sizes["no_time"],
+        no_count=sizes["no_count"],
+        window_inferred=window_inferred,
+        notes=notes,
+        _rows=details.rows,
+        _windows=details.windows,
+        _tz=details.tz,
+        _events=details.events,
+        _files=details.files,
+        _observed=details.observed,
+    )
 
 
 def _some(number: int, noun: str) -> str:
