@@ -380,7 +380,7 @@ class Unknown(Expression):
         if f"{self._text} (2)" in values.named:
             raise InputError(
                 f"This fit has several variables called {self._text}. Ask for one by its name, "
-                f"among {listed(values.named, 12)}, or give each a name= when it is made."
+                f"among {listed(values.named, 12)}, or give each Variable a name=."
             )
         return self._point(values.named[self._text], True)
 

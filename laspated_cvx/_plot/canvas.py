@@ -51,9 +51,7 @@ def set_title(ax: Axes, text: str) -> None:
     ax.set_title(shortened(text, _TITLE_WIDTH), parse_math=False)
 
 
-def add_legend(
-    ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any
-) -> None:
+def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> None:
     """Add a legend that may hold users' labels."""
     # The labels are put in afterwards, since Matplotlib hides those that start with "_".
     legend = ax.legend(handles, ["label"] * len(labels), fontsize="small", **options)
