@@ -53,6 +53,7 @@ class EventChunk(NamedTuple):
     count: pd.Series | None = None  # type: ignore[assignment]  # it hides tuple.count
     zone: pd.Series | None = None
     file: pd.Series | None = None
+    months: int = 0  # that a stamp stands for, if it is written without a day
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,7 +206,8 @@ class EventReader:
             zones = self._shared.zones(cells[roles.zone]).rename("zone_label")
             flaws.readable["zone"] += zones.count()
         times, types = times.rename("time"), types.rename("type")
-        return EventChunk(times, types, x, y, self._crs, first_row, counts, zones)
+        months = self._own.times.months
+        return EventChunk(times, types, x, y, self._crs, first_row, counts, zones, None, months)
 
     def finish(self, flaws: Flaws) -> None:
         """Raise or warn about what the whole table showed."""

@@ -53,6 +53,12 @@ class Pattern:
         letters = re.findall("%([dmyY])", re.sub("%[bB]", "%m", self.text))
         return _ORDERS.get("".join(letters).lower())
 
+    @property
+    def months(self) -> int:
+        """The months that a stamp stands for, or 0 if the pattern has a day."""
+        fields = set(re.findall("%(.)", self.text))
+        return 12 if fields <= set("Yy") else 1 if fields <= set("YymbB") else 0
+
     def read(self, text: pa.Array) -> Ints:
         """Return microseconds, in UTC if the pattern has an offset, or NOT_A_TIME."""
         bare = (text, self.text)

@@ -45,7 +45,9 @@ _COMPASS = re.compile(
     rf"|([NSEW]) ?({_DEGREES}){_GAP}?([NSEW]) ?({_DEGREES}))\s*[)\]]?"
 )
 _LABELLED = re.compile(rf"\b([a-z]+)\s*[:=]\s*({_NUMBER})(?<!,)", re.IGNORECASE)
-_X_FIRST_NAME = re.compile(r"(lon|long|lng|longitude)[\W_]*(lat|latitude)\b|^x[\W_]*y$")
+_X_FIRST_NAME = re.compile(
+    r"(lon|long|lng|longitude)[\W_]*(lat|latitude)\b|^x[\W_]*y$|\.coordinates$"
+)
 _LONGEST_CELL = 10_000
 
 

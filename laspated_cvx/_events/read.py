@@ -1,5 +1,6 @@
 """Reading events from files and frames."""
 
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -106,7 +107,8 @@ def read_events(
         from 0. A row whose time or place is blank or unreadable is kept, with that value missing.
         Write ``events["type"]``, since ``events.type`` is the kind of each geometry.
         `count` adds the column ``n_events``, `zone` adds ``zone_label``, and a list of files
-        adds ``source_file``.
+        adds ``source_file``. For stamps without a day, such as 2021-03, ``attrs["stamp_months"]``
+        tells `count` how many months each stands for.
 
     Raises
     ------
@@ -149,7 +151,10 @@ def read_events(
         files = union_categoricals([chunk.file for chunk in chunks])
         columns["source_file"] = files.set_categories(sources.names)
     # The constructor, unlike from_shapely, does not inspect each point again.
-    return gpd.GeoDataFrame(columns, geometry=gpd.array.GeometryArray(points, crs=chunks[0].crs))
+    events = gpd.GeoDataFrame(columns, geometry=gpd.array.GeometryArray(points, crs=chunks[0].crs))
+    if months := math.gcd(*(chunk.months for chunk in chunks)):
+        events.attrs["stamp_months"] = months
+    return events
 
 
 def _joined_times(parts: list[pd.Series]) -> pd.Series:

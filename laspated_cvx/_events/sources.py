@@ -222,6 +222,8 @@ def _file_names(source: Source) -> list[str] | None:
     single = str | bytes | os.PathLike | pd.DataFrame | Mapping | io.IOBase
     if isinstance(source, single) or not isinstance(source, Iterable):
         return None
+    if isinstance(source, pd.Series) and source.dtype.kind != "O":
+        raise InputError("A Series is no table of events. Make one with series.reset_index().")
     seen: dict[Hashable, str] = {}
     for path in sorted(source, key=str) if isinstance(source, Set) else source:
         if isinstance(path, pd.DataFrame):

@@ -41,7 +41,9 @@ _MONTHS = (
 )
 _NAME = r"(?P<name>(?:[^\W\d_][\u0300-\u036f]?){3,10})\.?"
 _GAP = r"(?:[-/., ]*| de )"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+# How the names of weekdays start, in the languages of the months.
+_DAYS = "tue|wed|thu|sun|lun|mar|mer|jeu|jue|gio|ven|vie|seg|ter|qua|qui|sex|mo|di|mi|do|fr|s[aáo]"
+_WEEKDAY = rf"(?:(?:{_DAYS})[^\W\d]*(?:-feira)?\.?,? +)?"
 # The year before the first of each era: Taiwan's, then Japan's with their initials.
 _ERAS = {"民國": 1911, "民国": 1911, "令和": 2018, "r": 2018, "平成": 1988, "h": 1988, "昭和": 1925}
 _MONTH_AND_DAY = (
@@ -61,13 +63,16 @@ _WHOLE_MONTHS = (
     r"(?P<month>00?)[-/.](?P<year>0000)",
     rf"{_NAME}{_GAP}(?P<year>0000)",
     rf"(?P<year>0000)[-/ ]?{_NAME}",
+    r"(?P<year>0000)[-/ ]?(?P<quarter>[qt])(?P<month>0)",
+    r"(?P<quarter>[qt])(?P<month>0)[-/ ](?P<year>0000)",
 )
 _LATE_WEEKDAY = r"(?: ?\([^\W\d]{1,3}\)| ?(?:星期|週|周)[^\W\d]| ?[^\W\d](?:曜日?|요일))?"
 _HALVES = {"a": 1, "上午": 1, "午前": 1, "오전": 1, "p": 2, "下午": 2, "午後": 2, "오후": 2}
 _HALF_WORDS = "|".join(word for word in _HALVES if len(word) > 1)
-_BEFORE_CLOCK = rf"(?:t|_|:|,? +(?:at |- )?|(?<=[日일)]))(?:(?P<early_half>{_HALF_WORDS}) ?)?"
+_AT = "at|-|às?|a las?|um|alle|ore"
+_BEFORE_CLOCK = rf"(?:t|_|:|,? +(?:(?:{_AT}) )?|(?<=[日일)]))(?:(?P<early_half>{_HALF_WORDS}) ?)?"
 _FRACTION = r"(?:[.,:](?P<fraction>0{1,6})0*)?"
-_HALF = rf"(?: ?hrs?\.?|h)?(?: ?(?P<half>[ap]|{_HALF_WORDS})(?:\.? ?m\.?|(?![a-z])))?"
+_HALF = rf"(?: ?hrs?\.?| ?h| ?uhr)?(?: ?(?P<half>[ap]|{_HALF_WORDS})(?:\.? ?m\.?|(?![a-z])))?"
 _CLOCKS = (
     rf"(?P<hour>00?)(?:[:h](?P<minute>00?)(?::(?P<sec>00?){_FRACTION})?)?{_HALF}",
     rf"(?P<hour>00?)\.(?P<minute>00)\.(?P<sec>00){_FRACTION}{_HALF}",
@@ -92,7 +97,7 @@ _DIGITS = (
     *("hour", "minute", "sec", "fraction", "zone_hour", "zone_minute"),
 )
 _FACTS = (
-    *("matched", "era", "named_month", "whole_month"),
+    *("matched", "era", "named_month", "months"),
     *("half", "sign", "has_offset", "named_offset"),
 )
 _LONGEST_STAMP = 80
@@ -112,7 +117,7 @@ class StampParts:
     has_offset: Bools
     open_order: Bools  # `day`, `month` and `year` hold the three numbers as written
     may_start_with_year: Bools
-    whole_month: Bools  # no day is written, and `day` is 1
+    months: Ints  # 1 for a whole month and 3 for a quarter, whose first day is given; otherwise 0
 
     def allows(self, order: str) -> Bools:
         """Say which dates could be in this order, by the ranges of day and month alone."""
@@ -182,6 +187,7 @@ def _assemble(
     hour, half = number["hour"], fact["half"]
     valid = (fact["matched"] == 1) & (number["minute"] < 60) & (number["sec"] <= 60)
     valid &= (hour <= 24) & (number["zone_hour"] <= 14) & (number["zone_minute"] < 60)
+    valid &= number["zone_minute"] != 59  # 09:00-09:59 is a band of hours, not an offset
     # "13:05 PM" says the same thing twice, but "13:05 AM" contradicts itself.
     valid &= (half == 0) | (hour <= 12) | ((half == 2) & (hour < 24))
     hour = np.where(half == 0, hour, hour % 12 + 12 * (half == 2))
@@ -196,17 +202,20 @@ def _assemble(
         year = np.where(to_widen, full_year(year), year)
     if fact["era"].any():
         year = np.where(fact["era"], fact["era"] + number["year"], year)
+    month = number["month"] + number["second"] + fact["named_month"]
+    if (quarterly := fact["months"] == 3).any():
+        month = np.where(quarterly, 3 * month - 2, month)
     return StampParts(
         valid=valid,
         year=year,
-        month=number["month"] + number["second"] + fact["named_month"],
-        day=number["day"] + number["first"] + fact["whole_month"],
+        month=month,
+        day=number["day"] + number["first"] + (fact["months"] > 0),
         clock=clock,
         offset=(offset + fact["named_offset"]) * SECOND,
         has_offset=fact["has_offset"] == 1,
         open_order=open_order & (short_year | (number["year"] >= FIRST_YEAR)),
         may_start_with_year=short_year & (length["first"] == 2),
-        whole_month=fact["whole_month"] == 1,
+        months=fact["months"],
     )
 
 
@@ -239,11 +248,11 @@ def _layout(shape: str, zone_names: ZoneNames) -> list[int]:
         layout += [start, len(found.get(field, ""))]
     # The first year of an era is written with a word.
     era = _ERAS[found["era"]] + ("year" not in found) if "era" in found else 0
-    whole_month = "day" not in found and "first" not in found
+    months = 0 if "day" in found or "first" in found else 3 if "quarter" in found else 1
     half = _HALVES.get(found.get("half") or found.get("early_half", ""), 0)
     sign = -1 if found.get("sign") == "-" else 1
     has_offset = "sign" in found or "zone" in found
-    return [*layout, 1, era, month, whole_month, half, sign, has_offset, named_offset]
+    return [*layout, 1, era, month, months, half, sign, has_offset, named_offset]
 
 
 @cache

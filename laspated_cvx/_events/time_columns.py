@@ -35,10 +35,14 @@ _WORDS = {
         "day": "day d dd jour dia giorno tag dag 日 일",
         "hour": "hour hr h hh heure hora ora stunde ustunde uur",
         "packed clock": "hhmm hrmn",
-        "other period": "quarter qtr q trimestre quartal semester semestre week semaine semana",
+        "quarter": "quarter qtr q trimestre quartal",
+        "other period": "semester semestre week semaine semana doy yday jday julian",
     }.items()
     for word in words.split()
 }
+_WEEKDAY_NAME = (
+    "weekday|dayofweek|wochentag|dia(d[ae])?(la)?semana|jour(dela)?semaine|^w?dow$|^wday$"
+)
 _YEAR, _MONTH = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])"
 _YEAR_AND_MONTH = rf"^({_YEAR})(?:({_MONTH})|[-/](\d\d?))$"
 # Dates of digits alone, other than 20210614, and the same with separators.
@@ -52,6 +56,10 @@ _MIDNIGHT = (
     r"(?i)(?:T|,? +)(?:0?0{0}(?: ?AM)?|12{0} ?A\.? ?M\.?|(?:上午|午前|오전) ?(?:12|0?0){0})"
     r"(?: ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?))?$"
 ).format(r"[:.]00(?:[:.]00(?:[.,]0+)?)?")
+_EDGE = r"\d\d?(?:[:.h]?\d\d(?::\d\d)?| ?h)?(?: ?[ap]m)?"
+_BAND = rf"(?i)^(?P<start>{_EDGE}) ?(?:[-–~]|to|à|a|bis) ?(?P<end>{_EDGE})(?: ?(?:h|hrs?|uhr))?$"
+_WESTERN_OFFSET = r"^(?:0\d|1[0-2])(?::[03]0)?$"
+_DOTTED = r"^([01]?\d|2[0-4])\.([0-5]\d)$"
 _HOUR = r"^(?:[01]?\d|2[0-4])$"
 _HHMM = r"(?:[01]?\d|2[0-4])[0-5]\d"
 # Below this share of a column, longer numbers are slips among shorter ones.
@@ -85,7 +93,7 @@ class TimeColumns:
         if self._format is not None and "%" in self._format:
             return self._join_for_pattern(parts, self._format)
         if len(parts) == 1:
-            return self._separated(parts[0])
+            return self._separated(_from_dotnet(parts[0]))
         return self.with_clock(*self._take_date(parts))
 
     def with_clock(self, date: pa.Array, clock: list[pa.Array]) -> pa.Array:
@@ -164,7 +172,9 @@ class TimeColumns:
             for name, part in zip(layout, date, strict=True)
         ]
         if "year" in layout:
-            date = [date[layout.index(name)] for name in _DATE_PARTS if name in layout]
+            date = [
+                date[layout.index(name)] for name in (*_DATE_PARTS, "quarter") if name in layout
+            ]
         return _joined(date, "-"), clock
 
     @cached_property
@@ -179,9 +189,16 @@ class TimeColumns:
         if set(named[:size]) == set(_DATE_PARTS[:size]):
             return tuple(map(str, named[:size]))
         if size == 2:
-            if named[1] in ("day", "hour", "other period") or named[0] in ("day", "other period"):
+            if "quarter" in named:
+                return ("year", "quarter") if named[1] == "quarter" else ("quarter", "year")
+            if {"day", "weekday", "other period"} & set(named) or named[1] == "hour":
                 return ("date",)
             return ("month", "year") if _mostly(sample[1], r"^\d{4}$") else ("year", "month")
+        if set(named[:2]) == {"year", "month"} and named[2] is not None:
+            raise InputError(
+                f"{option('time')} names the year and the month, but {self.names[2]!r} is no day "
+                "of the month. Add that column, or name only the first two to count by months."
+            )
         # Numbers in another order are joined as they stand, and read as 24-1-2018 would be.
         in_order = _mostly(sample[0], r"^\d{3,4}$") or not (
             self._format in ("day first", "month first") or self._may_end_with_year()
@@ -236,6 +253,11 @@ class TimeColumns:
         """Drop the dummy date of clocks, and give packed clocks their leading zeros."""
         clocks = _replaced(clocks, r"^(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]|0 days )(\d\d?:)", r"\1")
         clocks = _replaced(clocks, r"^([12]),(\d{3})$", r"\1\2")
+        clocks = _replaced(clocks, r"(?i)^(\d{3} ?[ap]m?)$", r"0\1")
+        if matches(clocks, _BAND).any() and self._has_bands:
+            clocks = pc.coalesce(_band_edges(clocks)[0], clocks)
+        if matches(clocks, _DOTTED).any() and self._has_dotted_clocks:
+            clocks = _replaced(clocks, _DOTTED, r"\1:\2")
         digits = pc.ascii_is_decimal(clocks)
         if not pc.any(digits).as_py():
             return clocks
@@ -247,6 +269,29 @@ class TimeColumns:
         if width > 2:
             return pc.if_else(digits, pc.utf8_lpad(clocks, width, "0"), clocks)
         return _replaced(clocks, rf"^\d{{{width + 1},}}$", _UNREADABLE)
+
+    @cached_property
+    def _clocks(self) -> pa.Array:
+        """The distinct cells of the clock's column."""
+        parts = [part_text(chunk[self.names[-1]]).unique() for chunk in self._scan()]
+        return pa.concat_arrays(parts).unique().drop_null()
+
+    @cached_property
+    def _has_bands(self) -> bool:
+        """Whether clocks such as 09:00-10:00 run from one hour to another, and have no offset."""
+        starts, ends = (edges.drop_null() for edges in _band_edges(self._clocks))
+        if not matches(ends, _WESTERN_OFFSET).all():
+            return not matches(starts, r"^\d\d?:\d[1-46-8]").any()
+        # Many clocks share an offset, but each band has an end of its own.
+        return len(ends.unique()) == len(ends) > 2 and not matches(starts, ":(?:[^03]|.[^0])").any()
+
+    @cached_property
+    def _has_dotted_clocks(self) -> bool:
+        """Whether 14.05 has minutes. Decimal hours would also show 14.5 or 14.75."""
+        if self._format == "excel":  # then 0.25 is a share of a day
+            return False
+        numbers = self._clocks.filter(matches(self._clocks, r"^\d+\.\d+$"))
+        return bool(matches(numbers, _DOTTED).all() and not matches(numbers, "(00|25|50)$").all())
 
     def _find_clock_digits(self) -> int:
         """Return the digits of a whole-number clock: 2, 4 or 6, or 0 among shares of a day."""
@@ -300,6 +345,22 @@ def part_text(cells: pd.Series) -> pa.Array:
     return text
 
 
+def _band_edges(clocks: pa.Array) -> list[pa.Array]:
+    """Return the start and the end of bands such as 0800-0859, and nulls for other clocks."""
+    edges = pc.extract_regex(clocks, _BAND).flatten()
+    return [_replaced(edge, r"^(\d\d?)\.?(\d\d)$", r"\1:\2") for edge in edges]
+
+
+def _from_dotnet(stamps: pa.Array) -> pa.Array:
+    """Spell out the milliseconds in UTC that .NET and OData write as ``/Date(1616681100000)/``."""
+    if not pc.any(pc.starts_with(stamps, "/Date(")).as_py():
+        return stamps
+    found = pc.extract_regex(stamps, r"^/Date\((?P<ms>-?\d{1,13})(?:[-+]\d{4})?\)/$")
+    instants = pc.struct_field(found, "ms").cast(pa.int64()).cast(pa.timestamp("ms"))
+    text = pc.binary_replace_slice(instants.cast(stamps.type), 99, 99, "Z")
+    return pc.coalesce(text, stamps)
+
+
 def _date_text(midnights: Ints) -> pa.Array:
     days = pa.array(midnights.view("M8[us]").astype("M8[D]"), mask=midnights == NOT_A_TIME)
     return _rewritten(days, lambda distinct: distinct.cast(pa.large_string()))
@@ -311,6 +372,8 @@ def _named_part(name: Hashable) -> str | None:
     plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", name_key(spaced)))
     plain = unicodedata.normalize("NFC", plain)
     words = re.findall("[a-z]+|[年月日년월일]$", plain)
+    if re.search(_WEEKDAY_NAME, "".join(words)):
+        return "weekday"
     # A single letter says something only alone: the y of "fecha y hora" is no year.
     parts = {_WORDS.get(w) for w in words if len(w) > 1 or len(words) == 1} - {None}
     return parts.pop() if len(parts) == 1 else None
@@ -336,8 +399,11 @@ def _fit_an_order(dates: pa.Array) -> bool:
 
 
 def _are_plain_clocks(clocks: pa.Array) -> bool:
-    """Say quickly whether each has a colon, and is too short to hold a date."""
-    short = (pc.max(pc.binary_length(clocks)).as_py() or 0) <= len("10:00:00 AM")
+    """Say quickly whether each has a colon, and is too short to hold a date or a band of hours."""
+    longest = pc.max(pc.binary_length(clocks)).as_py() or 0
+    short = longest <= len("10:00:00") or (
+        longest <= len("10:00:00 AM") and pc.all(pc.ends_with(clocks, "M")).as_py()
+    )
     return short and pc.all(pc.match_substring(clocks, ":")).as_py() is not False
 
 
@@ -360,6 +426,7 @@ def _four_digits(years: pa.Array) -> pa.Array:
 
 _REWRITES: dict[str, Callable[[pa.Array], pa.Array]] = {
     "year": _four_digits,
+    "quarter": lambda quarters: _replaced(quarters, r"^(\d)$", r"Q\1"),
     "year and month": lambda months: _replaced(months, _YEAR_AND_MONTH, r"\1-\2\3"),
 }
 

@@ -3,6 +3,7 @@
 What a single row leaves open is settled once, on the whole table, when a chunk first needs it.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from datetime import datetime
 from functools import cached_property, partial
@@ -62,7 +63,8 @@ class TimeReader:
     """Turns the time columns of each chunk into a Series of one dtype.
 
     `clock_tz` is the zone that the clocks are really in, whatever offset they carry. `date1904`
-    says that a spreadsheet's serial numbers count from 1904.
+    says that a spreadsheet's serial numbers count from 1904. `months` is how many months the
+    stamps read so far stand for by their spelling, such as 1 for 2021-03, or else 0.
     """
 
     def __init__(
@@ -95,6 +97,7 @@ class TimeReader:
         self._columns = TimeColumns(columns, time_format, self._clock_tz or self._tz, scan)
         is_pattern = time_format is not None and time_format not in named
         self._pattern = Pattern.of(str(time_format), self._zone_names) if is_pattern else None
+        self.months = self._pattern.months if self._pattern else 0
         self._explained: set[str] = set()
         self.label = "time column " + " + ".join(map(repr, self._columns.names))
 
@@ -161,7 +164,7 @@ class TimeReader:
             # Date cells. Text such as 25/03/2021 is a sign that the others have day and month
             # swapped, so it stays unreadable and the user hears of it.
             stamps = split_stamps(part_text(cells[not_numbers]), self._zone_names)
-            plain = ~(stamps.open_order | stamps.has_offset | stamps.whole_month)
+            plain = ~(stamps.open_order | stamps.has_offset | (stamps.months > 0))
             values[not_numbers] = np.where(plain, stamps.wall_clock("day first"), NOT_A_TIME)
         return values, not_numbers | ~np.isnan(numbers)
 
@@ -206,8 +209,11 @@ class TimeReader:
         if order is None:
             order = self._order if (stamps.open_order & stamps.valid).any() else "day first"
         wall = stamps.wall_clock(order)
-        if stamps.whole_month.any() and not self._is_monthly:
-            wall[stamps.whole_month] = NOT_A_TIME
+        if (whole := stamps.months > 0).any():
+            if self._is_monthly:
+                self.months = math.gcd(self.months, *np.unique(stamps.months).tolist())
+            else:
+                wall[whole] = NOT_A_TIME
         remarks = set()
         hour_24 = stamps.valid & (stamps.clock >= DAY)
         if hour_24.any() and self._runs_past_24:

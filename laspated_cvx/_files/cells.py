@@ -30,7 +30,10 @@ PLANE_NAMES = frozenset({"x"}), frozenset({"y"})
 PLACE_COLUMNS = (WKT_NAMES,), (LONGITUDE_NAMES, LATITUDE_NAMES), PLANE_NAMES
 
 _PADDING = " \t\r\n\0\xa0\u200b\u202f\u3000\ufeff"
-_NO_VALUE = ("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n")
+_NO_VALUE = (
+    *("", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "none", "<na>", "\\n"),
+    *("null", "(null)", "<null>"),
+)
 
 _HEX_WKB = re.compile(r"(?:\\x|0x)?(0[01][0-9a-f]{16,})", re.IGNORECASE)
 _SRID = re.compile(r"SRID ?= ?(-?\d{1,9}) ?;(.*)", re.IGNORECASE | re.DOTALL)

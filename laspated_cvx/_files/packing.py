@@ -227,7 +227,7 @@ def _folder(folder: Path) -> Unpacked:
     if len(shapefiles) != 1:
         raise InputError(
             f"{folder} is a folder that holds neither Parquet files nor exactly one shapefile. "
-            "Name a file in it."
+            "Name a file in it, or list its files of events."
         )
     return _plain(shapefiles[0])
 

@@ -266,3 +266,10 @@ def test_the_command_finds_the_columns(saved, tmp_path, capsys):
     flags = ["--grid", "2", "2", "--step", "1D", "--out", str(tmp_path / "out")]
     assert main(["fit", str(saved({"records": rows})), *flags]) == 0
     assert "time 'time'; x 'lon'; y 'lat'" in capsys.readouterr().out
+
+
+def test_the_coordinates_of_a_nested_point_have_the_longitude_first(tmp_path):
+    record = {"time": "2021-03-25", "where": {"type": "Point", "coordinates": [10, 50]}}
+    (path := tmp_path / "calls.json").write_text(json.dumps([record]))
+    events = read_events(path, time="time", place="where.coordinates")
+    assert events.geometry[0].wkt == "POINT (10 50)"

@@ -73,7 +73,7 @@ def test_a_month_among_days_was_cut_short(read):
     ("rows", "message"),
     [
         ("month / Jan-22 / Feb-22", "'Jan-22'.*time_format='%b-%y'"),
-        ("year,quarter / 2022,1 / 2022,2", "unreadable"),
+        ("year,semester / 2022,1 / 2022,2", "unreadable"),
         ("year,month,hour / 2022,1,5", "names the hour but not the day"),
         ("a,b,c / 10,11,18 / 11,12,18", "ambiguous"),
         ("date,clock / 05/02/2011,22 / 06/07/2011,945", "ambiguous"),
