@@ -34,7 +34,7 @@ def check_events(events: float) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The columns that counting acts on. The last three are None where the rows lack them."""
+    """The columns that counting acts on. One that the rows lack is None."""
 
     time: pd.Series
     type: pd.Series
@@ -43,6 +43,7 @@ class Batch:
     count: pd.Series | None
     zone: pd.Series | None
     file: pd.Series | None
+    months: int  # that a stamp stands for, if it was written without a day
 
     @classmethod
     def of_frame(cls, events: pd.DataFrame) -> Batch:
@@ -69,9 +70,9 @@ class Batch:
             kinds = pd.Series(pd.Categorical.from_codes(codes, [ONLY_TYPE]))
         shapes = np.asarray(events.geometry.array) if shaped else np.full(len(events), None)
         crs = events.crs if shaped else None
-        return cls(
-            events["time"], kinds, partial(_coordinates, shapes), crs, *map(events.get, optional)
-        )
+        count, zone, file = map(events.get, optional)
+        points, months = partial(_coordinates, shapes), events.attrs.get("stamp_months", 0)
+        return cls(events["time"], kinds, points, crs, count, zone, file, months)
 
     def sizes(self) -> Ints | None:
         """Return the events in each row of totals, with -1 where that is not a whole number ≥ 0."""

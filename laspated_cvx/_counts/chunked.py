@@ -97,7 +97,7 @@ def count_file(
 def _tallies(plan: CountPlan, chunks: Iterable[EventChunk]) -> Iterator[Tally]:
     for chunk in chunks:
         points = partial(_coordinates, chunk)
-        extras = chunk.count, chunk.zone, chunk.file
+        extras = chunk.count, chunk.zone, chunk.file, chunk.months
         yield plan.tally(Batch(chunk.time, chunk.type, points, chunk.crs, *extras))
 
 

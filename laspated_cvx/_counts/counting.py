@@ -13,7 +13,7 @@ from laspated_cvx._counts.counts import Counts
 from laspated_cvx._counts.coverage import ObservedTime, Schedule, WindowsByLabel
 from laspated_cvx._counts.history import History
 from laspated_cvx._counts.layout import Layout
-from laspated_cvx._counts.notes import notes_on_rows, notes_on_time
+from laspated_cvx._counts.notes import notes_on_rows, notes_on_time, notes_on_totals
 from laspated_cvx._counts.report import CLASSES, Report
 from laspated_cvx._counts.tally import CountPlan, Tally
 from laspated_cvx._counts.type_labels import positions_in, sorted_types
@@ -94,16 +94,20 @@ def finish(plan: CountPlan, tally: Tally, covariates: Covariates | None) -> Coun
     layout = Layout.of(types, plan.zones, plan.calendar, tally.tz)
     if covariates is not None:
         layout = replace(layout, covariates=covariates_by_label(covariates, layout))
-    resolution = tally.stamps.resolution(slots_of(plan.calendar).rule, tally.rows)
+    events = tally.rows if tally.events is None else max(tally.rows, int(tally.events.sum()))
+    resolution = tally.stamps.resolution(slots_of(plan.calendar).rule, events, tally.tz)
     observed = _observed_time(plan, tally, types, resolution)
     coverage = observed.coverage
     if tally.cut is not None and tally.cut[0].cuts_like(coverage):
         timeline = tally.cut[1]
     else:
         timeline = plan.timeline(coverage, tally.tz)
+    entries = plan.relabelled(tally, types)
+    arrivals, unlocated = entries.dense(layout.shape)
     notes = (
         *notes_on_rows(plan, tally),
         *notes_on_time(plan, tally, coverage, timeline, resolution),
+        *(() if tally.events is None else notes_on_totals(arrivals, types, plan.zones.labels)),
     )
     for note in notes:
         warn(note)
@@ -119,8 +123,6 @@ def finish(plan: CountPlan, tally: Tally, covariates: Covariates | None) -> Coun
         _files=tally.files,
         _observed=observed,
     )
-    entries = plan.relabelled(tally, types)
-    arrivals, unlocated = entries.dense(layout.shape)
     observations, exposure = coverage.totals(timeline)
     history = History(distinct(timeline.cycle), entries, timeline, coverage)
     kept = history if tally.by_cycle else None

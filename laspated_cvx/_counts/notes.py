@@ -1,22 +1,34 @@
 """What looks wrong in a count, in words."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
+from laspated_cvx._base.arrays import Ints
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.options import advice, option
 from laspated_cvx._counts.coverage import Coverage
 from laspated_cvx._counts.silence import EventsByPiece
 from laspated_cvx._counts.tally import MAX_ENTRIES, CountPlan, Tally
-from laspated_cvx._events.labels import MISSING_TYPE
+from laspated_cvx._events.labels import MISSING_TYPE, lookalikes
 from laspated_cvx._space import geometry_of
 from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import DAY, to_wall
 from laspated_cvx._time.period import Period
-from laspated_cvx._time.resolution import cuts_within, describe_resolution
+from laspated_cvx._time.resolution import cuts_within, describe_resolution, miscounted_share
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import describe_windows
+
+_TOTAL = re.compile(
+    r"(grand )?total(e|es|s)?|totaal|all|overall|citywide|(ins)?gesamt|tod[oa]s|ensemble"
+    "|合[計计]|总计"
+)
+# So many slots, or events, do not add up exactly by chance.
+_EXACT_SLOTS, _EXACT_EVENTS = 5, 100
+_MISCOUNTED = 0.02
+_RUN = 5  # fewer blank cells are slips, not a way of writing the table
 
 
 def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
@@ -34,6 +46,11 @@ def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
             f"{facts['unknown label']:,} of {tally.rows:,} rows are outside the zones. The zones "
             f"are {listed(plan.zones.labels)}."
         )
+    if not geometry_of(plan.zones).has_shapes and (alike := lookalikes(plan.zones.labels)):
+        yield (
+            f"The zones {listed(alike)} differ only in case, spacing or punctuation. They are "
+            "kept apart; correct the labels if they mean the same."
+        )
     if facts["placed by label"] and facts["label disagrees"] > facts["label agrees"]:
         yield (
             f"In {facts['label disagrees']:,} of the "
@@ -42,6 +59,17 @@ def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
             f"the {facts['placed by label']:,} rows without coordinates are misplaced: leave out "
             f"{option('zone')}."
         )
+    for name, what in ("no_time", "time"), ("no_location", "zone or location"):
+        # Records often lack a place, but a table of totals has hardly any such rows.
+        if (
+            tally.events is not None
+            and tally.left_out[name] >= max(tally.rows / 2, _RUN)
+            and counted
+        ):
+            yield (
+                f"{tally.left_out[name]:,} of {tally.rows:,} rows of totals have no {what}, and "
+                "are left out. If a merged or blank cell stands for the value above it, fill it in."
+            )
     if tally.rows and not counted:
         reasons = ", ".join(f"{name} {n:,}" for name, n in tally.left_out.items() if n)
         note = f"No event was counted: {reasons}."
@@ -52,6 +80,24 @@ def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
         yield f"{facts['untyped']:,} rows have no type. Their label is {MISSING_TYPE!r}."
 
 
+def notes_on_totals(arrivals: Ints, types: pd.Index, zones: pd.Index) -> Iterator[str]:
+    """Say if one type or zone is the sum of the others, as published tables often have."""
+    for what, labels, other_axis in ("type", types, 1), ("zone", zones, 0):
+        by_slot = arrivals.sum(other_axis)
+        sums = by_slot.sum(1)
+        if np.count_nonzero(sums) < 3:
+            continue
+        top = int(sums.argmax())
+        exact = (2 * by_slot[top] == by_slot.sum(0)).all()
+        telling = np.count_nonzero(by_slot[top]) >= _EXACT_SLOTS and sums[top] >= _EXACT_EVENTS
+        named = _TOTAL.fullmatch(str(labels[top]).casefold()) and sums[top] >= 0.45 * sums.sum()
+        if named or (exact and telling):
+            yield (
+                f"The {what} {listed(labels[[top]])} looks like the total of the other {what}s, so "
+                "their events would count twice. Leave its rows out."
+            )
+
+
 def notes_on_time(
     plan: CountPlan, tally: Tally, coverage: Coverage, timeline: Timeline, resolution: Period | None
 ) -> Iterator[str]:
@@ -60,6 +106,8 @@ def notes_on_time(
         low, high = to_wall(coverage.bounds[[0, -1]], tally.tz)
         if cuts_within(slots_of(plan.calendar).rule, resolution, low, high):
             yield _too_fine(tally, resolution)
+        elif resolution.span >= DAY:
+            yield from _notes_on_dates(tally, coverage, resolution)
     busy = np.zeros((len(timeline.start), 2))
     np.add.at(busy, timeline.locate(tally.busy_times), tally.busy)
     activity = EventsByPiece(
@@ -77,6 +125,24 @@ def notes_on_time(
         yield note
     if plan.periods and not tally.by_cycle:
         yield f"Counts per period would need over {MAX_ENTRIES:,} entries, so only totals are kept."
+
+
+def _notes_on_dates(tally: Tally, coverage: Coverage, resolution: Period) -> Iterator[str]:
+    walls = to_wall(tally.extremes, tally.tz)
+    if not (tally.extremes % DAY).any() and (walls < tally.extremes).all():
+        yield (
+            f"Every stamp is midnight in UTC, and so falls on the day before in {tally.tz}. If "
+            f"they are dates, read them with {option('clock_tz', tally.tz)}."
+        )
+        return
+    windows = to_wall(coverage.anywhere.ravel(), tally.tz).reshape(-1, 2)
+    if miscounted_share(resolution, windows, walls) > _MISCOUNTED:
+        length = describe_resolution(resolution)
+        yield (
+            f"Each stamp stands for {length}, and its events count wholly or not at all. The "
+            "observed time holds only part of some, so their rates will be wrong. Let "
+            f"{option('observed')} and {option('outages')} start and end where stamps do."
+        )
 
 
 def _too_fine(tally: Tally, resolution: Period) -> str:

@@ -194,7 +194,9 @@ class CountPlan:
             types=labels,
             tz=tz,
             extremes=extremes,
-            stamps=StampSample.of(valid, tz, round(slots_of(self.calendar).durations.min() * HOUR)),
+            stamps=StampSample.of(
+                valid, tz, round(slots_of(self.calendar).durations.min() * HOUR), batch.months
+            ),
             entries=entries,
             left_out={name: len(positions) for name, positions in left_out.items()},
             left_out_rows=left_out,
@@ -321,7 +323,9 @@ class CountPlan:
             raise InputError(
                 "The events' times are plain numbers, but the calendar is in dates. "
                 + advice(
-                    python="Give its lengths as numbers, as in Calendar.periodic(168, 1).",
+                    python="If they are dates, read them with time_format=, such as '%Y' or "
+                    "'unix ms'. If not, give its lengths as numbers, as in "
+                    "Calendar.periodic(168, 1).",
                     command="If they are dates, give --time-format. If not, give numbers, as in "
                     "--period 168 --step 1.",
                 )

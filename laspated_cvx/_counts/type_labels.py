@@ -61,18 +61,19 @@ def positions_in(types: Iterable[Hashable], labels: Iterable[Hashable]) -> Ints:
 def zone_positions(zones: Iterable[Hashable], labels: Iterable[Hashable]) -> Ints:
     """Return where each label is among the zones, or -1.
 
-    A label that no zone spells alike may still name one: spreadsheets strip the zero of "07".
+    A label that no zone spells alike may still name one: spreadsheets strip the zero of "07",
+    and records may have BRONX where the map has Bronx.
     """
     zones, labels = list(zones), list(labels)
     found = positions_in(zones, labels)
     if len(unmatched := np.flatnonzero(found < 0)):
         places: dict[str, int] = {}
-        for k, key in enumerate(map(_unpadded, zones)):
+        for k, key in enumerate(map(_loose_key, zones)):
             places[key] = -1 if key in places else k
-        found[unmatched] = [places.get(_unpadded(labels[k]), -1) for k in unmatched]
+        found[unmatched] = [places.get(_loose_key(labels[k]), -1) for k in unmatched]
     return found
 
 
-def _unpadded(label: Hashable) -> str:
-    text = as_label(spelling(label))
+def _loose_key(label: Hashable) -> str:
+    text = as_label(spelling(label)).casefold()
     return number[1] if (number := _PADDED_NUMBER.fullmatch(text)) else text

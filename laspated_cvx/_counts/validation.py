@@ -234,7 +234,10 @@ def covariates_by_label(given: Covariates, layout: Layout) -> xr.DataArray:
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         if not given:
             raise InputError("covariates is empty. Leave it out if there are none.")
-        given = {name: _in_order(values, layout) for name, values in given.items()}
+        given = {
+            name: _in_order(pd.Series(values) if isinstance(values, Mapping) else values, layout)
+            for name, values in given.items()
+        }
     return covariates_for(_in_order(given, layout), layout)
 
 
@@ -256,13 +259,29 @@ def _in_order(given: Covariates, layout: Layout) -> Covariates:
                 rows = _rows_for(wanted, given.indexes[dim], dim)
                 given = given.isel({dim: rows}).assign_coords({dim: wanted.to_numpy()})
     elif isinstance(given, pd.DataFrame | pd.Series):
+        zones, column = layout.labels[1], None
         if isinstance(given, pd.DataFrame):
             given = pd.DataFrame(given.select_dtypes(exclude="geometry"))
-        zones = layout.labels[1]
+            if (column := _label_column(given, zones)) is not None:
+                given = given.set_index(column)
         # Row numbers are labels only if the zones have just those.
-        if _has_labels(given.index) or (len(given) == len(zones) and zones.isin(given.index).all()):
+        if (
+            column is not None
+            or _has_labels(given.index)
+            or (len(given) == len(zones) and zones.isin(given.index).all())
+        ):
             given = given.iloc[_rows_for(zones, given.index, "zone")].reset_index(drop=True)
     return given
+
+
+def _label_column(table: pd.DataFrame, zones: pd.Index) -> Hashable | None:
+    """Find the zones' labels in a table: by the column's name, or as its only column of text."""
+    if named := [name for name in table if str(name).casefold() in ("zone", "zone_label")]:
+        return named[0]
+    texts = [name for name, cells in table.items() if not pd.api.types.is_numeric_dtype(cells)]
+    if len(texts) == 1 < table.shape[1] and (zone_positions(table[texts[0]], zones) >= 0).any():
+        return texts[0]
+    return None
 
 
 def _rows_for(wanted: pd.Index, own: pd.Index, dim: Hashable) -> Ints:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from laspated_cvx._base.arrays import Ints
-from laspated_cvx._time.clock import DAY, HOUR, Axis, to_wall
+from laspated_cvx._time.clock import DAY, HOUR, Axis, from_wall, to_wall
 from laspated_cvx._time.parsing import FIXED, MONTHS, WEEK, describe_length
 from laspated_cvx._time.period import ONE_DAY, Period, month_of
 from laspated_cvx._time.periodic import Periodic
 from laspated_cvx._time.rule import Rule
+from laspated_cvx._time.windows import contains, difference, intersection, union
 
 # The distinct stamps that it takes to rule out chance, for each length, from coarse to fine.
 _MONTHS_TOLD_BY = {12: 3, 6: 4, 3: 5, 1: 3}
@@ -27,21 +29,23 @@ _MONTH = Period(1, MONTHS)
 class StampSample:
     """Sorted local times that show the resolution of many stamps.
 
-    `walls` is None once the stamps are seen to be as fine as the `shortest` slot.
+    `walls` is None once the stamps are seen to be as fine as the `shortest` slot. `months` is how
+    many each stands for by its spelling, such as 1 for 2021-03, or else 0.
     """
 
     walls: Axis | None
     shortest: int
+    months: int = 0
 
     @classmethod
-    def of(cls, values: Axis, tz: str | None, shortest: int) -> StampSample:
+    def of(cls, values: Axis, tz: str | None, shortest: int, months: int) -> StampSample:
         """Summarise points of the axis. A sample settles most files."""
         if values.dtype.kind == "f":
             return cls(None, shortest)
         sample = cls._reduced(to_wall(values[:: len(values) // _SAMPLE + 1], tz), shortest)
         if sample.walls is None:
             return sample
-        return cls._reduced(to_wall(pd.unique(values), tz), shortest)
+        return cls._reduced(to_wall(pd.unique(values), tz), shortest, months)
 
     @classmethod
     def joined(cls, parts: list[StampSample]) -> StampSample:
@@ -49,10 +53,11 @@ class StampSample:
         walls = [part.walls for part in parts if part.walls is not None]
         if len(walls) < len(parts):
             return cls(None, parts[0].shortest)
-        return cls._reduced(np.concatenate(walls), parts[0].shortest)
+        months = math.gcd(*(part.months for part in parts))
+        return cls._reduced(np.concatenate(walls), parts[0].shortest, months)
 
     @classmethod
-    def _reduced(cls, walls: Axis, shortest: int) -> StampSample:
+    def _reduced(cls, walls: Axis, shortest: int, months: int = 0) -> StampSample:
         clocks = pd.unique(walls % DAY)
         if len(clocks) > 2 and _step(clocks) <= shortest:
             return cls(None, shortest)
@@ -60,9 +65,9 @@ class StampSample:
         if len(clocks) > 2:  # then only the clocks matter, and that there are enough stamps
             _, firsts = np.unique(walls % DAY, return_index=True)
             walls = np.union1d(walls[firsts], walls[:_CLOCKS_TOLD_BY])
-        return cls(walls, shortest)
+        return cls(walls, shortest, months)
 
-    def resolution(self, rule: Rule, rows: int) -> Period | None:
+    def resolution(self, rule: Rule, events: int, tz: str | None) -> Period | None:
         """Return the grid whose cycles the stamps stand for, if they are too regular for chance."""
         if self.walls is None or not len(walls := self.walls):
             return None
@@ -71,9 +76,19 @@ class StampSample:
             told = len(walls) >= _CLOCKS_TOLD_BY and step > self.shortest
             return Period(step, FIXED, int(walls[0] % step)) if told else None
         days = walls // DAY * DAY
-        found = _months(days) or _weeks(days) or (ONE_DAY if len(days) >= _DAYS_TOLD_BY else None)
-        # Few stamps tell too if many rows share each, at midnight.
-        if found is None and rows >= _CROWD * len(days) and (days == walls).all():
+        daily = ONE_DAY if len(days) >= _DAYS_TOLD_BY else None
+        crowded, at_midnight = events >= _CROWD * len(days), (days == walls).all()
+        # A few events at 08:30 happened then, whichever days they fell on.
+        many = len(days) >= _CLOCKS_TOLD_BY or (crowded and len(days) > 1)
+        if not many and not _has_dummy_clock(walls, tz):
+            return daily
+        found = _months(days) or _weeks(days) or daily
+        if self.months and at_midnight and _at_ends(days, written := Period(self.months, MONTHS)):
+            if len(days) == 1:
+                return written
+            found = found if found is not None and found.span > written.span else written
+        # Few stamps tell too if many events share each, at midnight.
+        if found is None and crowded and at_midnight:
             found = _MONTH if len(days) > 1 and _at_ends(days, _MONTH) else ONE_DAY
         # A calendar in months speaks for monthly stamps, so that even one month's file is whole.
         if (own := _grid_of(rule)) is not None and own.span > DAY:
@@ -92,6 +107,25 @@ def cuts_within(rule: Rule, resolution: Period, low: int, high: int) -> bool:
     return bool((np.diff(changes) < shortest).any())
 
 
+def miscounted_share(resolution: Period, windows: Axis, extremes: Axis) -> float:
+    """Return the time that windows misjudge by cutting what stamps stand for, over their length.
+
+    A stamp's events count wholly or not at all, however much of its month is observed. All
+    times are on the wall clock, and `extremes` are the first and the last stamp.
+    """
+    first, last = resolution.index(extremes)
+    cycles = np.unique(resolution.index(windows.ravel()))
+    cycles = cycles[(cycles >= first) & (cycles <= last)]
+    spans = resolution.start(cycles[:, None] + [0, 1])
+    stamps = np.minimum(spans[:, 0] + extremes[0] - resolution.start(first), spans[:, 1] - 1)
+    counted = contains(windows, stamps)
+    wrong = (
+        difference(union(spans[counted]), windows),
+        intersection(union(spans[~counted]), windows),
+    )
+    return float(sum(np.diff(part).sum() for part in wrong) / np.diff(windows).sum())
+
+
 def describe_resolution(resolution: Period) -> str:
     """Word the length that a stamp stands for."""
     return describe_length(resolution.length, resolution.unit)
@@ -107,6 +141,13 @@ def _are_dates(walls: Axis) -> bool:
     if len(clocks) == 2 and np.ptp(clocks) in (HOUR, DAY - HOUR):
         return bool(np.diff(walls).min() >= DAY - HOUR)
     return len(clocks) == 1
+
+
+def _has_dummy_clock(walls: Axis, tz: str | None) -> bool:
+    """Tell whether the clock is one that programs give to a date: 00:00, noon, 23:59 or 00:00Z."""
+    clocks = walls % DAY
+    usual = (clocks % (DAY // 2) == 0) | (clocks >= DAY - HOUR // 60)
+    return bool(usual.all() or not (from_wall(walls, tz) % DAY).any())
 
 
 def _at_ends(days: Axis, grid: Period) -> bool:

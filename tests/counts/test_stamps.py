@@ -147,3 +147,67 @@ def test_few_random_events_give_no_warning():
         seconds = pd.to_timedelta(rng.integers(0, 3 * 365 * 86400, size), "s")
         times = pd.Timestamp("2019-01-01") + seconds
         assert not counted(times.floor("D") if size % 2 else times, DAYS).report.notes
+
+
+@pytest.mark.parametrize(
+    ("stamps", "time_format", "days"),
+    [
+        (["2022-03"], None, 31),
+        (["Feb 2022", "Mar 2022"], None, 59),
+        (["Feb-22"], "%b-%y", 28),
+        (["2022-Q2"], None, 91),
+        (["2020", "2021"], "%Y", 731),
+        (["2022-01"], None, 31),
+    ],
+)
+def test_one_stamp_without_a_day_is_enough(stamps, time_format, days):
+    frame = pd.DataFrame({"time": stamps, "lon": -2.5, "lat": 53.5})
+    options = COLUMNS | {"time_format": time_format}
+    events = lsp.read_events(frame, **options)
+    assert sum(hours(lsp.count(events, ZONES, YEARS))) == 24 * days
+    assert sum(hours(lsp.count_file(frame, ZONES, YEARS, chunk_rows=1, **options))) == 24 * days
+    with pytest.warns(lsp.LaspatedWarning, match="have a resolution of"):
+        lsp.count(events[events["type"] == "all"], ZONES, DAYS)
+
+
+def test_times_that_were_changed_after_reading_are_taken_as_they_are():
+    events = lsp.read_events(
+        pd.DataFrame({"time": ["2022-03"], "lon": -2.5, "lat": 53.5}), **COLUMNS
+    )
+    events["time"] += pd.Timedelta(days=9)
+    assert sum(hours(lsp.count(events, ZONES, MONTHS))) == 24
+
+
+def test_totals_show_their_resolution_as_their_events_would():
+    frame = pd.DataFrame({"time": ["2022-01-01", "2022-02-01"], "lon": -2.5, "lat": 53.5, "n": 400})
+    data = lsp.count_file(frame, ZONES, YEARS, count="n", **COLUMNS)
+    assert sum(hours(data)) == 744 + 672
+
+
+@pytest.mark.parametrize(
+    ("stamps", "calendar", "days"),
+    [
+        (["2024-01-01 08:00"], MONTHS, 1),
+        (["2024-01-31 08:12"], MONTHS, 1),
+        (["2024-01-01 08:00", "2024-01-08 08:00"], WEEKS, 8),
+        (["2024-01-15 08:30", "2024-02-15 08:30", "2024-03-15 08:30"], HOURS, 61),
+    ],
+)
+def test_a_few_events_with_real_clocks_stand_for_no_month(stamps, calendar, days):
+    assert sum(hours(counted(stamps, calendar))) == 24 * days
+
+
+def test_windows_that_cut_what_a_stamp_stands_for():
+    months = ["2022-01-01", "2022-02-01", "2022-03-01"]
+    for window in ("2022-01-01", "2022-03-02"), ("2022-01-02", "2022-04-01"):
+        with pytest.warns(lsp.LaspatedWarning, match="1 month, and its events count wholly or not"):
+            counted(months, MONTHS, observed=window)
+    for end in "2022-03-01", "2022-03-31 23:59", "2022-04-15":
+        assert not counted(months, MONTHS, observed=("2022-01-01", end)).report.notes
+
+
+def test_dates_written_as_midnight_in_utc():
+    dates = pd.date_range("2022-01-03", periods=7, tz="UTC")
+    with pytest.warns(lsp.LaspatedWarning, match="day before.*clock_tz='America/Denver'"):
+        counted(dates, DAYS, "America/Denver")
+    assert counted(dates, DAYS, "Europe/Paris").arrivals.values.ravel().tolist() == [1] * 7
