@@ -41,6 +41,7 @@ from laspated_cvx._modeling import (
     smooth_types,
     smooth_zones,
     solve_path,
+    sum_abs,
     sum_squares,
 )
 from laspated_cvx._results import Certificate, Fit, load
@@ -99,6 +100,7 @@ __all__ = [
     "smooth_zones",
     "solve_path",
     "spatial_randomness",
+    "sum_abs",
     "sum_squares",
     "unlocated_share",
 ]

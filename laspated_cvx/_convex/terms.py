@@ -102,6 +102,11 @@ class PairSquares(AxisSquares):
 
     def expanded(self) -> Summand:
         """Return the squares of the pairs' differences."""
+        weights, differences = self.differences()
+        return Summand(Square(weights), differences)
+
+    def differences(self) -> tuple[Floats, Affine]:
+        """Return the whole weight of each difference, and the differences."""
         ndim, (first, second) = len(self.map.shape), self.pairs.T
         weights = self.weights.reshape([-1 if k == self.axis else 1 for k in range(ndim)])
         factor = compact(np.broadcast_to(self.factor, self.map.shape))
@@ -109,7 +114,7 @@ class PairSquares(AxisSquares):
             varies = factor.shape[self.axis] > 1
             weights = weights * (factor.take(ends, self.axis) if varies else factor)
         sides = self.map.along(self.axis, first), self.map.along(self.axis, second)
-        return Summand(Square(weights), sides[0].minus(sides[1]))
+        return weights, sides[0].minus(sides[1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from laspated_cvx._modeling.penalties import (
     smooth_zones,
 )
 from laspated_cvx._modeling.recipes import covariate_model, regularized_model
-from laspated_cvx._modeling.term import Term, poisson, sum_squares
+from laspated_cvx._modeling.term import Term, poisson, sum_abs, sum_squares
 from laspated_cvx._modeling.variables import Coefficients, Intensity, Variable
 
 __all__ = [
@@ -36,5 +36,6 @@ __all__ = [
     "smooth_types",
     "smooth_zones",
     "solve_path",
+    "sum_abs",
     "sum_squares",
 ]

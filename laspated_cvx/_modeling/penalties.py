@@ -1,6 +1,7 @@
 """Similarity penalties between zones, times and types."""
 
 from collections.abc import Hashable
+from numbers import Real
 from typing import Literal, TypeAlias, cast
 
 import numpy as np
@@ -10,7 +11,8 @@ import xarray as xr
 from laspated_cvx._base.arrays import Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.labels import aligned, positions
-from laspated_cvx._convex.terms import GroupSquares, PairSquares
+from laspated_cvx._convex.atoms import Abs
+from laspated_cvx._convex.terms import GroupSquares, PairSquares, Summand
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.grouping import Labels
@@ -26,6 +28,7 @@ from laspated_cvx._modeling.weights import (
 )
 
 Factor: TypeAlias = Literal["N"] | xr.DataArray | float | None
+Norm: TypeAlias = Literal[1, 2]
 
 
 class _Usual(str):
@@ -36,7 +39,12 @@ _USUAL = cast(Factor, _Usual("N"))
 
 
 def smooth_zones(
-    rate: Expression, data: Counts, *, weights: PairWeights = 1.0, factor: Factor = _USUAL
+    rate: Expression,
+    data: Counts,
+    *,
+    weights: PairWeights = 1.0,
+    factor: Factor = _USUAL,
+    norm: Norm = 2,
 ) -> Term:
     """Return Σ w_ij N_i N_j (λ_i − λ_j)² over neighbouring zones, each pair taken once.
 
@@ -54,17 +62,25 @@ def smooth_zones(
     factor : "N", None or DataArray
         What stands in the place of N: the observations, 1, or numbers of your own. Unless it is
         given, an expression of `Variable` alone has none.
+    norm : {2, 1}
+        With 1, |λ − λ′| stands in the place of (λ − λ′)², which gives flat regions with steps
+        between them.
     """
     if callable(weights):
         if _along(rate, data, "zone") in rate._frame.groups or data.distances is None:
             raise InputError("Weights by distance need counts that know their zones' distances.")
         weights = weights(np.asarray(data.distances))
     check_counts(data)
-    return _pairs(rate, data, "zone", data.edges, weights, factor)
+    return _pairs(rate, data, "zone", data.edges, weights, factor, norm)
 
 
 def smooth_times(
-    rate: Expression, data: Counts, *, weights: PairWeights = 1.0, factor: Factor = _USUAL
+    rate: Expression,
+    data: Counts,
+    *,
+    weights: PairWeights = 1.0,
+    factor: Factor = _USUAL,
+    norm: Norm = 2,
 ) -> Term:
     """Return Σ w_tu N_t N_u (λ_t − λ_u)² over slots that follow one another, round the period.
 
@@ -82,9 +98,12 @@ def smooth_times(
     factor : "N", None or DataArray
         What stands in the place of N: the observations, 1, or numbers of your own. Unless it is
         given, an expression of `Variable` alone has none.
+    norm : {2, 1}
+        With 1, |λ − λ′| stands in the place of (λ − λ′)², which gives flat regions with steps
+        between them.
     """
     check_counts(data)
-    return _pairs(rate, data, "time", time_edges(data), weights, factor)
+    return _pairs(rate, data, "time", time_edges(data), weights, factor, norm)
 
 
 def time_edges(data: Counts) -> Ints:
@@ -95,7 +114,12 @@ def time_edges(data: Counts) -> Ints:
 
 
 def smooth_types(
-    rate: Expression, data: Counts, *, weights: PairWeights = 1.0, factor: Factor = _USUAL
+    rate: Expression,
+    data: Counts,
+    *,
+    weights: PairWeights = 1.0,
+    factor: Factor = _USUAL,
+    norm: Norm = 2,
 ) -> Term:
     """Return Σ w_cd N_c N_d (λ_c − λ_d)² over all pairs of types, each taken once.
 
@@ -110,10 +134,13 @@ def smooth_types(
     factor : "N", None or DataArray
         What stands in the place of N: the observations, 1, or numbers of your own. Unless it is
         given, an expression of `Variable` alone has none.
+    norm : {2, 1}
+        With 1, |λ − λ′| stands in the place of (λ − λ′)², which gives flat regions with steps
+        between them.
     """
     check_counts(data)
     every = np.column_stack(np.triu_indices(layout_of(data).cells.sizes["type"], 1))
-    return _pairs(rate, data, "type", every, weights, factor)
+    return _pairs(rate, data, "type", every, weights, factor, norm)
 
 
 def pool_times(
@@ -168,8 +195,16 @@ def _along(rate: Expression, data: Counts, dim: str) -> Hashable:
 
 
 def _pairs(
-    rate: Expression, data: Counts, dim: str, usual: Ints, weights: PairWeights, factor: Factor
+    rate: Expression,
+    data: Counts,
+    dim: str,
+    usual: Ints,
+    weights: PairWeights,
+    factor: Factor,
+    norm: Norm,
 ) -> Term:
+    if not (isinstance(norm, Real) and norm in (1, 2)):
+        raise InputError(f"norm must be 1 or 2, not {norm!r}.")
     name, labels = _along(rate, data, dim), layout_of(data).cells.get_index(dim)
     if (groups := rate._frame.groups.get(name)) is not None:
         labels, usual = groups.labels, _pairs_of_groups(groups, np.asarray(usual))
@@ -177,8 +212,12 @@ def _pairs(
     order = positions(rate._labels.get_index(name), labels, name, "The rates and the counts")
     pairs = pairs if order is None else order[pairs]
     factors, text = _factor(rate, data, factor)
-    text = _formula(given, "w", f"Σ_{name} pairs", text, rate)
-    return single(rate, PairSquares(rate._map, given, rate.dims.index(name), factors, pairs), text)
+    text = _formula(given, "w", f"Σ_{name} pairs", text, rate, norm)
+    squares = PairSquares(rate._map, given, rate.dims.index(name), factors, pairs)
+    if norm == 2:
+        return single(rate, squares, text)
+    whole, differences = squares.differences()
+    return single(rate, Summand(Abs(whole), differences), text)
 
 
 def _pairs_of_groups(groups: Groups, pairs: Ints) -> Ints:
@@ -210,13 +249,16 @@ def _groups(
     return single(rate, GroupSquares(rate._map, given, rate.dims.index(name), factors, codes), text)
 
 
-def _formula(weights: Floats, letter: str, total: str, factor: str, rate: Expression) -> str:
+def _formula(
+    weights: Floats, letter: str, total: str, factor: str, rate: Expression, norm: Norm = 2
+) -> str:
     """Write the formula, with the weight as a number if there is only one."""
     if weights.size and weights.min() < weights.max():
         total = f"{total} {letter}"
     elif weights.size and weights[0] != 1:
         total = f"{weights[0]:g} · {total}"
-    return f"{total} {factor}({rate._text} − {rate._text}′)²"
+    difference = f"{rate._text} − {rate._text}′"
+    return f"{total} {factor}" + (f"({difference})²" if norm == 2 else f"|{difference}|")
 
 
 def _factor(rate: Expression, data: Counts, factor: Factor) -> tuple[Floats, str]:

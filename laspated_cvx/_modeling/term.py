@@ -11,7 +11,7 @@ from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.labels import aligned, numbers, shape_of
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._convex.affine import Affine
-from laspated_cvx._convex.atoms import Atom, LogPoisson, Poisson, Square
+from laspated_cvx._convex.atoms import Abs, Atom, LogPoisson, Poisson, Square
 from laspated_cvx._convex.terms import Part, Summand
 from laspated_cvx._counts import Counts
 from laspated_cvx._counts.counts import check_counts
@@ -160,6 +160,25 @@ def sum_squares(expression: Expression, *, weights: Constant = 1.0) -> Term:
     given = aligned(weights, expression._labels, "The weights", negative=False)
     text = f"Σ {'' if np.all(given == 1) else 'w '}({expression._open_text})²"
     return atom_term(Square(given), expression, text)
+
+
+def sum_abs(expression: Expression, *, weights: Constant = 1.0) -> Term:
+    """Return Σ w · |u| over the entries u of an expression.
+
+    It makes some entries exactly zero: on coefficients it is the lasso, and on differences it is
+    total variation.
+
+    Parameters
+    ----------
+    expression : Expression
+        The quantities of which most should be zero.
+    weights : float or DataArray
+        The weights w ≥ 0, over any of the expression's dimensions.
+    """
+    check_expression(expression)
+    given = aligned(weights, expression._labels, "The weights", negative=False)
+    text = f"Σ {'' if np.all(given == 1) else 'w '}|{expression._open_text}|"
+    return atom_term(Abs(given), expression, text)
 
 
 def atom_term(atom: Atom, expression: Expression, text: str) -> Term:

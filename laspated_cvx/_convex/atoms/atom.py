@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -27,10 +27,13 @@ class Expansion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Atom(ABC):
-    """A convex function φ(u) with a continuous slope, applied to each entry of an array.
+    """A convex function φ(u), applied to each entry of an array.
 
     Its fields are its parameters: arrays that broadcast to the entries. Results broadcast likewise.
     """
+
+    # Whether the slope is continuous, as Newton steps need.
+    smooth: ClassVar[bool] = True
 
     @abstractmethod
     def value(self, u: Floats) -> Floats:
