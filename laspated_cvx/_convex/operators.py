@@ -62,8 +62,12 @@ class Operator(ABC):
         """Return Kᵀ y, for a y that broadcasts to the shape."""
         return self.sparse().T @ flattened(y, self.shape)
 
+    def absolute_apply(self, x: Floats) -> Floats:
+        """Return |K| x, for estimates of rounding."""
+        return (self._absolute.T @ x).reshape(self.shape)
+
     def absolute_adjoint(self, y: Floats) -> Floats:
-        """Return at least |K|ᵀ y, for estimates of rounding."""
+        """Return |K|ᵀ y."""
         return self._absolute @ flattened(y, self.shape)
 
     def gram_diagonal(self, weights: Floats) -> Floats:

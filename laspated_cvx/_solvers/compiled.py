@@ -163,11 +163,18 @@ class CompiledSum(Sum):
         _adjoint(lines, self._by_line(y), out := np.zeros(self.inputs))
         return out
 
+    def _pushed(self, lines: _Lines, x: Floats) -> Floats:
+        out = np.empty(self.shape)
+        _apply(lines, kernel_input(x), out.reshape(-1, self.shape[-1]))
+        return out
+
     def apply(self, x: Floats) -> Floats:
         """Return K x."""
-        out = np.empty(self.shape)
-        _apply(self._lines, kernel_input(x), out.reshape(-1, self.shape[-1]))
-        return out
+        return self._pushed(self._lines, x)
+
+    def absolute_apply(self, x: Floats) -> Floats:
+        """Return |K| x."""
+        return self._pushed(self._absolute_lines, x)
 
     def adjoint(self, y: Floats) -> Floats:
         """Return Kᵀ y."""

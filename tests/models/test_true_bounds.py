@@ -63,6 +63,50 @@ def test_a_slowly_falling_cell_has_no_lower_bound(eight, solver):
     assert "unbounded" in fit.certificate.note
 
 
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+@pytest.mark.parametrize("cone", ["none", "semidefinite", "power"])
+@pytest.mark.parametrize(("pull", "cost"), [(1e-3, 1e-7), (1e-5, 1e-11), (0, -1e-9)])
+def test_a_far_optimum_is_bounded_beside_any_cone(eight, solver, cone, pull, cost):
+    rate, loss = eight
+    t, square, seen = cp.Variable(nonneg=True), cp.Variable((2, 2)), ARRIVALS[ARRIVALS > 0]
+    idle = {
+        "none": [],
+        "semidefinite": [square >> 0, cp.trace(square) <= 1 + rate.to_cvxpy()[0]],
+        "power": [cp.PowCone3D(square[0, 0], square[1, 1], rate.to_cvxpy()[0], 0.3)],
+    }
+    optimum = np.sum(seen - seen * np.log(seen / 10)) - pull**2 / (4 * cost) if pull else -np.inf
+    try:
+        fit = solve(lsp.Model(loss - pull * cp.sqrt(t) + cost * t, idle[cone]), solver)
+    except lsp.SolverError as error:
+        assert "unbounded" in str(error)
+        assert not pull
+    else:
+        assert unclamped(fit) <= optimum
+
+
+@pytest.mark.parametrize("weight", [1e9, 1e13, 1e16])
+def test_a_heavy_penalty_does_not_hide_the_level_of_an_effect(weight):
+    data = lsp.Counts.from_arrays([[3], [1], [7], [12]], 10, 1.0, edges=[(0, 1), (1, 2), (2, 3)])
+    level = lsp.Variable(data, "zone")
+    model = lsp.Model(lsp.poisson(lsp.exp(level), data) + weight * lsp.smooth_zones(level, data))
+    for value in (-5.0, 1.0):
+        lower = model.certify({level: value}, refine=False).lower
+        assert lower <= 23 - 23 * np.log(23 / 40)
+
+
+@pytest.mark.parametrize("second", [1e12 + np.arange(4.0), 1 + 2.0**-40 * np.arange(4.0)])
+@pytest.mark.parametrize("logs", [False, True])
+def test_nearly_equal_covariates_are_not_taken_as_equal(second, logs):
+    data = lsp.Counts.from_arrays([[3], [1], [7], [12]], 10, 1.0)
+
+    def fitted(covariate):
+        along = xr.DataArray(covariate, {"zone": data.arrivals.zone})
+        rate = lsp.Variable(data, ()) + lsp.Variable(data, ()) * along
+        return solve(lsp.Model(lsp.poisson(lsp.exp(rate) if logs else rate, data)))
+
+    assert unclamped(fitted(second)) <= fitted(np.arange(4.0)).certificate.upper
+
+
 def test_an_exponent_that_cvxpy_rounds_gives_no_bound(eight):
     rate, loss = eight
     fit = solve(lsp.Model(loss + cp.sum(cp.power(rate.to_cvxpy(), np.pi))))

@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import qdldl
-from scipy import sparse
 
 from laspated_cvx._base.arrays import EPSILON, Bools, Floats
 from laspated_cvx._convex.atoms import Atom, Poisson
+from laspated_cvx._solvers.bounds.normal_equations import NormalEquations, spanning
 from laspated_cvx._solvers.bounds.tight import gains
 from laspated_cvx._solvers.operator_form import Composed, Point
 
@@ -24,9 +23,6 @@ _MOVES_BEFORE_LANDING = 4
 _LARGEST_CORRECTION = 1e-6
 # A ridge under this share of an unknown's curvature magnifies rounding too much to lean on.
 _WEAK_RIDGE = 1e-6
-_SINGULAR = 1e-11
-# Columns that are dependent to within this share of their size are taken as exactly so.
-_DEPENDENT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,127 +178,25 @@ def _level(terms: list[Priced], own: Floats, free: Bools) -> float | None:
 
     Exact duals then lie at a distance d with Σ d² / weight at most the correction's square.
     """
-    system, basis = None, free
+    system, operators = None, [each.term.operator for each in terms]
     for number in range(_MOST_MOVES):
-        if system is None and (system := _System.of(terms, own, free, basis)) is None:
-            return None
         slopes, error = _slopes(terms, own), _slope_errors(terms, own)
+        if system is None:
+            # An unknown that no dual reaches, now or after a move, has no slope to take away.
+            free = free & ((error > 0) | (_curvature(terms, len(own)) > 0))
+            weights = [each.weight for each in terms]
+            if (system := NormalEquations.of(operators, weights, free)) is None:
+                free = spanning(
+                    operators, [(t.weight > 0) | (t.dual != 0) for t in terms], own, free
+                )
+                if (system := NormalEquations.of(operators, weights, free)) is None:
+                    return None
         correction = system.norm(np.abs(slopes) + error)
         if correction <= 2 * system.norm(error) or number == _MOST_MOVES - 1:
             return correction
-        step, basis = system.solve(slopes), system.basis
+        step = system.solve(slopes)
         for each in terms:
             if each.move(step, number >= _MOVES_BEFORE_LANDING):
                 each.restrain()
                 system = None
     return None
-
-
-@dataclass(frozen=True, eq=False)
-class _System:
-    """Kᵀ W K on independent free unknowns, with a unit diagonal and a proved least eigenvalue."""
-
-    basis: Bools
-    unit: Floats
-    factor: qdldl.Solver | None
-    least: float
-
-    @classmethod
-    def of(
-        cls, terms: Sequence[Priced], own: Floats, free: Bools, among: Bools
-    ) -> "_System | None":
-        """Choose the basis from ``among`` the free unknowns."""
-        grams = [each.term.operator.gram(each.weight, free) for each in terms]
-        gram = sum(grams[1:], grams[0]) if grams else sparse.csr_array((int(free.sum()),) * 2)
-        if not np.isfinite(gram.data).all():
-            return None
-        diagonal, unit, basis = gram.diagonal(), np.zeros(len(free)), free.copy()
-        unit[free] = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        gram.data *= np.repeat(unit[free], np.diff(gram.indptr)) * unit[free][gram.indices]
-        rounding = EPSILON * sum(
-            (row + 1) * (column + 8)
-            for row, column in (t.term.operator.longest_sums for t in terms)
-        )
-        gram = sparse.triu(gram, format="csc")
-        gram.sort_indices()
-        kept = (diagonal > 0) & among[free]
-        if (found := _factorised(gram if kept.all() else gram[kept][:, kept], rounding)) is None:
-            kept[kept] = _independent(gram[kept][:, kept])
-            if (found := _factorised(gram[kept][:, kept], rounding)) is None:
-                return None
-        basis[free] = kept
-        system = cls(basis, unit, *found)
-        return system if kept.all() or system._spans(terms, own, free) else None
-
-    def solve(self, slopes: Floats) -> Floats:
-        step, unit = np.zeros(len(slopes)), self.unit[self.basis]
-        scaled = unit * slopes[self.basis]
-        step[self.basis] = unit * (scaled if self.factor is None else self.factor.solve(scaled))
-        return step
-
-    def norm(self, slopes: Floats) -> float:
-        """Return at least √(sᵀ (Kᵀ W K)⁻¹ s) for every s no larger than these slopes."""
-        return float(np.linalg.norm((self.unit * slopes)[self.basis]) / np.sqrt(self.least))
-
-    def _spans(self, terms: Sequence[Priced], own: Floats, free: Bools) -> bool:
-        """Tell whether the basis can undo a random move of the other free unknowns in every term.
-
-        Those can then be held still, as effects whose sum alone matters.
-        """
-        move = np.random.default_rng(0).uniform(0.5, 1, len(free)) * self.unit * ~self.basis
-        for _ in range(4):
-            pulls = (each.term.operator.gram_product(each.weight, move) for each in terms)
-            move = move - self.solve(sum(pulls, np.zeros(len(free))))
-        size = np.abs(move[free] / self.unit[free]).max() * self.unit
-        left, scale = abs(own @ move), np.abs(own) @ size
-        for each in terms:
-            # Each entry is weighed by its dual, and by how far that may yet move.
-            matters = np.abs(each.dual) + np.sqrt(each.weight * _LARGEST_CORRECTION)
-            left += np.sum(matters * np.abs(each.term.operator.apply(move)))
-            scale += each.term.operator.absolute_adjoint(matters) @ size
-        return bool(left <= _DEPENDENT * scale)
-
-
-def _ldl(upper: sparse.csc_array, shift: float) -> qdldl.Solver | None:
-    """Factorise an upper triangle, with a shift of its diagonal, which ends each column."""
-    shifted = upper.copy()
-    shifted.data[shifted.indptr[1:] - 1] += shift
-    try:
-        return qdldl.Solver(shifted, upper=True)
-    except RuntimeError:  # a pivot is zero
-        return None
-
-
-def _factorised(
-    gram: sparse.csc_array, rounding: float
-) -> tuple[qdldl.Solver | None, float] | None:
-    """Return a factor and a number under the least eigenvalue, unless the matrix is near singular.
-
-    Inverse iteration estimates the eigenvalue. A matrix that still has positive pivots when half of
-    that is taken off its diagonal proves the estimate, up to the factorisation's own rounding.
-    """
-    if (size := gram.shape[0]) == gram.nnz and rounding < 0.5:
-        return None, 1 - rounding  # the identity
-    if (factor := _ldl(gram, 0.0)) is None:
-        return None
-    vector = np.random.default_rng(0).normal(size=size)
-    for _ in range(6):
-        vector = factor.solve(vector / np.linalg.norm(vector))
-    shift = 0.5 / np.linalg.norm(vector)
-    if not shift > _SINGULAR or (shifted := _ldl(gram, -shift)) is None:
-        return None
-    lower, pivots, _ = shifted.factors()
-    lower = abs(lower) + sparse.eye_array(size)
-    longest = np.bincount(lower.tocoo().row).max()
-    rounding += EPSILON * (longest + 4) * np.max(lower @ (pivots * (lower.T @ np.ones(size))))
-    return (factor, float(shift - rounding)) if pivots.min() > 0 and shift > 2 * rounding else None
-
-
-def _independent(gram: sparse.csc_array) -> Bools:
-    """Choose columns that span the rest. The pivot of a dependent one grows with a small shift."""
-    pivots = np.ones((2, gram.shape[0]))
-    for found, shift in zip(pivots, (_SINGULAR / 10, _SINGULAR), strict=True):
-        if (factor := _ldl(gram, shift)) is not None:
-            _, values, order = factor.factors()
-            found[order] = values
-    return (pivots[0] > 0) & (pivots[1] < 3 * pivots[0])

@@ -132,15 +132,21 @@ def run(problem: cp.Problem, form: Scaled, request: Request) -> tuple[Answer, Ca
 
     def lower() -> float:
         with np.errstate(all="ignore"):
-            return _standard(data, inverse[-1][cp.settings.OFFSET], form).lower_bound(primal, dual)
+            return _standard(
+                data, inverse[-1][cp.settings.OFFSET], form, request.solver
+            ).lower_bound(primal, dual)
 
     return Answer(np.array(point, dtype=float), problem.status, iterations), lower
 
 
-def _standard(data: dict[str, Any], offset: float, form: Scaled) -> Standard:
+def _standard(data: dict[str, Any], offset: float, form: Scaled, solver: str) -> Standard:
     dims, width = data["dims"], len(data["c"])
-    matrices = [side * (side + 1) // 2 for side in dims.psd]
-    powers = [3] * len(dims.p3d) + [len(each) + 1 for each in getattr(dims, "pnd", ())]
+    # Each solver lists a matrix's triangle in an order of its own.
+    matrices = [
+        (np.triu_indices if solver == "scs" else np.tril_indices)(side) for side in dims.psd
+    ]
+    powers = [np.array([share, 1 - share]) for share in dims.p3d]
+    powers += [np.ravel(each) for each in getattr(dims, "pnd", ())]
     first, cost_sizes = data["param_prob"].var_id_to_col[form.variable.id], np.abs(data["c"])
     cost_sizes[first : first + form.variable.size] += 2 * form.cost_sizes
     return Standard(

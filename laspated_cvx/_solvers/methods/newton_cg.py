@@ -34,6 +34,7 @@ class NewtonCG(Method):
     def accepts(self, task: Task) -> bool:
         return task.operators is not None
 
+    @np.errstate(over="ignore", invalid="ignore")  # a step that overflows is halved or given up
     def run(self, task: Task) -> None:
         form, tracker, settings = task.operators, task.tracker, task.settings
         assert form is not None
