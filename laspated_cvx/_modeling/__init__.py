@@ -8,6 +8,7 @@ from laspated_cvx._modeling.path import solve_path
 from laspated_cvx._modeling.penalties import (
     pool_times,
     pool_zones,
+    smooth_pairs,
     smooth_times,
     smooth_types,
     smooth_zones,
@@ -32,6 +33,7 @@ __all__ = [
     "pool_times",
     "pool_zones",
     "regularized_model",
+    "smooth_pairs",
     "smooth_times",
     "smooth_types",
     "smooth_zones",

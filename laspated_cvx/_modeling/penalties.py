@@ -1,6 +1,6 @@
 """Similarity penalties between zones, times and types."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import Literal, TypeAlias, cast
 
@@ -10,13 +10,13 @@ import xarray as xr
 
 from laspated_cvx._base.arrays import Floats, Ints, compact
 from laspated_cvx._base.errors import InputError, listed
-from laspated_cvx._base.labels import aligned, positions
+from laspated_cvx._base.labels import aligned, positions, shape_of
 from laspated_cvx._convex.atoms import Abs
 from laspated_cvx._convex.terms import GroupSquares, PairSquares, Summand
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.grouping import Labels
-from laspated_cvx._modeling.expression import Expression
+from laspated_cvx._modeling.expression import Dims, Expression
 from laspated_cvx._modeling.frames import Groups
 from laspated_cvx._modeling.term import Term, check_expression, single
 from laspated_cvx._modeling.variables import of_counts
@@ -143,6 +143,52 @@ def smooth_types(
     return _pairs(rate, data, "type", every, weights, factor, norm)
 
 
+def smooth_pairs(
+    expression: Expression, weights: PairWeights, *, along: Dims = None, norm: Norm = 2
+) -> Term:
+    """Return Σ w_kl (u_k − u_l)² over chosen pairs of an expression's entries, each taken once.
+
+    On `Coefficients` this is the paper's Σ_k,l (w_kl / 2) (β_k − β_l)². There is no factor N N′.
+
+    Parameters
+    ----------
+    expression : Expression
+        Any expression u, such as `Coefficients`.
+    weights : mapping, table or matrix
+        ``{(entry, entry): weight}``, a table with those three columns, or a square matrix, dense
+        or sparse, over the entries in C order. An entry is a label, or with several dimensions a
+        tuple of one label for each. A pair given in both directions counts once.
+    along : str or sequence of str, optional
+        The dimensions whose labels name an entry, in order. The pairs repeat across the others.
+        Default: all.
+    norm : {2, 1}
+        With 1, |u − u′| stands in the place of (u − u′)².
+    """
+    check_expression(expression)
+    axes, shape = expression._axes(along, "pair entries along"), expression.shape
+    if not axes:
+        raise InputError(f"There is no dimension along which to pair {expression._text}.")
+    if not isinstance(weights, Mapping | pd.Series) and len(shape_of(weights)) != 2:
+        raise InputError("weights must choose the pairs, as in {(entry, entry): weight}.")
+    dims = [expression.dims[axis] for axis in axes]
+    indexes = [expression._labels.get_index(dim) for dim in dims]
+    labels, name = indexes[0], str(dims[0])
+    if len(axes) > 1:
+        labels = pd.MultiIndex.from_product(indexes).to_flat_index()
+        name = f"({', '.join(map(str, dims))})"
+    if not labels.is_unique:
+        raise InputError(f"The labels of {expression._text} repeat along {name}.")
+    pairs, given = weighted_pairs(weights, labels, name, np.zeros((0, 2), int))
+    # The chosen dimensions become one, in the place of the first.
+    kept = [axis for axis in range(len(shape)) if axis not in axes[1:]]
+    sizes = tuple(len(labels) if axis == axes[0] else shape[axis] for axis in kept)
+    grids = dict(zip(kept, np.indices(sizes, sparse=True), strict=True))
+    grids |= zip(axes, np.unravel_index(grids[axes[0]], [shape[k] for k in axes]), strict=True)
+    image = expression._map.take(sizes, [grids[axis] for axis in range(len(shape))])
+    squares = PairSquares(image, given, kept.index(axes[0]), np.ones(()), pairs)
+    return _normed(expression, squares, name, "", norm)
+
+
 def pool_times(
     rate: Expression,
     data: Counts,
@@ -203,8 +249,6 @@ def _pairs(
     factor: Factor,
     norm: Norm,
 ) -> Term:
-    if not (isinstance(norm, Real) and norm in (1, 2)):
-        raise InputError(f"norm must be 1 or 2, not {norm!r}.")
     name, labels = _along(rate, data, dim), layout_of(data).cells.get_index(dim)
     if (groups := rate._frame.groups.get(name)) is not None:
         labels, usual = groups.labels, _pairs_of_groups(groups, np.asarray(usual))
@@ -212,8 +256,14 @@ def _pairs(
     order = positions(rate._labels.get_index(name), labels, name, "The rates and the counts")
     pairs = pairs if order is None else order[pairs]
     factors, text = _factor(rate, data, factor)
-    text = _formula(given, "w", f"Σ_{name} pairs", text, rate, norm)
     squares = PairSquares(rate._map, given, rate.dims.index(name), factors, pairs)
+    return _normed(rate, squares, name, text, norm)
+
+
+def _normed(rate: Expression, squares: PairSquares, dim: Hashable, factor: str, norm: Norm) -> Term:
+    if not (isinstance(norm, Real) and norm in (1, 2)):
+        raise InputError(f"norm must be 1 or 2, not {norm!r}.")
+    text = _formula(squares.weights, "w", f"Σ_{dim} pairs", factor, rate, norm)
     if norm == 2:
         return single(rate, squares, text)
     whole, differences = squares.differences()

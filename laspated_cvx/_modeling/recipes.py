@@ -15,6 +15,7 @@ from laspated_cvx._modeling.expression import Constraint
 from laspated_cvx._modeling.identification import check_covariates, check_floor
 from laspated_cvx._modeling.model import Model
 from laspated_cvx._modeling.penalties import pool_times, smooth_zones
+from laspated_cvx._modeling.polyhedra import Region
 from laspated_cvx._modeling.term import poisson
 from laspated_cvx._modeling.variables import Coefficients, Intensity
 from laspated_cvx._modeling.weights import GroupWeights, PairWeights
@@ -74,7 +75,7 @@ def covariate_model(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     floor: float = 1e-6,
     by: str | Sequence[str] = ("type", "time"),
-    positive_over: Mapping[str, tuple[float, float]] | None = None,
+    positive_over: Region | None = None,
 ) -> Model:
     """State the paper's model with covariates: minimise Σ (N βᵀx − M log βᵀx) over βᵀx ≥ floor.
 
@@ -92,9 +93,9 @@ def covariate_model(
         The least βᵀx, in events per observation.
     by : sequence of str
         What the coefficients are separate for, as in `Coefficients`.
-    positive_over : mapping, optional
-        ``{name: (low, high)}`` for every covariate: keep βᵀx ≥ floor on that whole box, so that
-        `Fit.predict` is positive there.
+    positive_over : mapping, DataFrame or list, optional
+        Keep βᵀx ≥ floor on a whole polyhedron of covariates, so that `Fit.predict` is positive
+        there: a box ``{name: (low, high)}``, or any form that `Coefficients.positive_over` takes.
     """
     beta = Coefficients(data, covariates, by=by)
     check_covariates(beta, _checked_floor(floor))
@@ -113,7 +114,7 @@ def covariate_model(
         if high is not None and not np.all(high == np.inf):
             constraints.append((own <= high).named(f"{name} high"))
     if positive_over is not None:
-        constraints.append((beta.at_corners(positive_over) >= floor).named("positive_over"))
+        constraints.append(beta.positive_over(positive_over, floor=floor))
     model = Model(poisson(beta, data), constraints)
     model._review = partial(check_floor, floor)
     return model

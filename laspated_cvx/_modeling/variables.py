@@ -1,9 +1,8 @@
 """The kinds of unknown: free effects, a rate per cell, and coefficients of covariates."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -11,17 +10,16 @@ import scipy
 import xarray as xr
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints, compact
-from laspated_cvx._base.errors import InfeasibleError, InputError, check_limit, listed, warn
-from laspated_cvx._base.labels import aligned, in_order, numbers, positions, shape_of, spread
+from laspated_cvx._base.errors import InfeasibleError, InputError, listed, warn
+from laspated_cvx._base.labels import aligned, in_order, numbers, shape_of, spread
 from laspated_cvx._convex.affine import Affine
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.covariates import Covariates, as_covariates, coefficient_sets
 from laspated_cvx._counts.grouping import By, axes_of
-from laspated_cvx._modeling.expression import Expression, Unknown
+from laspated_cvx._modeling.expression import Constraint, Expression, Unknown
 from laspated_cvx._modeling.frames import Frame, Groups
-
-MAX_CORNER_COVARIATES = 12
+from laspated_cvx._modeling.polyhedra import Region, generators
 
 
 def of_counts(data: Counts, name: str, labels: xr.DataArray) -> Floats:
@@ -183,26 +181,45 @@ class Coefficients(Unknown):
         per_hour = 1 / of_counts(self._data, "durations", self._cells)
         return self.expected._like(self.expected._map.times(per_hour), "λ")
 
-    def at_corners(self, box: Mapping[str, tuple[float, float]]) -> Expression:
-        """Return βᵀx at every corner of a box of covariate values.
+    def at_corners(self, box: Region) -> Expression:
+        """Return βᵀx at every corner of a box, or another bounded polyhedron, of covariate values.
 
         βᵀx is linear in x, so ``beta.at_corners(box) >= floor`` holds it above the floor on
         the whole box.
 
         Parameters
         ----------
-        box : mapping
-            ``{name: (low, high)}`` for every covariate.
+        box : mapping, DataFrame or list
+            In any form that `positive_over` takes, with no open side.
         """
-        if not isinstance(box, Mapping):
-            raise InputError("The box must be a mapping {name: (low, high)}.")
-        names = self._labels.indexes["covariate"]
-        positions(pd.Index(list(box)), names, "covariate", "The box")
-        sides = [np.unique(numbers(box[name], f"The range of {name!r}")) for name in names]
-        varying = sum(len(side) > 1 for side in sides)
-        advice = "Bound the coefficients below by zero instead."
-        check_limit("covariates that vary in the box", varying, MAX_CORNER_COVARIATES, advice)
-        corners = np.array(list(product(*sides)))
+        corners, directions = generators(box, self._labels.indexes["covariate"])
+        if len(directions):
+            raise InputError("The region is unbounded. Close it, or use positive_over(region).")
+        return self._at(corners)
+
+    def positive_over(self, region: Region, *, floor: float = 0.0) -> Constraint:
+        """Return the constraint βᵀx ≥ floor for every x in a polyhedron of covariate values.
+
+        It asks for βᵀx ≥ floor at each corner, and βᵀd ≥ 0 in each direction d in which the
+        polyhedron is unbounded. Its name is ``"positive_over"``.
+
+        Parameters
+        ----------
+        region : mapping, DataFrame or list
+            A box ``{name: (low, high)}`` for every covariate; a table with a row for each corner
+            and a column for each covariate; or inequalities ``(low, {name: factor}, high)``, in
+            which a name alone has the factor 1. None is an open side.
+        floor : float
+            The least βᵀx, in events per observation.
+        """
+        if (least := numbers(floor, "The floor", negative=False)).ndim:
+            raise InputError("The floor must be a single number.")
+        corners, directions = generators(region, self._labels.indexes["covariate"])
+        floors = np.repeat([float(least), 0.0], [len(corners), len(directions)])
+        limit = xr.DataArray(floors, dims="corner", name=f"{least:g}")
+        return (self._at(np.vstack([corners, directions])) >= limit).named("positive_over")
+
+    def _at(self, corners: Floats) -> Expression:
         labels = self._set_labels.expand_dims(corner=np.arange(len(corners)), axis=-1)
         sets = np.indices(labels.shape, sparse=True)[:-1]
         return self._like(self._products(corners, sets, labels.shape), "βᵀx(corner)", labels)
