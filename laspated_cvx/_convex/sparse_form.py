@@ -10,7 +10,7 @@ from scipy import sparse
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._convex.affine import Affine
-from laspated_cvx._convex.atoms import Atom, Poisson, Square
+from laspated_cvx._convex.atoms import Abs, Atom, Poisson, Square
 from laspated_cvx._convex.constraints import uncrossed
 from laspated_cvx._convex.operators import flattened
 from laspated_cvx._convex.problem import Problem
@@ -24,7 +24,8 @@ class SparseForm:
     The *cells* c are the unknowns z followed by the values ``rows @ z + shift``, and each lies in
     [low, high]. The unknowns end with the hubs. Poisson terms and squares have these fields of
     their own, which the compiled methods read. Any other atom is in ``others``, with cells that
-    are rows and have no cost, count or limits.
+    are rows and have no cost, count or limits. Those of absolute values are the *kinks*: a kink
+    has no slope of its own, and its row's multiplier stands for one.
     """
 
     cost: Floats
@@ -67,6 +68,18 @@ class SparseForm:
         """The squares' matrix without its signs."""
         return _absolute(self.squares)
 
+    @cached_property
+    def smooth_others(self) -> tuple[tuple[Atom, Ints], ...]:
+        """The other atoms that have no kink."""
+        return tuple((atom, at) for atom, at in self.others if not isinstance(atom, Abs))
+
+    @cached_property
+    def kinks(self) -> tuple[Ints, Floats]:
+        """The rows whose absolute values are in the objective, and their positive weights."""
+        found = [(at - self.size, a.weight) for a, at in self.others if isinstance(a, Abs)]
+        rows, weights = zip((np.zeros(0, np.intp), np.zeros(0)), *found, strict=True)
+        return np.concatenate(rows), np.concatenate(weights)
+
     def cells(self, z: Floats) -> Floats:
         """Return the unknowns followed by the rows' values."""
         return np.concatenate([z, self.rows @ z + self.shift])
@@ -83,6 +96,10 @@ class SparseForm:
             found[at] = ask(atom, at)
         return found
 
+    def of_smooth(self, ask: Callable[[Atom, Ints], Floats]) -> Floats:
+        """Do as `of_others` does, but leave the kinks out."""
+        return self.of_others(lambda atom, at: ask(atom, at) if atom.smooth else np.zeros(()))
+
     def values(self, cells: Floats) -> Floats:
         """Return each cell's part of the objective."""
         values = self.poisson.value(cells)
@@ -91,8 +108,8 @@ class SparseForm:
         return values
 
     def other_slopes(self, cells: Floats) -> Floats:
-        """Return the slope of each cell's other atom."""
-        return self.of_others(lambda atom, at: atom.slope(cells[at]))
+        """Return the slope of each cell's other atom, and 0 for the kinks."""
+        return self.of_smooth(lambda atom, at: atom.slope(cells[at]))
 
     def residuals(self, z: Floats) -> Floats:
         """Return the quantities that are squared."""
@@ -107,10 +124,14 @@ class SparseForm:
         """Return the gradient of the squares alone."""
         return self.squares.T @ (2 * self.weights * residuals)
 
-    def gradient(self, z: Floats) -> Floats:
-        """Return the objective's gradient."""
+    def gradient(self, z: Floats, multipliers: Floats | None = None) -> Floats:
+        """Return a subgradient of the objective or, given multipliers, the Lagrangian's."""
         cells = self.cells(z)
-        slopes = self.poisson.slope(cells) + self.other_slopes(cells)
+        slopes = self.poisson.slope(cells)
+        if multipliers is None:
+            slopes += self.of_others(lambda atom, at: atom.slope(cells[at]))
+        else:
+            slopes[self.size :] += self.other_slopes(cells)[self.size :] + multipliers
         own = slopes[: self.size] + self.rows.T @ slopes[self.size :]
         return own + self.square_gradient(self.residuals(z))
 
@@ -205,8 +226,8 @@ def _flattened(problem: Problem) -> Flattening:
             cells = new_cells(problem.operator(image, size).sparse())
         placed.append((atom, image, cells))
         constant += dropped
-    for term in problem.summands:
-        if not isinstance(term.atom, Poisson | Square):
+    for term in map(_without_idle_kinks, problem.summands):
+        if term.map.size and not isinstance(term.atom, Poisson | Square):
             placed.append(
                 (term.atom, term.map, new_cells(problem.operator(term.map, size).sparse()))
             )
@@ -240,6 +261,15 @@ def _flattened(problem: Problem) -> Flattening:
     high = uncrossed(low, high)
     form = SparseForm(cost, count, low, high, rows, shift[size:], *squares, tuple(others))
     return Flattening(form, constant, limited)
+
+
+def _without_idle_kinks(term: Summand) -> Summand:
+    if not isinstance(term.atom, Abs) or term.atom.weight.all():
+        return term
+    shape = term.map.shape
+    kept = np.flatnonzero(flattened(term.atom.weight, shape))
+    indices = np.unravel_index(kept, shape) if shape else ()
+    return Summand(term.atom.flat(shape, kept), term.map.take(kept.shape, indices))
 
 
 def _stacked(matrices: list[sparse.csr_array], columns: int) -> sparse.csr_array:

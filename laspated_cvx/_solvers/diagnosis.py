@@ -93,10 +93,10 @@ def informed(problem: Problem) -> Bools:
     """Tell which variables have some exposure of their own, or a penalty that leads to some."""
     flat = flatten(problem).form
     observed = flat.cost != 0
-    for atom, cells in flat.others:
+    for atom, cells in flat.smooth_others:
         observed[cells] = atom.slope_range()[1] > 0
     rows = flat.rows[observed[flat.size :]]
-    labels = label_columns(rows, flat.squares)
+    labels = label_columns(rows, flat.squares, flat.rows[flat.kinks[0]])
     reached = np.zeros(flat.size, dtype=bool)
     reached[labels[observed[: flat.size]]] = True
     reached[label_rows(rows, labels)[np.diff(rows.indptr) > 0]] = True

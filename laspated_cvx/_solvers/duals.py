@@ -59,8 +59,7 @@ def duals(problem: Problem, outcome: Outcome, converged: bool) -> Iterator[Float
 
 def _prices(feasible: FeasibleSet, z: Floats, multipliers: Floats) -> Floats:
     """Give each variable the price that makes the Lagrangian flat at z, before the rows' own."""
-    flat = feasible.flat
-    return np.concatenate([-flat.gradient(z) - flat.rows.T @ multipliers, multipliers])
+    return np.concatenate([-feasible.flat.gradient(z, multipliers), multipliers])
 
 
 def _refined(
@@ -92,7 +91,7 @@ def _error(feasible: FeasibleSet, z: Floats, prices: Floats) -> float:
     cells, sizes = flat.cells(z), np.maximum(flat.magnitudes(z), feasible.sizes)
     with np.errstate(all="ignore"):
         forces = np.abs(flat.cost) + flat.poisson.pull(cells)
-        forces += flat.of_others(lambda atom, at: atom.size(cells[at]))
+        forces += flat.of_smooth(lambda atom, at: atom.size(cells[at]))
         forces = forces[:n] + flat.absolute_rows.T @ forces[n:]
         # Where the data exerts none, a force is measured against those in the rest of the model.
         forces += 1e-3 * max(np.mean(forces * sizes[:n]), 1e-3) / sizes[:n]
@@ -104,6 +103,11 @@ def _error(feasible: FeasibleSet, z: Floats, prices: Floats) -> float:
         of_rows /= np.maximum(np.diff(flat.rows.indptr), 1)
         apart = np.abs(cells - np.where(prices > 0, flat.high, flat.low))
         unearned = np.minimum(np.concatenate([shares, of_rows]), apart / sizes)
+        # A kink's price is its weight, with the sign of its row, unless that row is at zero.
+        kinks, weights = flat.kinks
+        unmet = np.abs(weights * np.sign(cells[n + kinks]) - prices[n + kinks])
+        unmet *= (flat.absolute_rows @ (1 / forces))[kinks]
+        unearned[n + kinks] = np.minimum(unmet, np.abs(cells / sizes)[n + kinks])
         breach = np.maximum(flat.low - cells, cells - flat.high) / sizes
         error = float(np.max(np.maximum(unearned, breach)))
     return np.inf if np.isnan(error) else error

@@ -1,7 +1,7 @@
 """One solve: a problem with its settings, in whichever forms the methods ask for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,7 +38,8 @@ class Task:
         problem = self.problem
         if problem.rate_terms or problem.foreign is not None or problem.has_rows:
             return None
-        return OperatorForm.of(problem)
+        smooth = all(term.atom.smooth for term in problem.summands)
+        return OperatorForm.of(problem) if smooth else None
 
     @cached_property
     def flattening(self) -> Flattening:
@@ -66,8 +67,9 @@ class Task:
         """A judge that works on the sparse form."""
         problem, feasible = self.problem, self.feasible
         point = None if self.start is None else problem.lift(self.start)
-        if feasible.flat.others and not problem.rate_terms:
-            point = self._wanted(self.operators or OperatorForm.of(problem))
+        if feasible.flat.smooth_others and not problem.rate_terms:
+            smooth = replace(problem, terms=tuple(t for t in problem.summands if t.atom.smooth))
+            point = self._wanted(self.operators or OperatorForm.of(smooth))
         if point is None or not feasible.holds(point):
             if (inside := first_point(feasible)) is None:
                 raise explain_infeasible(problem)

@@ -214,6 +214,9 @@ class SparseTracker(BaseTracker[Evaluation]):
     def rounding(self, at: Point, multipliers: Floats) -> float:
         """Add the worth of the tolerance by which a row may miss its limit."""
         rounding = super().rounding(at, multipliers)
+        if len((kinks := self.flat.kinks)[0]):
+            spans = self.flat.magnitudes(at.z)[self.flat.size + kinks[0]]
+            rounding += 16 * EPSILON * float(kinks[1] @ spans)
         if not len(multipliers):
             return rounding
         prices = np.fmax(np.abs(multipliers), np.abs(self.multipliers))
@@ -267,11 +270,14 @@ class SparseTracker(BaseTracker[Evaluation]):
         # The price of a limit that is not reached would tie unknowns together for nothing.
         limits = np.where(prices > 0, flat.high[n:], flat.low[n:])
         apart = np.abs(at.cells[n:] - limits) / sizes[n:]
-        prices = np.where(np.abs(prices) * sizes[n:] > 1e-3 * apart, prices, 0.0)
+        given, prices = prices, np.where(np.abs(prices) * sizes[n:] > 1e-3 * apart, prices, 0.0)
         weight = np.where(flat.low[n:] == flat.high[n:], events / sizes[n:] ** 2, 1e3 * prices**2)
 
         def priced() -> list[Priced]:
             rows, *rest = (Priced.tangent(term, at.z) for term in self._terms)
+            for k, (atom, cells) in enumerate(flat.others, 1):
+                if not atom.smooth:  # it holds its row at zero, as an equation would
+                    rest[k] = Priced(rest[k].term, given[cells - n], events / sizes[cells] ** 2)
             return [Priced(rows.term, rows.dual + prices, rows.weight + weight), *rest]
 
         # A rate of its own keeps the cap that the level set gives it.

@@ -215,7 +215,7 @@ class Twins:
         return problem.value if problem.status == "optimal" else None
 
 
-def twins(seed):
+def twins(seed, kinks=False):
     rng = np.random.default_rng(seed)
     zones, times = rng.integers(3, 6), rng.integers(2, 5)
     arrivals = rng.poisson(rng.gamma(1.5, 4, (zones, times))) * (rng.random((zones, times)) < 0.85)
@@ -247,7 +247,21 @@ def twins(seed):
         costs = rng.uniform(-0.9, 2, rate.shape) * hours
         loss += (rate * costs).sum()
         objective += costs.ravel() @ flat
-    if foreign := seed % 3 == 0:
+    if kinks:
+        kinds = [
+            (lambda: lsp.smooth_zones(rate, data, factor=None, norm=1), rates[1:] - rates[:-1]),
+            (lambda: lsp.sum_abs(variable), x),
+            (
+                lambda: lsp.sum_abs(rate - 0.5, weights=arrivals[None]),
+                cp.multiply(arrivals, rates - 0.5),
+            ),
+            (lambda: lsp.sum_abs(rate.diff("time")), rates[:, 1:] - rates[:, :-1]),
+            (lambda: lsp.sum_abs(rate.sum("zone") - 0.5 * zones), cp.sum(rates, 0) - 0.5 * zones),
+        ]
+        for k in rng.choice(len(kinds), rng.integers(1, 3), replace=False):
+            loss += (w := weight()) * kinds[k][0]()
+            objective += w * cp.sum(cp.abs(kinds[k][1]))
+    if foreign := seed % 3 == 0 and not kinks:
         parts = [
             lambda r: cp.norm1(cp.diff(r)),
             lambda r: cp.norm2(cp.diff(r)),
@@ -279,9 +293,9 @@ def values(fit):
     return (fit.intensity if fit.coefficients is None else fit.coefficients).values
 
 
-def check_twins(seed):
+def check_twins(seed, kinks=False):
     """Return how many fits converged, and how many had their duals checked."""
-    case, fits = twins(seed), []
+    case, fits = twins(seed, kinks), []
     for solver in SOLVERS[case.foreign :]:
         for options in ({"tol": 1e-7}, {"max_iter": 3}):
             try:
@@ -310,5 +324,13 @@ def check_twins(seed):
 @pytest.mark.parametrize("first", range(0, 48, 8))
 def test_bounds_and_duals_of_random_models_agree_with_plain_cvxpy(first):
     converged, checked = np.sum([check_twins(seed) for seed in range(first, first + 8)], axis=0)
+    assert converged >= 14
+    assert checked >= 10
+
+
+@pytest.mark.parametrize("first", range(0, 32, 8))
+def test_random_models_with_absolute_values_agree_with_plain_cvxpy(first):
+    found = [check_twins(seed, kinks=True) for seed in range(first, first + 8)]
+    converged, checked = np.sum(found, axis=0)
     assert converged >= 14
     assert checked >= 10

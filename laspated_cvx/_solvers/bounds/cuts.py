@@ -78,7 +78,9 @@ class CuttingPlanes:
         pulls = flat.poisson_of(slice(n)).pull(at.z)
         slopes = priced.slopes - pulls
         error = priced.error + 4 * EPSILON * pulls + 256 * EPSILON * np.abs(slopes)
-        level = at.value - float(np.sum(slopes * at.z))
+        # Absolute values are left to `_priced`, which puts their multipliers' lines under them.
+        kinks, weights = flat.kinks
+        level = at.value - float(np.sum(slopes * at.z) + np.sum(weights * abs(at.cells[n + kinks])))
         return Cut(
             level - priced.rounding - self._worst(error) - float(error @ np.abs(at.z)), slopes
         )
@@ -91,6 +93,7 @@ class CuttingPlanes:
         prices = structure.usable(multipliers)
         prices = np.where(flat.absolute_rows @ self._unbounded > 0, 0.0, prices)
         limits = np.where(prices > 0, flat.high[n:], np.where(prices < 0, flat.low[n:], 0.0))
+        limits[flat.kinks[0]] = 0
         levels = prices * (flat.shift - limits)
         error = EPSILON * (np.bincount(flat.rows.indices, minlength=n) + 256)
         error = error * (flat.absolute_rows.T @ np.abs(prices))

@@ -28,7 +28,7 @@ class Evaluation(Point):
         cells, residuals = flat.cells(z), flat.residuals(z)
         values, squares = flat.values(cells), flat.weights * residuals**2
         size = np.abs(values).sum() + 2 * np.abs(flat.cost * cells).sum() + squares.sum()
-        size += sum(atom.size(cells[at]).sum() for atom, at in flat.others)
+        size += sum(atom.size(cells[at]).sum() for atom, at in flat.smooth_others)
         value = float(values.sum() + squares.sum())
         return cls(z, value, float(size), cells, residuals, parts.sum(values, squares))
 
@@ -83,14 +83,14 @@ class Structure:
         flat, n = self.flat, self.flat.size
         by_column, by_row, by_square = self._roundings
         pulls, costs = flat.poisson_of(slice(n, None)).pull(at.cells[n:]), flat.cost[n:]
-        if flat.others:
+        if flat.smooth_others:
             costs = costs + flat.other_slopes(at.cells)[n:]
         row_slopes = pulls - multipliers
         own = flat.cost[:n] + flat.rows.T @ (costs - row_slopes)
         row_sizes = np.abs(costs) + np.abs(row_slopes)
-        if flat.others:
+        if flat.smooth_others:
             # Their slopes are differences, which may have cancelled.
-            row_sizes += flat.of_others(lambda atom, own: atom.size(at.cells[own]))[n:]
+            row_sizes += flat.of_smooth(lambda atom, own: atom.size(at.cells[own]))[n:]
         own_error = by_column * (np.abs(flat.cost[:n]) + flat.absolute_rows.T @ row_sizes)
         forces = 2 * flat.weights * np.abs(at.residuals)
         error = own_error + by_column * (flat.absolute_squares.T @ forces)
@@ -120,10 +120,14 @@ class Structure:
         return np.maximum(low, np.minimum(bottom, top)[part]), np.minimum(high, top[part])
 
     def usable(self, multipliers: Floats) -> Floats:
-        """Drop the multipliers of limits that do not exist."""
+        """Drop the multipliers of limits that do not exist. Keep a kink's within its weight."""
         flat, n = self.flat, self.flat.size
         absent = np.where(multipliers > 0, flat.high[n:] == np.inf, flat.low[n:] == -np.inf)
-        return np.where(absent | ~np.isfinite(multipliers), 0.0, multipliers)
+        kinks, weights = flat.kinks
+        absent[kinks] = False
+        usable = np.where(absent | ~np.isfinite(multipliers), 0.0, multipliers)
+        usable[kinks] = np.clip(usable[kinks], -weights, weights)
+        return usable
 
     def released(
         self, at: Evaluation, multipliers: Floats, unbounded: Bools
@@ -161,6 +165,10 @@ class Structure:
         own = gains(at.z, priced.slopes, priced.error, count[:n], *self.narrowed(box, priced))
         exact = np.zeros(len(multipliers))
         rows = gains(at.cells[n:], priced.row_slopes, exact, count[n:], box.low[n:], box.high[n:])
+        # w |u| - y u is least at u = 0.
+        kinks, weights = self.flat.kinks
+        values = at.cells[n + kinks]
+        rows[kinks] = weights * np.abs(values) - multipliers[kinks] * values
         return self.parts.sum(np.concatenate([own, rows])), priced.rounding
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import SolverError
+from laspated_cvx._base.options import option
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.task import Task
 
@@ -29,6 +30,11 @@ class Armijo(Method):
         return task.settings.variant == self.variant
 
     def run(self, task: Task) -> None:
+        if not all(term.atom.smooth for term in task.problem.summands):
+            raise SolverError(
+                f"{option('variant', self.variant)} follows the gradient, and absolute values "
+                f"have none at zero. Use {option('variant', 'scaled')}."
+            )
         if not task.tracker.offer(task.tracker.best.z, steps=0):
             _descend(task)
 

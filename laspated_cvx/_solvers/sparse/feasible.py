@@ -88,7 +88,7 @@ def _typical_sizes(flat: SparseForm, parts: Components) -> Floats:
         touched.data[:] = 1
         known = (explained > 0) & (exposure[:size] == 0)
         sizes[:size][known] = (touched.T @ shares)[known] / explained[known]
-    for _, cells in flat.others:
+    for _, cells in flat.smooth_others:
         # Such an atom bends over about one unit of its argument.
         largest = flat.absolute_rows[cells - size].max(axis=0).toarray().ravel()
         known = (
@@ -139,13 +139,20 @@ class FeasibleSet:
         return Blocks.of(self.flat, self.parts, self.workers) if small else None
 
     @cached_property
-    def _row_blocks(self) -> Blocks | None:
-        flat = self.flat
-        if self.blocks is not None or not len(flat.weights):
-            return self.blocks
-        none = flat.weights[:0]
-        rows_only = replace(flat, squares=flat.squares[:0], square_offset=none, weights=none)
-        return FeasibleSet(rows_only, self.workers).blocks
+    def _limits_alone(self) -> tuple["FeasibleSet", Ints | slice]:
+        """The same set without the ties that only the objective makes, and the cells it keeps."""
+        flat, n, none = self.flat, self.flat.size, np.zeros(0)
+        if not flat.others and (not len(flat.weights) or self.blocks is not None):
+            return self, slice(None)
+        kept: Ints | slice = slice(None)
+        rows = flat.rows
+        if flat.others:
+            kept = np.flatnonzero(flat.of_others(lambda atom, at: np.ones(())) == 0)
+            rows = rows[kept[n:] - n]
+        cost, count, low, high = (a[kept] for a in (flat.cost, flat.count, flat.low, flat.high))
+        shift = np.append(np.zeros(n), flat.shift)[kept][n:]
+        alone = SparseForm(cost, count, low, high, rows, shift, flat.squares[:0], none, none)
+        return FeasibleSet(alone, self.workers), kept
 
     def row_tolerances(self, z: Floats) -> Floats:
         """Return by how much rounding may take each row past its limits."""
@@ -189,24 +196,22 @@ class FeasibleSet:
         flat, n = self.flat, self.flat.size
         low, high = limits or (flat.low, flat.high)
         clipped = np.clip(z, low[:n], high[:n])
-        if n == len(low):
-            return clipped, np.zeros(0)
+        alone, kept = self._limits_alone
+        if not len(alone.flat.shift):
+            return clipped, np.zeros(len(flat.shift))
         inside = self.inset(np.clip(clipped, -self.sizes[:n], self.sizes[:n]), low, high)
         for sides in (inside, (low, high)):
-            point, prices = z, np.zeros(len(flat.shift))
+            point, prices, own = z, np.zeros(len(low)), (sides[0][kept], sides[1][kept])
             # A long way leaves the rows off by rounding, which a second, short one puts right.
             for _ in range(2):
-                if self._row_blocks is None:
-                    found: tuple[Floats, Floats] | tuple[Floats, Floats, int] | None = (
-                        self._row_by_row(point, scale, *sides)
-                    )
-                else:
-                    found = self._row_blocks.run(point, scale, *sides)
+                run = alone._row_by_row if alone.blocks is None else alone.blocks.run
+                found = run(point, scale, *own)
                 if found is None or not np.isfinite(found[0]).all():
                     break
-                point, prices = found[0], prices + found[1]
+                point = found[0]
+                prices[kept] += np.append(np.zeros(n), found[1])
                 if self._meets(point, low, high):
-                    return point, prices
+                    return point, prices[n:]
         return None
 
     def project_anyhow(

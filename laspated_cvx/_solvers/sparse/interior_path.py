@@ -64,7 +64,7 @@ class _Path:
         self.parts, self.sizes, self.n = parts, sizes, n
         cells_in_part = np.bincount(parts.of_cell)
         self.unscaled_form, at = flat, flat.cells(start)
-        others = flat.of_others(lambda atom, own: atom.size(at[own]))
+        others = flat.of_smooth(lambda atom, own: atom.size(at[own]))
         unit = parts.sum(np.abs(flat.cost) * sizes + flat.count + others) / cells_in_part
         self.unit = np.where(unit > 0, unit, 1.0)[parts.of_cell]
         columns = sparse.diags_array(sizes[:n])
@@ -92,15 +92,23 @@ class _Path:
         )
         kinds = np.isfinite(flat.low), np.isfinite(flat.high), flat.count > 0
         lows, highs, logs = (np.flatnonzero(kind & ~self.fixed) for kind in kinds)
-        self.cell = np.concatenate([lows, highs, logs])
-        self.sign = np.repeat([1.0, -1.0, 1.0], [len(lows), len(highs), len(logs)])
-        self.limits = np.arange(len(self.cell)) < len(lows) + len(highs)
+        kinks, weights = self.unscaled_form.kinks
+        self.kinks = kinks = kinks + n
+        self.weights = weights * sizes[kinks] / self.unit[kinks]
+        lists = kinks, kinks, lows, highs, logs
+        self.cell = np.concatenate(lists)
+        self.sign = np.repeat([1.0, -1.0, 1.0, -1.0, 1.0], [len(each) for each in lists])
+        self.limits = np.arange(len(self.cell)) < len(self.cell) - len(logs)
         self.counts = np.where(self.limits, 0.0, flat.count[self.cell])
         self.part = parts.of_cell[self.cell]
-        anchors = np.concatenate([flat.low[lows], flat.high[highs], np.zeros(len(logs))])
-        self.slack = self.sign * (self.cells[self.cell] - anchors)
         pull = np.abs(flat.square_gradient(flat.residuals(self.cells[:n])))
-        barrier = 1 + parts.sum(pull) / cells_in_part
+        height = np.abs(self.cells[kinks])
+        kinked = np.bincount(parts.of_cell[kinks], self.weights * height, parts.count)
+        barrier = 1 + (parts.sum(pull) + kinked) / cells_in_part
+        width = barrier[parts.of_cell[kinks]] / self.weights
+        roof = width + np.hypot(width, height)
+        anchors = [-roof, roof, flat.low[lows], flat.high[highs], np.zeros(len(logs))]
+        self.slack = self.sign * (self.cells[self.cell] - np.concatenate(anchors))
         self.dual = np.where(self.limits, barrier[self.part], self.counts) / self.slack
         self.prices = np.zeros(len(flat.shift))
         # A cell that nothing else holds would be pushed away by its one limit for ever.
@@ -109,7 +117,7 @@ class _Path:
     def _others(self) -> tuple[Floats, Floats]:
         """Return the other atoms' slopes and curvatures."""
         flat, at = self.unscaled_form, self.cells * self.sizes
-        curvature = flat.of_others(lambda atom, own: atom.curvature(at[own]))
+        curvature = flat.of_smooth(lambda atom, own: atom.curvature(at[own]))
         return flat.other_slopes(at) * self.sizes / self.unit, curvature * self.sizes**2 / self.unit
 
     def _damped(self, length: Floats, moves: Floats, curvature: Floats) -> Floats:
@@ -123,7 +131,7 @@ class _Path:
         foreseen = self.parts.sum(foreseen, 2 * self.flat.weights * bends**2)
         for _ in range(_MOST_HALVINGS):
             step = length[self.parts.of_cell] * moves * self.sizes
-            excess = flat.of_others(lambda atom, own: atom.change(at[own], step[own]))  # noqa: B023
+            excess = flat.of_smooth(lambda atom, own: atom.change(at[own], step[own]))  # noqa: B023
             excess = (excess - flat.other_slopes(at) * step) / self.unit
             too_long = ~(self.parts.sum(excess) <= 0.8 * length * foreseen + 1e-11) & (length > 0)
             if not too_long.any():
@@ -141,6 +149,10 @@ class _Path:
     def _direction(self, targets: Floats, barrier: Floats, curvature: Floats) -> tuple[Floats, ...]:
         flat, n, z = self.flat, self.n, self.cells[: self.n]
         slopes = flat.cost - self._by_cell(self.sign * targets / self.slack)
+        k = len(self.kinks)
+        g1, g2 = (targets / self.slack)[: 2 * k].reshape(2, k)
+        d1, d2 = (self.dual / self.slack)[: 2 * k].reshape(2, k)
+        slopes[self.kinks] = (2 * (g2 * d1 - g1 * d2) + (d2 - d1) * self.weights) / (d1 + d2)
         slopes += self.other_slopes + self.restraint * barrier[self.parts.of_cell]
         by_variable = (
             slopes[:n] + flat.square_gradient(flat.residuals(z)) + flat.rows.T @ self.prices
@@ -156,6 +168,8 @@ class _Path:
         )
         moves = np.where(self.fixed, 0.0, np.concatenate([solution[:n], row_moves]))
         slack = self.sign * moves[self.cell]
+        rise, u = g1 + g2 - self.weights, moves[self.kinks]
+        slack[: 2 * k] = (np.array([rise + 2 * d2 * u, rise - 2 * d1 * u]) / (d1 + d2)).ravel()
         dual = (targets - self.dual * slack) / self.slack - self.dual
         return moves, solution[n:], slack, dual
 
@@ -169,6 +183,8 @@ class _Path:
         barrier = self._mean_of_limits(self.slack * self.dual)
         self.other_slopes, bends = self._others()
         curvature = np.maximum(self._by_cell(self.dual / self.slack) + bends, 1e-30)
+        d1, d2 = (self.dual / self.slack)[: 2 * len(self.kinks)].reshape(2, -1)
+        curvature[self.kinks] = np.maximum(4 * d1 * d2 / (d1 + d2), 1e-30)
         curvature[self.fixed] = _FIXED
         self.system.factorise(curvature)
         _, _, slack, dual = self._direction(self.counts, 0 * barrier, curvature)
@@ -181,7 +197,7 @@ class _Path:
         length = self._longest(slack, dual)
         broken = self.parts.sum(~np.isfinite(moves)) > 0
         length[broken | ((barrier < _FINISHED) & (barrier > 0)) | np.isnan(length)] = 0
-        if self.unscaled_form.others:
+        if self.unscaled_form.smooth_others:
             length = self._damped(length, moves, curvature)
         of_cell = self.parts.of_cell
         for state, move, part in (
@@ -198,7 +214,7 @@ class _Path:
         n = self.n
         slopes = self.flat.poisson.slope(self.cells) + self._others()[0]
         multipliers = (self.prices - slopes[n:]) * self.unit[n:] / self.sizes[n:]
-        for _, cells in self.unscaled_form.others:
+        for _, cells in self.unscaled_form.smooth_others:
             multipliers[cells - n] = 0
         return self.cells[:n] * self.sizes[:n], multipliers
 
