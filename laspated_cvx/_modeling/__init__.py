@@ -4,6 +4,7 @@ from laspated_cvx._modeling.compare import Comparison, compare_solvers
 from laspated_cvx._modeling.exponential import exp
 from laspated_cvx._modeling.expression import Constraint, Expression
 from laspated_cvx._modeling.model import Model
+from laspated_cvx._modeling.oracle import Oracle
 from laspated_cvx._modeling.path import solve_path
 from laspated_cvx._modeling.penalties import (
     pool_times,
@@ -24,6 +25,7 @@ __all__ = [
     "Expression",
     "Intensity",
     "Model",
+    "Oracle",
     "Term",
     "Variable",
     "compare_solvers",

@@ -18,7 +18,7 @@ from laspated_cvx._base.errors import (
     listed,
     warn,
 )
-from laspated_cvx._base.labels import entry_name, filled
+from laspated_cvx._base.labels import entry_name, filled, numbers, shape_of
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._base.options import named, option
 from laspated_cvx._base.summary import Summarised
@@ -36,6 +36,7 @@ from laspated_cvx._modeling.options import (
     check_settings,
     checked_workers,
 )
+from laspated_cvx._modeling.oracle import Oracle
 from laspated_cvx._modeling.term import Term, cvxpy_text, is_cvxpy
 from laspated_cvx._modeling.variables import Coefficients
 from laspated_cvx._results import Certificate, Findings, Fit, findings_of, new_fit
@@ -195,7 +196,8 @@ class Model(Summarised):
         ----------
         values : DataArray, array, Fit or mapping
             Rates in events per hour, or the coefficients of a covariate model. For several
-            variables, ``{variable: values}``; a variable's name may stand for it.
+            variables, ``{variable: values}``; a variable's name may stand for it. A flat array
+            is a point as in `oracle`.
         bound : {"tight", "linear", "cutting_plane"}
             The lower bound.
         refine : bool
@@ -226,6 +228,16 @@ class Model(Summarised):
         self._check_feasible(point)
         outcome = solve.certify(self._problem, settings, point, refine)
         return _certificate(outcome, bound, self._lack_of_optimum())
+
+    def oracle(self, *, bound: Bound = "tight") -> Oracle:
+        """Return the model as functions of a flat array, which also prove your method's gap.
+
+        Parameters
+        ----------
+        bound : {"tight", "linear", "cutting_plane"}
+            The lower bound. The last gathers its cuts from the points that are offered.
+        """
+        return Oracle(self, Settings(bound=bound, workers=checked_workers(None, None, False)))
 
     @property
     def _sole(self) -> Unknown | None:
@@ -361,11 +373,14 @@ class Model(Summarised):
                 values.coefficients if own else findings_of(values).rates if same_cells else None
             )
             values = values.intensity if found is None else found
+        plain = numbers(values, "The values") if isinstance(values, list | tuple) else values
+        if isinstance(plain, np.ndarray) and plain.ndim == 1:
+            return self._flat(plain)
         if not isinstance(values, Mapping):
             if len(self._named) > 1:
                 raise InputError(
                     "This model has several variables, so give {variable: values} for each of "
-                    f"{listed(self._named, 12)}."
+                    f"{listed(self._named, 12)}, or one flat array."
                 )
             return self.variable._point(values, exactly)
         given = {}
@@ -380,6 +395,16 @@ class Model(Summarised):
         if missing := [name for name, each in self._named.items() if each._block not in given]:
             raise InputError(f"There are no values for {listed(missing, 12)}.")
         return np.concatenate([given[block] for block in self._unknowns])
+
+    def _flat(self, x: object) -> Floats:
+        """Return a checked copy of a flat point."""
+        point, size = numbers(x, "The point"), self._problem.size
+        if (shape := shape_of(x)) != (size,):
+            parts = " and ".join(f"{each._block.size:,} of {k}" for k, each in self._named.items())
+            raise InputError(
+                f"A flat point must have the shape ({size},), not {shape}: {parts}, in C order."
+            )
+        return point if point.size == size else np.full(size, point[0])
 
     def _check_feasible(self, point: Floats) -> None:
         from laspated_cvx._solvers.diagnosis import breaches

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import isinf
 from textwrap import fill
 from typing import Protocol
 
@@ -43,7 +44,8 @@ class Certificate(Summarised):
     @property
     def relative_gap(self) -> float:
         """The gap divided by max(1, |upper|), which is what ``tol`` limits."""
-        return self.gap / max(1.0, abs(self.upper))
+        # Not ∞ / ∞, which would end a loop that runs while the gap is too large.
+        return self.gap if isinf(self.gap) else self.gap / max(1.0, abs(self.upper))
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         rows = {
