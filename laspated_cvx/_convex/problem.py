@@ -28,11 +28,15 @@ _LARGEST_GROUP_WRITTEN_OUT = 64
 
 @dataclass(frozen=True, eq=False)
 class Foreign:
-    """Users' own CVXPY terms and constraints, and each of the problem's variables in CVXPY."""
+    """Users' own CVXPY terms and constraints, and each of the problem's variables in CVXPY.
+
+    ``obstacle`` names a part that could not be read as one of the package's own.
+    """
 
     variables: Mapping[Block, cp.Variable]
     terms: tuple[cp.Expression, ...]
     constraints: tuple[cp.Constraint, ...]
+    obstacle: str = ""
 
     def nodes(self) -> Iterator[cp.Expression | cp.Constraint]:
         """Yield the parts, and all that they are made of."""

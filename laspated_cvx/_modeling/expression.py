@@ -157,7 +157,9 @@ class Expression(Labelled, Quantity):
 
     def to_cvxpy(self) -> cp.Expression:
         """Return the entries as a flat CVXPY expression, in C order (last dimension fastest)."""
-        return self._map.to_cvxpy({block: each._cvxpy for block, each in self._unknowns.items()})
+        flat = self._map.to_cvxpy({block: each._cvxpy for block, each in self._unknowns.items()})
+        flat.laspated_map = self._map  # type: ignore[attr-defined]
+        return flat
 
     def __add__(self, other: Operand) -> Expression:
         if isinstance(other, Summarised) and not isinstance(other, Expression):
@@ -355,6 +357,7 @@ class Unknown(Expression):
         name = self._text if self._is_effect else type(self).__name__.lower()
         variable = cp.Variable(self._block.size, name=name)
         variable.laspated_owner = self  # type: ignore[attr-defined]
+        variable.laspated_map = Affine.of(self._block)  # type: ignore[attr-defined]
         return variable
 
     @property

@@ -83,12 +83,17 @@ class Model(Summarised):
         sides = [*(each._side for each in self._labelled), *owners]
         self._unknowns = together([loss._unknowns, *(each._unknowns for each in sides)])
         self._named, self._rate = _by_name(self._unknowns.values()), self._chosen_rate()
-        self._problem = Problem(
+        self._written = Problem(
             tuple(self._unknowns),
             loss._own_parts(),
             tuple(each._rows for each in self._labelled),
             Foreign(self._in_cvxpy(), terms, others) if terms or others else None,
         )
+        self._recognition = None
+        if terms or others:
+            from laspated_cvx._modeling.recognition import Recognition
+
+            self._recognition = Recognition(self._written)
 
     @property
     def variables(self) -> dict[str, Unknown]:
@@ -124,7 +129,7 @@ class Model(Summarised):
 
         Each of its variables is flat, in C order. With a baseline, an `Intensity` is the ratio.
         """
-        return self._problem.to_cvxpy(self._in_cvxpy())
+        return self._written.to_cvxpy(self._in_cvxpy())
 
     def solve(
         self,
@@ -148,7 +153,8 @@ class Model(Summarised):
         Parameters
         ----------
         solver : {"auto", "projected_gradient", "clarabel", "scs"}
-            ``"auto"`` takes the built-in solver, or Clarabel if the model has CVXPY parts.
+            ``"auto"`` takes the built-in solver, or Clarabel if the model has CVXPY parts other
+            than squares, absolute values, linear terms and linear constraints.
         tol, abs_tol : float
             Stop when gap ≤ tol × max(1, |upper|), or when gap ≤ abs_tol.
         max_iter : int, optional
@@ -240,6 +246,15 @@ class Model(Summarised):
         return Oracle(self, Settings(bound=bound, workers=checked_workers(None, None, False)))
 
     @property
+    def _problem(self) -> Problem:
+        """What solvers get: the problem as written, with CVXPY parts as our own if all are."""
+        return self._written if self._recognition is None else self._recognition.problem()
+
+    @property
+    def _has_parameters(self) -> bool:
+        return self._recognition is not None and bool(self._recognition.parameters)
+
+    @property
     def _sole(self) -> Unknown | None:
         """The only variable, if it stands for the rates itself: an Intensity, or Coefficients."""
         first, *rest = self._unknowns.values()
@@ -302,6 +317,10 @@ class Model(Summarised):
             raise SolverError("The objective overflowed. Are the weights or the counts too large?")
         sole, values = self._sole, self._problem.split(outcome.point)
         converged = settings.accepts(outcome.upper, outcome.lower)
+        if self._written.foreign is not None and self._problem.foreign is None:
+            # As after any solve in CVXPY, the user's expressions now have values.
+            for block, own in self._written.foreign.variables.items():
+                own.value = values[block].copy()
         betas = [each for each in self._unknowns.values() if isinstance(each, Coefficients)]
         found = [filled(each._labels, values[each._block], "coefficients") for each in betas]
         findings = Findings(
@@ -316,7 +335,7 @@ class Model(Summarised):
             formula=self._summary()[1],
         )
         proof = _certificate(outcome, settings.bound, self._lack_of_optimum())
-        solution = _Solution(self, outcome, converged)
+        solution = _Solution(self, self._problem, outcome, converged)
         return new_fit(
             self, findings, solution, certificate=proof, converged=converged, solver=solver
         )
@@ -411,14 +430,14 @@ class Model(Summarised):
         from laspated_cvx._solvers.methods.cvxpy_parts import foreign_value
 
         labels = [each._side._labels for each in self._labelled]
-        for k, name, count, worst, excess in breaches(self._problem, point):
+        for k, name, count, worst, excess in breaches(self._written, point):
             cells = labels[k] if k < len(labels) else self.data.arrivals
             where = f", at worst by {excess:.3g} at {entry_name(cells, worst)}".removesuffix(" at ")
             raise InfeasibleError(
                 f"These values are infeasible: they break {name!r} in {count:,} of {cells.size:,} "
                 f"entries{where}. repair=True certifies the nearest feasible point."
             )
-        if broken := foreign_value(self._problem, point)[1]:
+        if broken := foreign_value(self._written, point)[1]:
             raise InfeasibleError(f"These values are infeasible: they break {broken}.")
 
     def _summary(self) -> tuple[str, dict[str, str]]:
@@ -443,28 +462,28 @@ class _Solution:
     """A model's answers about one of its fits, worked out when they are asked for."""
 
     model: Model
+    problem: Problem
     outcome: Outcome
     converged: bool
 
     def duals(self) -> dict[str, xr.DataArray]:
         from laspated_cvx._solvers.duals import duals
 
-        model = self.model
-        found = zip(
-            model._labelled, duals(model._problem, self.outcome, self.converged), strict=True
-        )
+        # Constraints that were written in CVXPY come last, and have no labels.
+        prices = duals(self.problem, self.outcome, self.converged)
+        found = zip(self.model._labelled, prices, strict=False)
         return {each.name: filled(each._side._labels, values, "dual") for each, values in found}
 
     def identified(self) -> Bools:
         from laspated_cvx._solvers.diagnosis import informed
 
-        problem, rate = self.model._problem, self.model._rate
+        problem, rate = self.problem, self.model._rate
         image = (rate._log if isinstance(rate, Exponential) else rate)._map
         reach = abs(problem.operator(image, problem.size).sparse())
         return (reach @ ~informed(problem) == 0).reshape(image.shape)
 
     def by_variable(self) -> dict[Block, Floats]:
-        return self.model._problem.split(self.outcome.point)
+        return self.problem.split(self.outcome.point)
 
 
 def _by_name(unknowns: Iterable[Unknown]) -> dict[str, Unknown]:

@@ -124,7 +124,9 @@ def _runs(
     run: list[Model] = []
     forms: list[GraphForm] = []
     for model in models:
-        form = kernel_form(Task(model._problem, settings)) if usable else None
+        # Building the next model may change the CVXPY parameters of this one.
+        may_wait = usable and not model._has_parameters
+        form = kernel_form(Task(model._problem, settings)) if may_wait else None
         if run and (form is None or not form.differs_only_in_weights(forms[0])):
             yield run, forms
             run, forms = [], []

@@ -38,9 +38,8 @@ def solve(problem: Problem, solver: str, settings: Settings, start: Floats | Non
     if solver != BUILT_IN:
         return _run([WithCvxpyParts(solver), Conic(solver, _prove)], Task(problem, settings))
     if problem.foreign is not None:
-        part = " ".join(str((problem.foreign.terms or problem.foreign.constraints)[0]).split())
         raise SolverError(
-            f"The built-in solver cannot take the CVXPY part {part[:120]}. "
+            f"The built-in solver cannot take the CVXPY part {problem.foreign.obstacle}. "
             "Use solver='clarabel' or 'scs'."
         )
     with progress_bar(settings.workers.progress, settings.max_iter, "it") as report:

@@ -24,7 +24,7 @@ def test_conic_solvers_take_it_and_mark_the_bound(model, solver):
 
 
 def test_the_built_in_solver_names_the_term(model):
-    with pytest.raises(lsp.SolverError, match="norm1"):
+    with pytest.raises(lsp.SolverError, match=r"norm.*<= 9"):
         model.solve("projected_gradient")
 
 
@@ -42,11 +42,12 @@ def test_mistakes(data, model):
         lsp.Model(model.loss, [lsp.Intensity(data).to_cvxpy() <= 1])
 
 
+@pytest.mark.parametrize("least", [cp.min, lambda x: x])
 @pytest.mark.parametrize("scale", [1e-3, 1e5, 1e7])
-def test_a_harmless_constraint_changes_nothing_at_any_scale(scale):
+def test_a_harmless_constraint_changes_nothing_at_any_scale(scale, least):
     data = lsp.Counts.from_arrays([1e5, 2e5, 3e5], 1, 1e5 / scale)
     rate = lsp.Intensity(data)
-    model = lsp.Model(lsp.poisson(rate, data), [rate.to_cvxpy() >= 0])
+    model = lsp.Model(lsp.poisson(rate, data), [least(rate.to_cvxpy()) >= 0])
     fit, best = model.solve(), data.arrivals / data.exposure
     np.testing.assert_allclose(fit.intensity, best, rtol=1e-4)
     assert fit.certificate.lower <= model.objective(best) + 1e-9 * abs(model.objective(best))

@@ -28,39 +28,56 @@ def unclamped(fit):
     return fit._solution.outcome.history[:, 2].max()
 
 
-@pytest.mark.parametrize("solver", SOLVERS[1:])
+def disguised_norm1(x):
+    """Return cp.norm1(x) in a form that the package does not take for its own atom."""
+    return cp.sum(cp.maximum(x, -x))
+
+
+def disguised_sum(x):
+    return cp.sum(cp.minimum(x, 2 * x))
+
+
+def forms(own, disguised):
+    """Pair a part with each solver that takes it, and with the bound that it gets."""
+    proved = [(own, solver, "tight") for solver in SOLVERS]
+    return proved + [(disguised, solver, "conic dual") for solver in SOLVERS[1:]]
+
+
+@pytest.mark.parametrize(("norm", "solver", "bound"), forms(cp.norm1, disguised_norm1))
 @pytest.mark.parametrize("weight", [1e2, 1e4, 1e6, 1e8, 1e9])
-def test_a_heavy_cvxpy_term_gives_no_false_bound(eight, solver, weight):
+def test_a_heavy_cvxpy_term_gives_no_false_bound(eight, norm, solver, bound, weight):
     rate, loss = eight
-    jumps = cp.norm1((rate - rate.roll(time=1)).to_cvxpy())
+    jumps = norm((rate - rate.roll(time=1)).to_cvxpy())
     fit = solve(lsp.Model(loss + weight * jumps, [rate >= 1e-6]), solver)
+    assert fit.certificate.bound == bound
     optimum = 32 - 32 * np.log(0.4)
     assert unclamped(fit) <= optimum <= fit.certificate.upper + 1e-12
     assert fit.certificate.lower > optimum - 1e-2 or (solver == "scs" and not fit.converged)
 
 
-@pytest.mark.parametrize("solver", SOLVERS[1:])
+@pytest.mark.parametrize(("total", "solver", "bound"), forms(cp.sum, disguised_sum))
 @pytest.mark.parametrize("left", [1e-3, 1e-6, 1e-9, 1e-12])
-@pytest.mark.parametrize("total", [cp.sum, lambda x: cp.sum(cp.minimum(x, 2 * x))])
-def test_an_optimum_far_down_a_flat_valley_is_bounded(eight, solver, left, total):
+def test_an_optimum_far_down_a_flat_valley_is_bounded(eight, total, solver, bound, left):
     rate, loss = eight
     cost, seen = 10 - (10 - left), ARRIVALS[ARRIVALS > 0]
     optimum = np.sum(seen - seen * np.log(seen / cost))
     try:
         fit = solve(lsp.Model(loss - (10 - left) * total(rate.to_cvxpy())), solver)
     except lsp.SolverError as error:
-        assert "failed on this model" in str(error)
+        assert f"{solver} failed on" in str(error)
         assert left < 1e-6
     else:
+        assert fit.certificate.bound == bound
         assert unclamped(fit) <= optimum
 
 
-@pytest.mark.parametrize("solver", SOLVERS[1:])
-def test_a_slowly_falling_cell_has_no_lower_bound(eight, solver):
+@pytest.mark.parametrize(("total", "solver", "bound"), forms(cp.sum, disguised_sum))
+def test_a_slowly_falling_cell_has_no_lower_bound(eight, total, solver, bound):
     rate, loss = eight
-    fit = solve(lsp.Model(loss - (10 + 1e-10) * rate.to_cvxpy()[1]), solver)
+    fit = solve(lsp.Model(loss - (10 + 1e-10) * total(rate.to_cvxpy()[1])), solver)
+    assert fit.certificate.bound == bound
     assert fit.certificate.lower == -np.inf
-    assert "unbounded" in fit.certificate.note
+    assert ("falling linear term" if bound == "tight" else "unbounded") in fit.certificate.note
 
 
 @pytest.mark.parametrize("solver", SOLVERS[1:])
@@ -263,10 +280,10 @@ def twins(seed, kinks=False):
             objective += w * cp.sum(cp.abs(kinds[k][1]))
     if foreign := seed % 3 == 0 and not kinks:
         parts = [
-            lambda r: cp.norm1(cp.diff(r)),
+            lambda r: disguised_norm1(cp.diff(r)),
             lambda r: cp.norm2(cp.diff(r)),
             lambda r: cp.sum(cp.huber(r - 0.5, 0.1)),
-            lambda r: cp.sum_squares(r - 0.5),
+            lambda r: cp.sum_squares(cp.pos(r - 0.5)) + cp.sum_squares(cp.neg(r - 0.5)),
             lambda r: cp.max(r) - cp.min(r),
             lambda r: cp.sum(cp.kl_div(r, 0.5)),
         ]

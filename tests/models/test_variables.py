@@ -111,9 +111,10 @@ def test_a_limit_on_exp_has_the_dual_of_the_rate(data, solver):
     np.testing.assert_allclose(fit.duals["cap"], m / 0.25 - e, rtol=1e-5)
 
 
-def test_cvxpy_parts_take_several_variables(data):
+@pytest.mark.parametrize("norm", [cp.norm1, cp.norm_inf])
+def test_cvxpy_parts_take_several_variables(data, norm):
     kind, zone = lsp.Variable(data, "type"), lsp.Variable(data, "zone")
-    loss = lsp.poisson(lsp.exp(kind + zone), data) + 1e4 * cp.norm1(zone.to_cvxpy())
+    loss = lsp.poisson(lsp.exp(kind + zone), data) + 1e4 * norm(zone.to_cvxpy())
     fit = lsp.Model(loss).solve(tol=1e-7)
     m, e = (each.sum(["zone", "time"]) for each in (data.arrivals, data.exposure))
     np.testing.assert_allclose(fit.value(kind), np.log(m / e), atol=1e-3)
