@@ -104,8 +104,13 @@ def _parse(text: pa.Array, pattern: str) -> Ints:
     words = pa.array(["now", "today"], text.type)
     if (pc.min(pc.binary_length(text)).as_py() or 0) <= len("today"):
         text = pc.if_else(pc.is_in(text, words), pa.scalar(None, text.type), text)
+    stamps, full = text.to_pandas(), pattern
+    # A week without a weekday stands for its first day.
+    fields = set(re.findall("%(.)", pattern))
+    if fields & set("VUW") and not fields & set("aAuw"):
+        stamps, full = stamps + (" 0" if "U" in fields else " 1"), f"{pattern} %w"
     try:
-        stamps = pd.to_datetime(text.to_pandas(), format=pattern, errors="coerce", utc=True)
+        stamps = pd.to_datetime(stamps, format=full, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise InputError(f"{named_format(pattern)} is not a pattern: {error}") from error
     return to_axis(stamps)[0]

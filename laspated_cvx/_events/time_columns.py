@@ -4,10 +4,12 @@ What digits stand for, such as the 22 of a clock or the 18 of a date, is settled
 Dates and clocks repeat, so only their distinct values are rewritten.
 """
 
+import datetime
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
@@ -36,14 +38,17 @@ _WORDS = {
         "hour": "hour hr h hh heure hora ora stunde ustunde uur",
         "packed clock": "hhmm hrmn",
         "quarter": "quarter qtr q trimestre quartal",
-        "other period": "semester semestre week semaine semana doy yday jday julian",
+        "other period": "semester semestre doy yday jday julian",
     }.items()
     for word in words.split()
 }
 _WEEKDAY_NAME = (
     "weekday|dayofweek|wochentag|dia(d[ae])?(la)?semana|jour(dela)?semaine|^w?dow$|^wday$"
 )
+_WEEK_NAME = r"(?:week|woche|semaine|semana|settimana)\b|\b(?:wk|kw|week(?:no|num|number|ofyear))\b"
 _YEAR, _MONTH = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])"
+# As ISO 8601 and pandas write a week.
+WEEK = r"^\d{4}-?W\d\d(?:-?\d)?$|^\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d$"
 _YEAR_AND_MONTH = rf"^({_YEAR})(?:({_MONTH})|[-/](\d\d?))$"
 # Dates of digits alone, other than 20210614, and the same with separators.
 _COMPACT = {
@@ -106,6 +111,25 @@ class TimeColumns:
             marked = (_rewritten(part, _after_hours) for part in rest)
             clock = [_joined([_rewritten(hours, _bare), *marked], "")]
         return _joined([date, *clock], " ") if clock else date
+
+    def check_months(self) -> None:
+        """Refuse stamps such as 2010-11 that are weeks or financial years, and not months."""
+        if len(self.names) > 1:
+            return
+        if self._named_parts == ["week"] and _mostly(self.sample[0], _YEAR_AND_MONTH):
+            raise _weeks_error(self.names[0], "-" if _mostly(self.sample[0], "-") else "")
+        years: set[str] = set()
+        for chunk in self._scan():
+            years.update(self.text(chunk).drop_null().unique().to_pylist())
+            spans = (re.fullmatch(r"(\d{4})[-/](\d\d)", year) for year in years)
+            if not all(span and (int(span[1]) + 1) % 100 == int(span[2]) for span in spans):
+                return
+        if len(years) > 1:
+            raise InputError(
+                f"The time column {self.names[0]!r} seems to hold financial years, such as "
+                f"{min(years)!r}. Replace each with the date on which it starts. If they are "
+                f"months, pass a pattern, as in {option('time_format', '%Y-%m')}."
+            )
 
     def typed_dates(self, cells: pd.Series) -> tuple[Ints, Bools]:
         """Return the dates that typed midnights stand for, and which cells are filled."""
@@ -188,6 +212,8 @@ class TimeColumns:
             return ("date",)
         if set(named[:size]) == set(_DATE_PARTS[:size]):
             return tuple(map(str, named[:size]))
+        if "week" in named[:2]:
+            raise _weeks_error(self.names[named.index("week")], " ")
         if size == 2:
             if "quarter" in named:
                 return ("year", "quarter") if named[1] == "quarter" else ("quarter", "year")
@@ -361,6 +387,30 @@ def _from_dotnet(stamps: pa.Array) -> pa.Array:
     return pc.coalesce(text, stamps)
 
 
+def from_weeks(stamps: pa.Array) -> pa.Array:
+    """Give the date of 2021-W09-3, and the first of 2021-W09 or 2021-03-01/2021-03-07."""
+
+    def first_day(stamp: str) -> str:
+        if not re.match(WEEK, stamp):
+            return stamp
+        start, _, end = stamp.partition("/")
+        with suppress(ValueError):
+            day = datetime.date.fromisoformat(start)
+            if not end or (datetime.date.fromisoformat(end) - day).days == 6:
+                return day.isoformat()
+        return stamp
+
+    return _rewritten(stamps, lambda own: pa.array(map(first_day, own.to_pylist()), own.type))
+
+
+def _weeks_error(name: Hashable, gap: str) -> InputError:
+    return InputError(
+        f"The time column {name!r} seems to number weeks. Pass "
+        f"{option('time_format', f'%G{gap}%V')} for ISO weeks, or {f'%Y{gap}%U'!r} if week 1 "
+        "starts on the year's first Sunday. Add %u to read a column of weekdays, from Monday as 1."
+    )
+
+
 def _date_text(midnights: Ints) -> pa.Array:
     days = pa.array(midnights.view("M8[us]").astype("M8[D]"), mask=midnights == NOT_A_TIME)
     return _rewritten(days, lambda distinct: distinct.cast(pa.large_string()))
@@ -374,6 +424,8 @@ def _named_part(name: Hashable) -> str | None:
     words = re.findall("[a-z]+|[年月日년월일]$", plain)
     if re.search(_WEEKDAY_NAME, "".join(words)):
         return "weekday"
+    if re.search(_WEEK_NAME, " ".join(words)):
+        return "week"
     # A single letter says something only alone: the y of "fecha y hora" is no year.
     parts = {_WORDS.get(w) for w in words if len(w) > 1 or len(words) == 1} - {None}
     return parts.pop() if len(parts) == 1 else None

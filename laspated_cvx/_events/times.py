@@ -26,7 +26,9 @@ from laspated_cvx._events.stamps import (
 )
 from laspated_cvx._events.time_columns import (
     SAMPLE_ROWS,
+    WEEK,
     TimeColumns,
+    from_weeks,
     matches,
     numpy_stamps,
     part_text,
@@ -206,6 +208,8 @@ class TimeReader:
 
     def _from_any_spelling(self, text: pa.Array, order: str | None) -> tuple[Ints, Bools, set[str]]:
         stamps = split_stamps(text, self._zone_names)
+        if not stamps.valid.all() and matches(text.filter(~stamps.valid), WEEK).any():
+            stamps = split_stamps(from_weeks(text), self._zone_names)
         if order is None:
             order = self._order if (stamps.open_order & stamps.valid).any() else "day first"
         wall = stamps.wall_clock(order)
@@ -256,6 +260,7 @@ class TimeReader:
             first = (stamps.day == 1) | (stamps.open_order & (stamps.month == 1))
             return stamps.valid & first & (stamps.clock == 0)
 
+        self._columns.check_months()
         return self._most_stamps(starts_a_month)
 
     @cached_property

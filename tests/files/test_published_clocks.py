@@ -83,3 +83,46 @@ def test_an_hour_or_a_weekday_is_not_taken_for_the_day(name):
 def test_a_day_of_the_year_is_not_taken_for_the_month():
     with pytest.raises(lsp.InputError, match="mostly unreadable"):
         times(year=2021, doy=[1, 2])
+
+
+@pytest.mark.parametrize(
+    ("cells", "days"),
+    [
+        (["2021-W09", "2020W53", "2020-W01"], ["2021-03-01", "2020-12-28", "2019-12-30"]),
+        (["2021-W09-3", "2021W097"], ["2021-03-03", "2021-03-07"]),
+        (pd.period_range("2021-03-03", periods=2, freq="W"), ["2021-03-01", "2021-03-08"]),
+        (["2021-02-28/2021-03-06"], ["2021-02-28"]),
+    ],
+)
+def test_weeks(cells, days):
+    assert times(time=cells) == [f"{day} 00:00" for day in days]
+
+
+@pytest.mark.parametrize("cell", ["2021-W53", "2021-03-01/2021-06-30"])
+def test_what_is_no_week_is_unreadable(cell):
+    with pytest.warns(lsp.LaspatedWarning, match="unreadable in 1 of 3"):
+        assert pd.isna(times(time=["2021-W01", "2021-W02", cell])[2])
+
+
+@pytest.mark.parametrize(
+    ("columns", "pattern", "days"),
+    [
+        ({"year": 2021, "week": [1, 9]}, "%G %V", ["01-04", "03-01"]),
+        ({"Jahr": 2021, "KW": [1, 9]}, "%Y %U", ["01-03", "02-28"]),
+        ({"year": 2021, "wk": [1, 9], "weekday": [2, 7]}, "%G %V %u", ["01-05", "03-07"]),
+        ({"year_week": ["2021-01", "2021-09"]}, "%G-%V", ["01-04", "03-01"]),
+    ],
+)
+def test_the_number_of_a_week_is_not_taken_for_a_month(columns, pattern, days):
+    with pytest.raises(lsp.InputError, match=r"seems to number weeks.*%G.%V"):
+        times(**columns)
+    frame = pd.DataFrame(columns).assign(zone="a")
+    events = lsp.read_events(frame, time=list(columns), zone="zone", time_format=pattern)
+    assert events["time"].tolist() == [pd.Timestamp(f"2021-{day}") for day in days]
+
+
+def test_financial_years_are_not_taken_for_months():
+    with pytest.raises(lsp.InputError, match="financial years, such as '2009-10'"):
+        times(year=["2009-10", "2010-11", "2011-12", "2012-13"])
+    assert times(month=["2010-11", "2010-11"]) == ["2010-11-01 00:00"] * 2
+    assert times(month=["2010-11", "2010-12"]) == ["2010-11-01 00:00", "2010-12-01 00:00"]
