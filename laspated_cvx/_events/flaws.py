@@ -31,7 +31,7 @@ class Flaws:
     remarks: set[str] = field(default_factory=set)
     labels: set[Hashable] = field(default_factory=set)
     suspects: list[Hashable] = field(default_factory=list)  # unread columns that may hold counts
-    digest: int = 0  # of the events, in any order
+    digests: pd.DataFrame | None = None  # of each day's events, for a file in a list
     held: list[str] = field(default_factory=list)  # warnings met on another process
 
     def record(

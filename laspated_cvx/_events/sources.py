@@ -25,6 +25,7 @@ from laspated_cvx._events.chunks import (
 from laspated_cvx._events.flaws import Flaws
 from laspated_cvx._events.labels import MANY_TYPES, as_categories, lookalikes
 from laspated_cvx._events.places import converted
+from laspated_cvx._events.repeats import add_digests, repeats
 from laspated_cvx._events.totals import look_like_totals
 from laspated_cvx._files.cells import GEOMETRY, WKT_NAMES, NoColumnError, Table, name_key
 from laspated_cvx._files.packing import SURE_FIT, WORKBOOKS, unpacked
@@ -75,7 +76,7 @@ class Sources:
                 chunk = reader.read(cells, flaws.rows, flaws)
                 if self.names:
                     chunk = self._joined(chunk, self.names[at], before)
-                    flaws.digest = (flaws.digest + _digest(chunk)) % 2**64
+                    add_digests(flaws, chunk)
                 yield chunk
             reader.finish(flaws)
 
@@ -93,10 +94,8 @@ class Sources:
                 f"The types {listed(alike)} differ only in case, spacing or punctuation. They are "
                 "kept apart; correct the labels if they mean the same."
             )
-        seen: dict[int, str] = {}
-        for name, own in zip(self.names or (), flaws, strict=False):
-            if own.rows and seen.setdefault(own.digest, name) != name:
-                warn(f"{name} holds the same events as {seen[own.digest]}. Both were read.")
+        for repeat in repeats(self.names, flaws) if self.names else ():
+            warn(repeat)
         suspects = ((at, column) for at, own in enumerate(flaws) for column in own.suspects)
         if message := next(filter(None, (self._totals(*suspect) for suspect in suspects)), None):
             warn(message)
@@ -244,9 +243,3 @@ def _kind_of(times: pd.Series) -> str:
     if times.dtype.kind != "M":
         return _NUMBERS
     return "in no time zone" if times.dt.tz is None else f"in {zone_name(times.dt.tz)}"
-
-
-def _digest(chunk: EventChunk) -> int:
-    fields = (chunk.time, chunk.type, chunk.x, chunk.y, chunk.count, chunk.zone)
-    events = pd.DataFrame({at: own for at, own in enumerate(fields) if own is not None}, copy=False)
-    return int(pd.util.hash_pandas_object(events, index=False).to_numpy().sum())

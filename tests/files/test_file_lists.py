@@ -143,6 +143,28 @@ def test_a_copy_under_another_name_is_pointed_out():
     assert len(caught) == 1
 
 
+def test_exports_that_overlap_are_pointed_out():
+    def export(*hours, x=1):
+        stamps = pd.Timestamp("2021-03-01") + pd.to_timedelta(np.arange(*hours), "h")
+        return "t,x,y / " + " / ".join(f"{stamp},{x},2" for stamp in stamps)
+
+    # The first export ends at noon on the 4th, and the second starts on the 2nd.
+    names = files(export(0, 84), export(24, 200))
+    message = r"^b\.csv repeats 48 rows of a\.csv, on days from 2021-03-02 to 2021-03-03"
+    with pytest.warns(LaspatedWarning, match=message):
+        assert len(read_events(names, **COLUMNS)) == 84 + 176
+    with pytest.warns(LaspatedWarning, match=message):
+        list(iter_event_chunks(names, **COLUMNS, chunk_rows=50))
+    assert len(read_events(files(export(0, 84), export(84, 200), export(0, 84, x=3)), **COLUMNS))
+
+
+def test_totals_that_agree_by_chance_are_no_overlap():
+    days = pd.date_range("2021-01-01", periods=300).date
+    counts = np.random.default_rng(0).poisson(0.3, (2, 300))
+    tables = ("t,z,n / " + " / ".join(map("{},a,{}".format, days, own)) for own in counts)
+    assert read_events(files(*tables), time="t", zone="z", count="n").n_events.sum() == counts.sum()
+
+
 def test_parts_warn_as_reading_in_one_go_does():
     names = files(
         "t,x,y,kind,count / 03/04/2021,1,2,EMS,3 / 04/04/2021,1,2,,1",
