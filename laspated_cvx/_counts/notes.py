@@ -1,7 +1,7 @@
 """What looks wrong in a count, in words."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from laspated_cvx._base.options import advice, option
 from laspated_cvx._counts.coverage import Coverage
 from laspated_cvx._counts.silence import EventsByPiece
 from laspated_cvx._counts.tally import MAX_ENTRIES, CountPlan, Tally
-from laspated_cvx._events.labels import MISSING_TYPE, lookalikes
+from laspated_cvx._counts.type_labels import loose_key, zone_positions
+from laspated_cvx._events.labels import MISSING_TYPE
 from laspated_cvx._space import geometry_of
 from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import DAY, to_wall
@@ -46,10 +47,18 @@ def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
             f"{facts['unknown label']:,} of {tally.rows:,} rows are outside the zones. The zones "
             f"are {listed(plan.zones.labels)}."
         )
-    if not geometry_of(plan.zones).has_shapes and (alike := lookalikes(plan.zones.labels)):
+    labels = plan.zones.labels
+    if not geometry_of(plan.zones).has_shapes and labels.dtype.kind not in "iuf":
+        if (alike := labels.map(loose_key).duplicated(keep=False)).any():
+            yield (
+                f"The zones {listed(sorted(labels[alike]))} differ only in case, accents, "
+                "spacing or zeros. They are kept apart; correct the labels if they mean the same."
+            )
+    elif facts["placed by label"] and (column := _unused_ids(plan, tally)) is not None:
         yield (
-            f"The zones {listed(alike)} differ only in case, spacing or punctuation. They are "
-            "kept apart; correct the labels if they mean the same."
+            f"The zones are numbered by position, from 0, and {facts['placed by label']:,} rows "
+            f"were placed by those numbers. If their labels are those of the map's column "
+            f"{column!r}, they are misplaced: make the zones with {option('id', column)}."
         )
     if facts["placed by label"] and facts["label disagrees"] > facts["label agrees"]:
         yield (
@@ -78,6 +87,20 @@ def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
         yield note
     if facts["untyped"]:
         yield f"{facts['untyped']:,} rows have no type. Their label is {MISSING_TYPE!r}."
+
+
+def _unused_ids(plan: CountPlan, tally: Tally) -> Hashable | None:
+    """Return a map's column that numbers its zones otherwise, if their labels are positions."""
+    partition = geometry_of(plan.zones).partition
+    confirmed = tally.facts["label agrees"] > tally.facts["label disagrees"]
+    if confirmed or partition.columns is None or not isinstance(partition.labels, pd.RangeIndex):
+        return None
+    for name, column in partition.columns.items():
+        if column.is_unique:
+            found = zone_positions(partition.labels, column)
+            if np.mean(found >= 0) >= 0.5 and (found != np.arange(len(found))).any():
+                return name
+    return None
 
 
 def notes_on_totals(arrivals: Ints, types: pd.Index, zones: pd.Index) -> Iterator[str]:

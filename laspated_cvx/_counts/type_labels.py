@@ -1,6 +1,7 @@
 """The labels of types and zones: numbering, matching and sorting them."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable
 
 import numpy as np
@@ -11,7 +12,7 @@ from laspated_cvx._base.errors import InputError
 from laspated_cvx._files.cells import as_label
 
 _FIRST_ROWS = 10_000  # they mostly show every label
-_PADDED_NUMBER = re.compile(r"0*([0-9]+)([.,]0{1,2})?")
+_PADDED_NUMBER = re.compile(r"0*([0-9]+)(?:[.,]([0-9]{1,2}))?")
 
 
 def spelling(label: Hashable) -> str:
@@ -61,19 +62,23 @@ def positions_in(types: Iterable[Hashable], labels: Iterable[Hashable]) -> Ints:
 def zone_positions(zones: Iterable[Hashable], labels: Iterable[Hashable]) -> Ints:
     """Return where each label is among the zones, or -1.
 
-    A label that no zone spells alike may still name one: spreadsheets strip the zero of "07",
-    and records may have BRONX where the map has Bronx.
+    A label that no zone spells alike may still name one: spreadsheets strip the zeros of "07"
+    and "15.10", and records may have GRACIA where the map has Gràcia.
     """
     zones, labels = list(zones), list(labels)
     found = positions_in(zones, labels)
     if len(unmatched := np.flatnonzero(found < 0)):
         places: dict[str, int] = {}
-        for k, key in enumerate(map(_loose_key, zones)):
+        for k, key in enumerate(map(loose_key, zones)):
             places[key] = -1 if key in places else k
-        found[unmatched] = [places.get(_loose_key(labels[k]), -1) for k in unmatched]
+        found[unmatched] = [places.get(loose_key(labels[k]), -1) for k in unmatched]
     return found
 
 
-def _loose_key(label: Hashable) -> str:
-    text = as_label(spelling(label)).casefold()
-    return number[1] if (number := _PADDED_NUMBER.fullmatch(text)) else text
+def loose_key(label: Hashable) -> str:
+    """Spell a zone's label without its case, accents, spare spaces and padding zeros."""
+    text = unicodedata.normalize("NFKD", as_label(spelling(label))).casefold()
+    text = " ".join(re.sub("[\u0300-\u036f]", "", text).replace("’", "'").split())
+    if number := _PADDED_NUMBER.fullmatch(text):
+        return f"{number[1]}.{number[2] or ''}".rstrip("0")
+    return text.rstrip(".")

@@ -17,7 +17,6 @@ from laspated_cvx._space.inputs import (
     Layer,
     Points,
     as_point_layer,
-    locations_of,
     named,
     whole_number,
 )
@@ -147,7 +146,7 @@ def quadtree(
     # If the border takes its CRS from `crs`, so do events that declare none.
     shared = wanted if same_crs(given.crs, wanted) else None
     layer = as_point_layer(events, "events", given.crs, crs=shared, decimal=decimal)
-    points = _inside(border, layer)
+    points, sizes = _inside(border, layer)
     low, high = np.reshape(border.shape.bounds, (2, 2))
 
     def place(steps: Ints) -> Floats:
@@ -156,12 +155,13 @@ def quadtree(
 
     origins, cell, leaves = np.zeros((1, 2), dtype=np.int64), np.zeros(len(points), np.intp), []
     for depth in range(max_depth + 1):
-        split = (np.bincount(cell, minlength=len(origins)) > max_events) & (depth < max_depth)
+        split = (np.bincount(cell, sizes, len(origins)) > max_events) & (depth < max_depth)
         leaves.append(np.column_stack([origins[~split], np.full((~split).sum(), depth)]))
         if not split.any():
             break
         check_zone_count(sum(map(len, leaves)) + 4 * split.sum(), f"Raise {named('max_events')}.")
-        points, cell = points[split[cell]], (np.cumsum(split) - 1)[cell[split[cell]]]
+        going = split[cell]
+        points, sizes, cell = points[going], sizes[going], (np.cumsum(split) - 1)[cell[going]]
         origins, half = origins[split], 2 ** (max_depth - depth - 1)
         cell = 4 * cell + (points >= place(origins + half)[cell]) @ (1, 2)
         origins = (origins[:, None] + half * _QUARTERS).reshape(-1, 2)
@@ -187,11 +187,15 @@ def _z_order(corners: Ints) -> Ints:
     return np.sum([((corners >> bit) & 1) @ (1, 2) << 2 * bit for bit in range(MAX_DEPTH)], axis=0)
 
 
-def _inside(border: Border, events: gpd.GeoDataFrame) -> Floats:
-    """Return the events inside a border, in its coordinates."""
+def _inside(border: Border, events: gpd.GeoDataFrame) -> tuple[Floats, Floats]:
+    """Return the points inside a border, in its coordinates, and the events at each."""
     crs = as_crs(events.crs)
     check_comparable(border.crs, "border", crs, "events")
-    x, y = locations_of(events).T
+    points, rows = shapely.get_coordinates(events.geometry.array, return_index=True)
+    located = np.isfinite(points).all(axis=1)
+    (x, y), sizes = points[located].T, np.ones(len(events))
+    if "n_events" in events:
+        sizes = pd.to_numeric(events["n_events"], errors="coerce").to_numpy(float, na_value=0)
     no_edges = np.empty((0, 2), dtype=int)
     whole = Partition("border", border.shapes, border.crs, pd.RangeIndex(1), no_edges, border.slack)
     locate = Locator(whole)
@@ -202,4 +206,4 @@ def _inside(border: Border, events: gpd.GeoDataFrame) -> Floats:
     x, y = project(x[inside], y[inside], crs, border.crs)
     if is_lonlat(border.crs):
         x = turned_towards(x, np.array(border.shape.bounds), border.slack)
-    return np.column_stack([x, y])
+    return np.column_stack([x, y]), sizes[rows[located][inside]].clip(0)

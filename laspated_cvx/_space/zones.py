@@ -238,7 +238,7 @@ class Zones(Summarised):
         ----------
         border : layer
         events : layer of points, table or array
-            Only those inside the border count.
+            Only those inside the border count. A row stands for its ``n_events``, if it has that.
         max_events : int
             A cell with more events is split.
         max_depth : int

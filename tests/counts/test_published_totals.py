@@ -1,7 +1,9 @@
 """Tables of totals and of covariates, as they are published."""
 
+import geopandas as gpd
 import pandas as pd
 import pytest
+import shapely
 
 import laspated_cvx as lsp
 
@@ -59,6 +61,49 @@ def test_a_label_finds_its_zone_in_any_case():
     zones = lsp.Zones.from_labels(["B", "A"])
     data = lsp.count_file(long_table(a=[3], A=[4], b=[1]), zones, DAYS, **COLUMNS)
     assert data.arrivals.sum("time").values.tolist() == [[1, 7]]
+
+
+@pytest.mark.parametrize(
+    ("zones", "written"),
+    [
+        (["Gràcia", "Sant Martí", "L'Eixample"], ["GRACIA", "Sant  Marti", "L’Eixample"]),
+        ([15.1, 15.01, 150.0], ["15.10", "0015.01", "150.00"]),
+    ],
+)
+def test_a_label_finds_its_zone_without_accents_or_with_zeros(zones, written):
+    table = pd.DataFrame({"day": "2024-01-01", "zone": written, "n": [1, 2, 3]})
+    data = lsp.count_file(table, lsp.Zones.from_labels(zones), DAYS, **COLUMNS)
+    assert data.arrivals.sum("time").values.tolist() == [[1, 2, 3]]
+
+
+def test_zones_that_differ_only_in_a_zero_that_a_spreadsheet_stripped():
+    with pytest.warns(lsp.LaspatedWarning, match="zones '02134', '2134' differ only in"):
+        counted(long_table(a=[1], **{"02134": [3], "2134": [4], "21340": [5]}))
+
+
+def test_numbered_labels_are_not_taken_for_positions_in_silence():
+    squares = [shapely.box(k, 0, k + 1, 1) for k in range(3)]
+    wards = gpd.GeoDataFrame({"people": [50, 70, 60], "ward": [1, 2, 3]}, geometry=squares)
+    table = pd.DataFrame({"day": "2024-01-01", "zone": [1, 2], "n": [5, 6]})
+    with pytest.warns(lsp.LaspatedWarning, match="numbered by position.*id='ward'"):
+        lsp.count_file(table, lsp.Zones.from_polygons(wards), DAYS, **COLUMNS)
+    data = lsp.count_file(table, lsp.Zones.from_polygons(wards, id="ward"), DAYS, **COLUMNS)
+    assert data.arrivals.sum("time").values.tolist() == [[5, 6, 0]]
+    unnumbered = lsp.Zones.from_polygons(wards.drop(columns="ward"))
+    assert not lsp.count_file(table, unnumbered, DAYS, **COLUMNS).report.notes
+
+
+def test_a_quadtree_of_totals_is_that_of_their_events():
+    table = pd.DataFrame(
+        {"t": 0, "x": [None, 9, 0.1, 0.3, 0.9], "y": 0.2, "n": [50, 50, 8, 7, None]}
+    )
+    place = {"time": "t", "x": "x", "y": "y", "crs": None}
+    each = table.loc[table.index.repeat(table["n"].fillna(0)), ["t", "x", "y"]]
+    totals, events = (
+        lsp.Zones.quadtree(shapely.box(0, 0, 1, 1), rows, max_events=10)
+        for rows in (lsp.read_events(table, **place, count="n"), lsp.read_events(each, **place))
+    )
+    assert totals == events and len(totals) == 7
 
 
 def test_a_series_is_told_how_to_become_a_table():

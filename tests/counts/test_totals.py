@@ -185,7 +185,10 @@ def test_spellings_of_a_number_find_its_zone(label, zones):
 
 def test_an_ambiguous_label_finds_no_zone():
     events = table(["2021-01-04"] * 3, ["007", "07", "7"], [1, 2, 4])
-    with pytest.warns(lsp.LaspatedWarning, match="the label '7',"):
+    with (
+        pytest.warns(lsp.LaspatedWarning, match="the label '7',"),
+        pytest.warns(lsp.LaspatedWarning, match="zones '007', '07' differ only in"),
+    ):
         data = lsp.count(events, lsp.Zones.from_labels(["007", "07"]), DAYS)
     assert data.arrivals.values[0, :, 0].tolist() == [1, 2]
 
