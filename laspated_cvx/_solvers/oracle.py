@@ -20,7 +20,9 @@ _NEAR = 1e-8
 # The share of a cell's likely size that stands for "positive" where only closed limits will do.
 _POSITIVE = 1e-10
 # An unknown has at least this share of the curvature that its forces and its size suggest.
-_DAMPING = 1e-3
+_DAMPING = 0.03
+# The passes over the rows in a first search for multipliers, and the entries that cost no time.
+_FIRST_PASSES, _CHEAP = 400, 30_000
 
 
 class FirstOrder:
@@ -90,6 +92,8 @@ class Offers:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         # The task makes its tracker on first use, by when its start is an offered point.
         self._task = Task(problem, replace(settings, max_iter=0))
+        self._has_prices = problem.has_rows or not all(t.atom.smooth for t in problem.summands)
+        self._prices: Floats | None = None
         self.history: list[tuple[int, float, float]] = []
 
     @property
@@ -103,7 +107,7 @@ class Offers:
         task.start = task.start if self.begun else x
         z, tracker, best = task.problem.lift(x), task.tracker, task.tracker.best
         with np.errstate(all="ignore"):
-            tracker.offer(z, self._priced(z) if task.problem.has_rows else None, steps=0)
+            tracker.offer(z, self._priced(z) if self._has_prices else None, steps=0)
         # The tracker prefers the later of two points that differ by rounding.
         tracker.best = min(best, tracker.best, key=lambda each: each.value)
         self.history.append((len(self.history), tracker.upper, tracker.lower))
@@ -119,20 +123,25 @@ class Offers:
         history = np.array(self.history if whole else self.history[-1:])
         return replace(self._task.tracker.outcome(method), history=history)
 
-    def _priced(self, z: Floats) -> Floats | None:
-        """Return the rows' multipliers in a projected gradient step, scaled by curvature.
+    def _priced(self, z: Floats) -> Floats:
+        """Return the rows' multipliers in a proximal gradient step, scaled by curvature.
 
         At an optimum they are exact, whatever the scale.
         """
         feasible = self._task.feasible
-        flat, n = feasible.flat, feasible.flat.size
-        cells, gradient = flat.cells(z), flat.gradient(z)
+        flat, n, none = feasible.flat, feasible.flat.size, np.zeros(len(feasible.flat.shift))
+        cells, (squared_rows, steady) = flat.cells(z), self._curvatures
         bends = flat.poisson.curvature(cells)
         bends += flat.of_others(lambda atom, own: atom.curvature(cells[own]))
-        squared_rows, steady = self._curvatures
         scale = (bends[:n] + squared_rows @ bends[n:] + steady) ** -0.5
-        found = feasible.project(z - scale**2 * gradient, scale)
-        return None if found is None else found[1]
+        target, guess = z - scale**2 * flat.gradient(z, none), self._prices
+        guess = none if guess is None else guess
+        if np.isfinite(target).all() and scale.all():
+            # Each search goes on from the last, so the more offers, the less each needs to do.
+            passes = max(_FIRST_PASSES // (1 + len(self.history)), 2 + _CHEAP // (1 + flat.rows.nnz))
+            found = feasible.prices(target, scale, guess, min(passes, _FIRST_PASSES))
+            self._prices = guess = found if np.isfinite(found).all() else guess
+        return guess
 
     @cached_property
     def _curvatures(self) -> tuple[sparse.csc_array, Floats]:

@@ -24,15 +24,19 @@ _MOST_PASSES = 200
 @kernel
 def _project_row_by_row(
     rows: tuple[Ints, Ints, Floats],
-    limits: tuple[Floats, Floats],
+    limits: tuple[Floats, Floats, Floats],
     box: tuple[Floats, Floats],
     metric: Floats,
     free: Floats,
     multipliers: Floats,
+    passes: int,
 ) -> None:
-    """Set each row's multiplier exactly in turn. The point is ``free`` clipped to the box."""
+    """Set each row's multiplier exactly in turn. The point is ``free`` clipped to the box.
+
+    ``limits`` are the rows' least and greatest values, and the largest sizes of their multipliers.
+    """
     starts, columns, values = rows
-    for _ in range(_MOST_PASSES):
+    for _ in range(passes):
         settled = True
         for row in range(len(multipliers)):
             old = new = multipliers[row]
@@ -60,7 +64,7 @@ def _project_row_by_row(
                     stride = np.sign(excess) * (abs(excess) / reach + 2 * abs(new - old))
                     guess = 0.5 * (below + above) if above - below < np.inf else new + stride
                 # The limit that applies changes at zero, so stop there first.
-                guess = 0.0 if guess * new < 0 else guess
+                guess = 0.0 if guess * new < 0 else min(max(guess, -limits[2][row]), limits[2][row])
                 if guess == new:
                     break
                 new = guess
@@ -240,12 +244,32 @@ class FeasibleSet:
             other.__dict__["sizes"] = self.sizes
         return bool(np.isfinite(z).all() and not other.excess(z).any())
 
+    def prices(self, z: Floats, scale: Floats, guess: Floats, passes: int) -> Floats:
+        """Estimate the rows' multipliers in `project`, with the absolute values added to its aim.
+
+        Unless small blocks give them exactly, they are a guess improved by some passes.
+        """
+        flat, (kinks, weights) = self.flat, self.flat.kinks
+        if not len(kinks) and self._limits_alone[0].blocks is not None:
+            return guess if (found := self.project(z, scale)) is None else found[1]
+        low, high, most = flat.low.copy(), flat.high.copy(), np.full(len(guess), np.inf)
+        # w |u| is the limit u = 0, with a multiplier of at most w.
+        low[flat.size + kinks], high[flat.size + kinks], most[kinks] = 0, 0, weights
+        return self._row_by_row(z, scale, low, high, (guess, most, passes))[1]
+
     def _row_by_row(
-        self, z: Floats, scale: Floats, low: Floats, high: Floats
+        self,
+        z: Floats,
+        scale: Floats,
+        low: Floats,
+        high: Floats,
+        search: tuple[Floats, Floats, int] | None = None,
     ) -> tuple[Floats, Floats]:
-        flat, n = self.flat, self.flat.size
+        """``search`` is the first multipliers, their largest sizes, and the most passes."""
+        flat, n, none = self.flat, self.flat.size, np.zeros(len(self.flat.shift))
+        first, most, passes = search or (none, none + np.inf, _MOST_PASSES)
         rows = flat.rows.indptr.astype(np.int64), flat.rows.indices.astype(np.int64), flat.rows.data
-        free, multipliers = z.copy(), np.zeros(len(flat.shift))
-        limits = low[n:] - flat.shift, high[n:] - flat.shift
-        _project_row_by_row(rows, limits, (low[:n], high[:n]), scale**2, free, multipliers)
+        free, multipliers = z - scale**2 * (flat.rows.T @ first), first.copy()
+        limits = low[n:] - flat.shift, high[n:] - flat.shift, most
+        _project_row_by_row(rows, limits, (low[:n], high[:n]), scale**2, free, multipliers, passes)
         return np.clip(free, low[:n], high[:n]), multipliers
