@@ -58,7 +58,7 @@ class FirstOrder:
 
     def project(self, x: Floats) -> Floats:
         """Return the nearest point within the limits."""
-        if (found := self._feasible.project_anyhow(x, np.ones(len(x)))) is None:
+        if (found := self._feasible.nearest(x)) is None:
             raise SolverError(
                 f"No projection was found of a point with entries up to {np.abs(x).max():.3g}. "
                 "Try a shorter step."
@@ -86,13 +86,17 @@ class FirstOrder:
         return flat.rows, low - shift, flat.high - shift
 
 
+def has_prices(problem: Problem) -> bool:
+    """Tell whether a bound needs multipliers besides a point."""
+    return problem.has_rows or not all(term.atom.smooth for term in problem.summands)
+
+
 class Offers:
     """The bounds that some points prove. No other point is evaluated, and no solve is run."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         # The task makes its tracker on first use, by when its start is an offered point.
         self._task = Task(problem, replace(settings, max_iter=0))
-        self._has_prices = problem.has_rows or not all(t.atom.smooth for t in problem.summands)
         self._prices: Floats | None = None
         self.history: list[tuple[int, float, float]] = []
 
@@ -107,10 +111,15 @@ class Offers:
         task.start = task.start if self.begun else x
         z, tracker, best = task.problem.lift(x), task.tracker, task.tracker.best
         with np.errstate(all="ignore"):
-            tracker.offer(z, self._priced(z) if self._has_prices else None, steps=0)
+            tracker.offer(z, self._priced(z) if has_prices(task.problem) else None, steps=0)
         # The tracker prefers the later of two points that differ by rounding.
         tracker.best = min(best, tracker.best, key=lambda each: each.value)
         self.history.append((len(self.history), tracker.upper, tracker.lower))
+
+    def alone(self, found: Outcome) -> Outcome:
+        """Return what the point of an outcome proves."""
+        self.add(found.point[: self._task.problem.size])
+        return self._task.tracker.outcome(found.method)
 
     def skip(self) -> None:
         """Count a point that came before any feasible one."""
@@ -138,7 +147,9 @@ class Offers:
         guess = none if guess is None else guess
         if np.isfinite(target).all() and scale.all():
             # Each search goes on from the last, so the more offers, the less each needs to do.
-            passes = max(_FIRST_PASSES // (1 + len(self.history)), 2 + _CHEAP // (1 + flat.rows.nnz))
+            passes = max(
+                _FIRST_PASSES // (1 + len(self.history)), 2 + _CHEAP // (1 + flat.rows.nnz)
+            )
             found = feasible.prices(target, scale, guess, min(passes, _FIRST_PASSES))
             self._prices = guess = found if np.isfinite(found).all() else guess
         return guess

@@ -17,6 +17,7 @@ from laspated_cvx._solvers.methods.multipliers import Multipliers
 from laspated_cvx._solvers.methods.newton_cg import NewtonCG
 from laspated_cvx._solvers.methods.small_blocks import SmallBlocks
 from laspated_cvx._solvers.methods.sweeps import Sweeps, kernel_form
+from laspated_cvx._solvers.oracle import Offers, has_prices
 from laspated_cvx._solvers.outcome import BUILT_IN, Outcome, Settings
 from laspated_cvx._solvers.task import Task
 from laspated_cvx._solvers.workers import progress_bar
@@ -72,9 +73,9 @@ def certify(problem: Problem, settings: Settings, x: Floats, refine: bool) -> Ou
         return replace(outcome, point=x, history=np.array([[0, upper, outcome.history[-1, 2]]]))
     # While the task lasts, the proof shares its sparse form.
     outcome = _run(METHODS, task := Task(problem, replace(settings, max_iter=0), x))
-    if not refine:
+    if not (refine or has_prices(problem)):
         return outcome
-    proof = _prove(task, x)
+    proof = _prove(task, x) if refine else Offers(problem, settings).alone(outcome)
     history = np.array([[0, outcome.upper, max(outcome.history[-1, 2], proof.history[-1, 2])]])
     return replace(outcome, history=history, note=proof.note, rounding=proof.rounding)
 

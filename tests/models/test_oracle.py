@@ -186,6 +186,60 @@ def test_scipy_takes_the_oracle(case, name):
     assert proof.lower <= optimum + 1e-7 and proof.relative_gap < 1e-4
 
 
+@pytest.mark.slow_after(2)
+@pytest.mark.parametrize("spread", [1, 30, 1e3, 1e6])
+@pytest.mark.parametrize("kind", ["margins", "ramp"])
+def test_far_points_are_projected_onto_rows_that_overlap(kind, spread):
+    rng = np.random.default_rng(0)
+    data = lsp.Counts.from_arrays(rng.poisson(3, (3, 20, 48)), 100, 0.5)
+    rate = lsp.Intensity(data)
+    rise = rate - rate.roll(time=1)
+    margins = [rate.sum("zone") <= 1.2, rate.sum("time") <= 3, rate.sum("type") <= 0.3]
+    limits = margins if kind == "margins" else [rise <= 0.02, rise >= -0.02]
+    model = lsp.Model(lsp.poisson(rate, data), [rate >= 1e-6, *limits])
+    oracle, (problem, point) = model.oracle(), in_cvxpy(model)
+    x = spread * rng.normal(size=point.size)
+    found = oracle.project(x)
+    assert oracle.offer(found).upper == pytest.approx(oracle.value(found))
+    # No feasible point lies further along the way from the projection back to x, but for
+    # errors in proportion to x in each of the 2,880 entries.
+    way = (x - found) / spread
+    reach = cp.Problem(cp.Maximize(way @ point), [*problem.constraints, point <= found + 1])
+    assert clarabel(reach) == pytest.approx(way @ found, abs=1e-6 * spread)
+
+
+def with_kinks(data, kind):
+    if kind == "lasso":
+        model = lsp.covariate_model(data)
+        return lsp.Model(model.loss + 20 * lsp.sum_abs(model.variable), model.constraints)
+    model = with_logs(data) if kind == "logs" else with_rows(data)
+    last = list(model.variables.values())[-1]
+    jumps = lsp.smooth_zones(last, data, norm=1, factor=None)
+    return lsp.Model(model.loss + 2 * jumps, model.constraints)
+
+
+@pytest.mark.parametrize("kind", ["lasso", "logs", "variation"])
+def test_absolute_values(data, kind):
+    model, rng = with_kinks(data, kind), np.random.default_rng(0)
+    (problem, point), oracle = in_cvxpy(model), model.oracle()
+    optimum, best, start = clarabel(problem), point.value, oracle.start
+    for share in 10.0 ** -np.arange(10):
+        x = oracle.project(best + share * (start - best))
+        for spread in (1e-6, 1e-3, 1e-1):
+            y = x + spread * rng.normal(size=len(x))
+            assert oracle.value(y) >= oracle.value(x) + oracle.gradient(x) @ (y - x) - 1e-11
+        proof = oracle.offer(x)
+        assert proof.lower - 1e-8 <= optimum <= proof.upper + 1e-8
+    assert proof.relative_gap < 1e-5
+
+
+@pytest.mark.parametrize("name", ["totals", "rows", "covariates"])
+def test_an_optimum_proves_itself_without_a_solve(case, name):
+    model, optimum = case(name)
+    proof = model.certify(solve(model, tol=1e-13), refine=False)
+    assert optimum - 1e-4 < proof.lower <= optimum + 1e-8
+
+
 def test_only_offered_points_count(case):
     model, optimum = case("plain")
     oracle = model.oracle()

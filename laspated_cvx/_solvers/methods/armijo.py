@@ -47,11 +47,11 @@ def _descend(task: Task) -> None:
     """
     tracker, settings, feasible = task.tracker, task.settings, task.feasible
     flat, lift = feasible.flat, tracker.lift
-    point, delta, euclidean = tracker.best.z, settings.step, np.ones(flat.size)
+    point, delta = tracker.best.z, settings.step
     limit = DEFAULT_ITERATIONS if settings.max_iter is None else settings.max_iter
 
     def projected(gradient: Floats, length: float) -> tuple[Floats, Floats]:
-        found = feasible.project_anyhow(point - length * gradient, euclidean)
+        found = feasible.nearest(point - length * gradient)
         if found is None:
             raise SolverError("A projection onto the constraints failed. Try variant='scaled'.")
         return found[0], found[1] / length

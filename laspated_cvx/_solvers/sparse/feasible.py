@@ -1,5 +1,6 @@
 """The feasible set: telling its points, and finding the nearest one."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +20,8 @@ _ROW_TOLERANCE, _PER_TERM = 1e-12, 1e-16
 # Aiming this far inside keeps inequalities true however their sums are rounded.
 _MARGIN = 1e-13
 _MOST_PASSES = 200
+# A projection meets the conditions of an optimum to this share of the point's largest entry.
+_EXACT = 1e-10
 
 
 @kernel
@@ -222,20 +225,43 @@ class FeasibleSet:
         self, z: Floats, scale: Floats, limits: tuple[Floats, Floats] | None = None
     ) -> tuple[Floats, Floats] | None:
         """Project as `project` does, by interior steps where its quick ways fail."""
-        if (found := self.project(z, scale, limits)) is not None:
-            return found
+        return self.project(z, scale, limits) or self._from_inside(z, scale, limits)
+
+    def nearest(self, z: Floats) -> tuple[Floats, Floats] | None:
+        """Project in Euclidean distance. A search row by row may stop early, so it is checked."""
+        flat, n, ones = self.flat, self.flat.size, np.ones(len(z))
+        alone, found = self._limits_alone[0], self.project(z, ones)
+        if found is not None:
+            if not len(alone.flat.shift) or alone.blocks is not None:
+                return found
+            point, prices = found
+            best = np.clip(z - flat.rows.T @ prices, flat.low[:n], flat.high[:n])
+            cells, limits = flat.cells(point)[n:], np.where(prices > 0, flat.high[n:], flat.low[n:])
+            slack = np.append(best - point, np.where(prices == 0, 0.0, cells - limits))
+            if np.all(np.abs(slack) <= _EXACT * flat.magnitudes(ones * np.abs(z).max())):
+                return found
+        return self._from_inside(z, ones, None)
+
+    def _from_inside(
+        self, z: Floats, scale: Floats, limits: tuple[Floats, Floats] | None, again: bool = True
+    ) -> tuple[Floats, Floats] | None:
         flat, n = self.flat, self.flat.size
         low, high = limits or (flat.low, flat.high)
-        none, distance = np.zeros(len(low)), sparse.diags_array(1 / self.sizes[:n], format="csr")
-        weights = (self.sizes[:n] / scale) ** 2 / 2
+        # In units much smaller than the way to go, the steps would not arrive.
+        sizes = np.maximum(self.sizes, flat.magnitudes(scale * np.mean(np.abs(z) / scale)))
+        none, distance = np.zeros(len(low)), sparse.diags_array(1 / sizes[:n], format="csr")
+        weights = (sizes[:n] / scale) ** 2 / 2
         unit = weights.mean()
         nearest = SparseForm(
             none, none, low, high, flat.rows, flat.shift, distance, -(distance @ z), weights / unit
         )
-        for point, multipliers in interior_steps(nearest, Components.of(nearest), self.sizes, z):
+        for point, prices in deque(interior_steps(nearest, Components.of(nearest), sizes, z), 1):
             if self._meets(point, low, high):
-                found = point, multipliers * unit
-        return found
+                return point, prices * unit
+            # As in `project`, a short way puts right what rounding left of a long one.
+            if again and (found := self._from_inside(point, scale, limits, False)):
+                return found[0], found[1] + prices * unit
+        return None
 
     def _meets(self, z: Floats, low: Floats, high: Floats) -> bool:
         other = self
