@@ -106,6 +106,10 @@ class Exponential(Labelled, Quantity):
         log = self._log - _log_of(other, "A divisor")
         return Exponential(log, f"{self._text}/{operand_text(other)}")
 
+    def __rtruediv__(self, other: float) -> Exponential:
+        log = -self._log + _log_of(left_operand(other), "A dividend")
+        return Exponential(log, f"{operand_text(other)}/({self._text})")
+
     def __le__(self, other: Exponential | Constant) -> Constraint:
         return self._compared(other, "<=")
 
@@ -133,8 +137,6 @@ class Exponential(Labelled, Quantity):
 
     def __pow__(self, other: object) -> NoReturn:
         raise InputError("A power of exp is not a convex penalty here. Scale the exponent instead.")
-
-    __rtruediv__ = __pow__
 
     def __getattr__(self, name: str) -> NoReturn:
         if name not in ("sum", "mean", "diff", "groupby"):
@@ -180,5 +182,7 @@ def _log_of(other: object, what: str) -> Expression | Constant:
         raise InputError(
             f"{what} of exp must be positive, since it enters the log of the rates and the model "
             f"is otherwise not convex, but the least is {values.min():g}."
+            + " Rates from exp are positive already, and need no floor of zero."
+            * (what == "A limit")
         )
     return other.copy(data=np.log(values)) if isinstance(other, xr.DataArray) else np.log(values)

@@ -184,6 +184,9 @@ class Expression(Labelled, Quantity):
     def __pow__(self, other: object) -> NoReturn:
         raise InputError("A power of an expression is not affine. See lsp.sum_squares.")
 
+    def __abs__(self) -> NoReturn:
+        raise InputError("The absolute value of an expression is not affine. See lsp.sum_abs.")
+
     def __neg__(self) -> Expression:
         return self * -1
 

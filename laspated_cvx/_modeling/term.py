@@ -125,6 +125,12 @@ def poisson(rate: Expression | Exponential, data: Counts) -> Term:
     per_observation = isinstance(rate, Coefficients)
     given = given.expected if isinstance(given, Coefficients) else given
     if given._has_effects:
+        for dim, size in given._frame.cells.sizes.items():
+            if size > 1 and dim in given._labels.coords and dim not in given.dims:
+                raise InputError(
+                    f"{rate._text} is for one {dim}, but would be fitted to the counts of all "
+                    f"{size:,}. Make the variables from counts of that {dim} alone."
+                )
         cells = Frame(given._frame.cells, given._frame.cells)
         given = given._spread(cells.joined(given._frame, True), "The rates and the counts")
     if set(given.dims) != set(DIMS):

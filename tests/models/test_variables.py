@@ -305,3 +305,27 @@ def test_differences_written_by_hand_reach_the_graph_kernels(data, penalty, in_k
     assert fit.method.startswith("relaxed sweeps") == in_kernels
     assert fit.certificate.upper == pytest.approx(model.to_cvxpy().solve("CLARABEL"), rel=1e-6)
     assert fit.certificate.upper == pytest.approx(model.objective(fit), rel=1e-12)
+
+
+def test_the_reciprocal_of_exp(data):
+    wait = lsp.Variable(data, "type")
+    fit = lsp.Model(lsp.poisson(2 / lsp.exp(wait), data)).solve(tol=1e-13)
+    rates = data.arrivals.sum(["zone", "time"]) / data.exposure.sum(["zone", "time"])
+    np.testing.assert_allclose(fit.value(wait), np.log(2 / rates), rtol=1e-5)
+
+
+def test_the_rates_of_one_type_are_not_spread_over_all_the_counts(data):
+    level = lsp.Variable(data, ("type", "zone"))
+    for rate in (level, lsp.exp(level)):
+        with pytest.raises(lsp.InputError, match=r"is for one type, but .* counts of all 2"):
+            lsp.poisson(rate.sel(type="EMS"), data)
+    shared = lsp.exp(lsp.Variable(data, "type") + level.sel(type="EMS"))
+    assert lsp.Model(lsp.poisson(shared, data) + lsp.sum_squares(level)).solve().converged
+
+
+def test_what_to_write_instead(data):
+    level = lsp.Variable(data, "zone")
+    with pytest.raises(lsp.InputError, match="sum_abs"):
+        abs(level)
+    with pytest.raises(lsp.InputError, match="positive already"):
+        lsp.Model(lsp.poisson(level, data), [lsp.exp(level) >= 0])
