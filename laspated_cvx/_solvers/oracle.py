@@ -56,6 +56,7 @@ class FirstOrder:
                 total += term.operator.adjoint(slopes)
         return total[: len(x)]
 
+    @np.errstate(all="ignore")
     def project(self, x: Floats) -> Floats:
         """Return the nearest point within the limits."""
         if (found := self._feasible.nearest(x)) is None:
@@ -65,6 +66,7 @@ class FirstOrder:
             )
         return found[0]
 
+    @np.errstate(all="ignore")
     def settled(self, x: Floats) -> Floats | None:
         """Return a feasible point as it is, an almost feasible one projected, or else None."""
         feasible = self._feasible
@@ -73,7 +75,7 @@ class FirstOrder:
         allowed = _NEAR * feasible.flat.magnitudes(np.full(len(x), np.abs(x).max()))
         if np.any(feasible.excess(x) > allowed):
             return None
-        found = feasible.project_anyhow(x, np.ones(len(x)))
+        found = feasible.nearest(x)
         return found[0] if found is not None and feasible.holds(found[0]) else None
 
     @cached_property
@@ -109,9 +111,11 @@ class Offers:
         """Take a point. The first must be feasible, with a finite objective."""
         task = self._task
         task.start = task.start if self.begun else x
-        z, tracker, best = task.problem.lift(x), task.tracker, task.tracker.best
+        tracker, best = task.tracker, task.tracker.best
         with np.errstate(all="ignore"):
-            tracker.offer(z, self._priced(z) if has_prices(task.problem) else None, steps=0)
+            z = task.problem.lift(x)
+            self._prices = self._priced(z) if has_prices(task.problem) else None
+            tracker.offer(z, self._prices, steps=0)
         # The tracker prefers the later of two points that differ by rounding.
         tracker.best = min(best, tracker.best, key=lambda each: each.value)
         self.history.append((len(self.history), tracker.upper, tracker.lower))
@@ -151,7 +155,7 @@ class Offers:
                 _FIRST_PASSES // (1 + len(self.history)), 2 + _CHEAP // (1 + flat.rows.nnz)
             )
             found = feasible.prices(target, scale, guess, min(passes, _FIRST_PASSES))
-            self._prices = guess = found if np.isfinite(found).all() else guess
+            return found if np.isfinite(found).all() else guess
         return guess
 
     @cached_property

@@ -140,9 +140,9 @@ def test_random_models_are_projected_and_bracketed_at_any_point(seed):
     oracle = model.oracle(bound=["tight", "cutting_plane", "tight", "linear"][seed % 4])
     best, slack = oracle.start, 1e-7 * max(1, abs(optimum))
     oracle.offer(best)
-    for spread in 10.0 ** np.arange(-3, 8):
+    for spread in 10.0 ** np.r_[-3:8, 30, 150, 300]:
         x = best + spread * rng.normal(size=len(best))
-        for point in (x, np.abs(x), oracle.project(x)):
+        for point in (x, np.abs(x), oracle.project(x) if spread < 1e8 else spread * np.abs(best)):
             proof = oracle.offer(point)
             assert proof.lower - slack <= optimum <= proof.upper + slack
     fit = oracle.fit()
@@ -231,6 +231,18 @@ def test_absolute_values(data, kind):
         proof = oracle.offer(x)
         assert proof.lower - 1e-8 <= optimum <= proof.upper + 1e-8
     assert proof.relative_gap < 1e-5
+
+
+@pytest.mark.parametrize("seed", [1, 5, 21, 31, 33])
+def test_a_method_that_diverges_for_a_while_spoils_nothing(seed):
+    model, rng = general_case(seed).model, np.random.default_rng(seed)
+    model = lsp.Model(model.loss + lsp.sum_abs(model.variable - 0.2), model.constraints)
+    (problem, point), oracle = in_cvxpy(model), model.oracle()
+    optimum = clarabel(problem)
+    oracle.offer(oracle.start)
+    for spread in 10.0 ** np.arange(60, 0, -5):
+        assert oracle.offer(spread * rng.random(point.size)).lower <= optimum + 1e-7
+    assert oracle.offer(oracle.project(point.value)).relative_gap < 1e-4
 
 
 @pytest.mark.parametrize("name", ["totals", "rows", "covariates"])

@@ -152,7 +152,8 @@ def _bound(
     total += sum(each.least_value(z, correction * (each in moving)) for each in terms)
     error += correction * np.sqrt(_curvature(moving, len(z)))
     falls = np.where(free, 0.0, _own_falls(z, own, ridge, slopes, error))
-    bound = total - float(falls.sum()) * (1 + 64 * EPSILON) - 64 * EPSILON * at.size
+    # From a point outside its limits, an unknown's fall is negative.
+    bound = total - float(falls.sum()) - 64 * EPSILON * (float(np.abs(falls).sum()) + at.size)
     return (-np.inf if np.isnan(bound) else bound), np.isinf(falls)
 
 

@@ -275,12 +275,21 @@ class FeasibleSet:
 
         Unless small blocks give them exactly, they are a guess improved by some passes.
         """
-        flat, (kinks, weights) = self.flat, self.flat.kinks
+        flat, n, (kinks, weights) = self.flat, self.flat.size, self.flat.kinks
         if not len(kinks) and self._limits_alone[0].blocks is not None:
             return guess if (found := self.project(z, scale)) is None else found[1]
         low, high, most = flat.low.copy(), flat.high.copy(), np.full(len(guess), np.inf)
         # w |u| is the limit u = 0, with a multiplier of at most w.
-        low[flat.size + kinks], high[flat.size + kinks], most[kinks] = 0, 0, weights
+        low[n + kinks], high[n + kinks], most[kinks] = 0, 0, weights
+
+        def dual_value(prices: Floats) -> float:
+            x = np.clip(z - scale**2 * (flat.rows.T @ prices), low[:n], high[:n])
+            limits = np.where(prices > 0, high[n:], np.where(prices < 0, low[n:], 0.0))
+            worth = prices * (flat.cells(x)[n:] - limits)
+            return np.sum(((x - z) / scale) ** 2) / 2 + worth.sum() - 1e-12 * np.abs(worth).sum()
+
+        # The multipliers of a wild point can take far longer to undo than it takes to start anew.
+        guess = guess if dual_value(guess) > dual_value(0 * guess) else 0 * guess
         return self._row_by_row(z, scale, low, high, (guess, most, passes))[1]
 
     def _row_by_row(
