@@ -39,7 +39,7 @@ from laspated_cvx._modeling.options import (
 from laspated_cvx._modeling.oracle import Oracle
 from laspated_cvx._modeling.term import Term, cvxpy_text, is_cvxpy
 from laspated_cvx._modeling.variables import Coefficients
-from laspated_cvx._results import Certificate, Findings, Fit, findings_of, new_fit
+from laspated_cvx._results import Certificate, Findings, Fit, findings_of, new_fit, outcome_of
 from laspated_cvx._solvers.outcome import BUILT_IN, Outcome, Settings
 
 if TYPE_CHECKING:
@@ -183,7 +183,7 @@ class Model(Summarised):
         settings = Settings(
             tol, abs_tol, max_iter, variant, bound, stop, sigma, step, False, workers
         )
-        fit = self._solve(solver, settings, self._start(start))
+        fit = self._solve(solver, settings, self._start(start), start)
         self._warn(fit, settings)
         return fit
 
@@ -300,7 +300,10 @@ class Model(Summarised):
         # Rounding in a sum can leave a rate just under zero.
         return rates if self._rate._map.entrywise else np.maximum(rates, 0)
 
-    def _solve(self, solver: Solver, settings: Settings, start: Floats | None) -> Fit:
+    def _solve(
+        self, solver: Solver, settings: Settings, start: Floats | None, earlier: Point | None = None
+    ) -> Fit:
+        """Solve from a start. If ``earlier`` is a fit near it, its duals may serve too."""
         from laspated_cvx._solvers.solve import solve
 
         check_settings(settings, solver)
@@ -310,7 +313,9 @@ class Model(Summarised):
         if solver == "auto":
             conic = self._problem.foreign is not None and settings.variant == "scaled"
             solver = "clarabel" if conic else BUILT_IN
-        return self._fit(solve(self._problem, solver, settings, start), solver, settings)
+        known = isinstance(earlier, Fit) and earlier.model is not None
+        reusable = outcome_of(cast(Fit, earlier)).reusable if known else None
+        return self._fit(solve(self._problem, solver, settings, start, reusable), solver, settings)
 
     def _fit(self, outcome: Outcome, solver: str, settings: Settings) -> Fit:
         if not np.isfinite(outcome.upper):

@@ -95,7 +95,7 @@ def follow(
 
     if (first := next(models, None)) is None:
         return
-    latest, done = [first._solve(solver, settings, first._start(start))], 1
+    latest, done = [first._solve(solver, settings, first._start(start), start)], 1
     yield latest[0]
     for run, forms in _runs(models, solver, settings):
         starts = _starts(run[0], latest)
@@ -108,7 +108,7 @@ def follow(
             fits = [m._fit(each, BUILT_IN, settings) for m, each in zip(run, outcomes, strict=True)]
         else:
             guess = extrapolated(starts, shares[0]) if starts else None
-            fits = [run[0]._solve(solver, settings, guess)]
+            fits = [run[0]._solve(solver, settings, guess, latest[0])]
         yield from fits
         latest, done = [*fits[::-1], *latest][:MOST_POINTS], done + len(run)
 

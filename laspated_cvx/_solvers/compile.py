@@ -13,8 +13,9 @@ from typing import NamedTuple, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from scipy import sparse
 
-from laspated_cvx._base.arrays import read_only
+from laspated_cvx._base.arrays import Floats, Ints, read_only
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
@@ -140,3 +141,9 @@ def kernel_input(given: _Input) -> _Input:
     if isinstance(given, tuple):
         return cast(_Input, cast(NamedTuple, given)._make(map(kernel_input, given)))
     return cast(_Input, read_only(np.ascontiguousarray(given)))
+
+
+def sparse_input(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
+    """Return a matrix's row starts, columns and values, as `kernel_input` does."""
+    starts, columns = (np.asarray(each, np.int32) for each in (matrix.indptr, matrix.indices))
+    return kernel_input(starts), kernel_input(columns), kernel_input(matrix.data)

@@ -5,6 +5,7 @@ imply, without pricing them; and under heavy penalties a point is good long befo
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,12 +30,17 @@ def duals(problem: Problem, outcome: Outcome, converged: bool) -> Iterator[Float
     """Yield the multiplier of each constraint's entries, with CVXPY's signs."""
     if not problem.constraints:
         return
-    flattening = flatten(problem)
+    flattening = flatten(replace(problem, terms=problem.rate_terms) if outcome.prices else problem)
     flat = flattening.form
     feasible = FeasibleSet(flat, Workers(available_cores()))
     z = problem.lift(outcome.point if outcome.at is None else outcome.at)
     if problem.foreign is not None:
         prices = outcome.multipliers.copy()
+    elif outcome.prices:
+        z, prices = z[: problem.size], np.zeros(len(flat.cost))
+        prices[: problem.size] = outcome.prices[0]
+        for k, of_rows in enumerate(outcome.prices[1:]):
+            prices[flattening.cells_of(k)[: len(of_rows)]] = of_rows
     else:
         given = outcome.multipliers
         prices = _prices(feasible, z, given if len(given) else np.zeros(len(flat.shift)))
@@ -68,7 +74,7 @@ def _refined(
     """Go on from a point until only limits that bind have a price, or nothing helps."""
     wanted = _FINE if len(prices) <= _FEW_CELLS else _BINDING
     best, least = (z, prices), _error(feasible, z, prices)
-    for point, multipliers in _closer(problem, feasible, z) if least > wanted else ():
+    for point, multipliers in _closer(problem, feasible, z, prices) if least > wanted else ():
         found = _prices(feasible, point, multipliers)
         if (error := _error(feasible, point, found)) < least:
             best, least = (point, found), error
@@ -77,10 +83,16 @@ def _refined(
     return best
 
 
-def _closer(problem: Problem, feasible: FeasibleSet, z: Floats) -> Iterator[tuple[Floats, Floats]]:
-    if not problem.has_rows and (form := graph_form(problem)) is not None:
+def _closer(
+    problem: Problem, feasible: FeasibleSet, z: Floats, prices: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    multipliers = prices[feasible.flat.size :]
+    if (form := graph_form(problem)) is not None and problem.has_rows:
+        more = (feasible.flat.rows.T @ multipliers)[: problem.size]
+        form = form.with_cost(form.cost + more.reshape(form.shape))
+    if form is not None:
         settings = Settings(tol=0.0, max_iter=20, workers=feasible.workers)
-        yield problem.lift(solve_graph(form, z[: problem.size], settings).point), np.zeros(0)
+        yield problem.lift(solve_graph(form, z[: problem.size], settings).point), multipliers
     for sizes in (feasible.sizes_at(z), feasible.sizes):
         yield from interior_steps(feasible.flat, feasible.parts, sizes, z)
 

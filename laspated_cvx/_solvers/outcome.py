@@ -44,6 +44,8 @@ class Outcome:
     the certificate. Rounding may take a point's value under the optimum by up to ``rounding``.
     ``multipliers`` belong to the rows of the sparse form (with CVXPY parts, to all cells), and are
     positive on upper limits. They were found at the point, or at ``at`` if that is given.
+    A method that has no sparse form gives ``prices`` instead: those of the unknowns' own limits,
+    and then those of each constraint's rows.
     ``reusable`` is work that later solves can share for as long as the outcome keeps it alive.
     """
 
@@ -56,6 +58,7 @@ class Outcome:
     at: Floats | None = None
     reusable: object = None
     rounding: float = 0.0
+    prices: tuple[Floats, ...] = ()
 
     def __post_init__(self) -> None:
         _, uppers, lowers = self.history.T

@@ -15,6 +15,7 @@ from laspated_cvx._solvers.methods.cvxpy_parts import WithCvxpyParts, foreign_va
 from laspated_cvx._solvers.methods.interior import Interior
 from laspated_cvx._solvers.methods.multipliers import Multipliers
 from laspated_cvx._solvers.methods.newton_cg import NewtonCG
+from laspated_cvx._solvers.methods.primal_dual import PrimalDual
 from laspated_cvx._solvers.methods.small_blocks import SmallBlocks
 from laspated_cvx._solvers.methods.sweeps import Sweeps, kernel_form
 from laspated_cvx._solvers.oracle import Offers, has_prices
@@ -28,14 +29,17 @@ METHODS: Sequence[Method] = (
     Armijo("boundary"),
     Sweeps(),
     NewtonCG(),
-    SmallBlocks(),
     Multipliers(),
+    PrimalDual(),
+    SmallBlocks(),
     Interior(),
 )
 
 
-def solve(problem: Problem, solver: str, settings: Settings, start: Floats | None) -> Outcome:
-    """Solve with a named solver. A start need not be feasible."""
+def solve(
+    problem: Problem, solver: str, settings: Settings, start: Floats | None, reusable: object = None
+) -> Outcome:
+    """Solve with a named solver. A start need not be feasible. ``reusable`` is its outcome's."""
     if solver != BUILT_IN:
         return _run([WithCvxpyParts(solver), Conic(solver, _prove)], Task(problem, settings))
     if problem.foreign is not None:
@@ -44,7 +48,7 @@ def solve(problem: Problem, solver: str, settings: Settings, start: Floats | Non
             "Use solver='clarabel' or 'scs'."
         )
     with progress_bar(settings.workers.progress, settings.max_iter, "it") as report:
-        task = Task(problem, settings, start, report)
+        task = Task(problem, settings, start, report, reusable)
         if settings.every_iterate and kernel_form(task) is None:
             task.tracker.offer(task.tracker.best.z, steps=0)
         return _run(METHODS, task)
@@ -58,7 +62,8 @@ def _run(methods: Sequence[Method], task: Task) -> Outcome:
         names.append(method.name)
         if (outcome := method.run(task)) is not None:
             return outcome
-        if task.tracker.closed or task.tracker.exhausted or not method.hands_over:
+        over = task.has_judge and (task.tracker.closed or task.tracker.exhausted)
+        if over or not method.hands_over:
             break
     if task.tracker.lower == -np.inf:
         task.tracker.offer(task.tracker.best.z, steps=0)

@@ -11,11 +11,12 @@ from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import Flattening, flatten
 from laspated_cvx._solvers.graph.form import GraphForm, graph_form
 from laspated_cvx._solvers.methods.newton_cg import first_guess
-from laspated_cvx._solvers.operator_form import OperatorForm
+from laspated_cvx._solvers.operator_form import OperatorForm, Point
 from laspated_cvx._solvers.outcome import Settings
+from laspated_cvx._solvers.rows import Rows
 from laspated_cvx._solvers.sparse.feasible import FeasibleSet
 from laspated_cvx._solvers.sparse.start import explain_infeasible, first_point, near_point
-from laspated_cvx._solvers.tracker import OperatorTracker, SparseTracker, Tracker
+from laspated_cvx._solvers.tracker import BaseTracker, OperatorTracker, SparseTracker, Tracker
 
 
 @dataclass(eq=False)
@@ -26,6 +27,8 @@ class Task:
     settings: Settings
     start: Floats | None = None
     report: Callable[[int, str], None] = lambda done, note: None
+    # What the solve that gave the start kept for later ones.
+    reusable: object = None
 
     @cached_property
     def graph(self) -> GraphForm | None:
@@ -40,6 +43,11 @@ class Task:
             return None
         smooth = all(term.atom.smooth for term in problem.summands)
         return OperatorForm.of(problem) if smooth else None
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The constraints that tie unknowns together."""
+        return Rows.of(self.problem)
 
     @cached_property
     def flattening(self) -> Flattening:
@@ -76,6 +84,18 @@ class Task:
             point = inside if point is None else near_point(feasible, point, inside)
         constant = self.flattening.constant
         return SparseTracker(problem, self.settings, self.report, feasible, constant, point)
+
+    @property
+    def has_judge(self) -> bool:
+        """Whether some method has asked for `tracker`."""
+        return "tracker" in self.__dict__
+
+    def go_on(self, point: Floats, earlier: BaseTracker[Point]) -> None:
+        """Take up what another judge has seen, from a point that may be infeasible."""
+        self.start = point[: self.problem.size]
+        for name in ("tracker", "sparse_tracker"):
+            self.__dict__.pop(name, None)
+        self.tracker.resume(earlier)
 
     def _wanted(self, form: OperatorForm) -> Floats:
         """Return the start, or a guess in the place of none or of one that overflows."""

@@ -35,10 +35,16 @@ class BaseTracker(ABC, Generic[_Evaluated]):
     """Takes any method's iterates, and trusts nothing about them."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, report: Report, constant: float, start: Floats
+        self,
+        problem: Problem,
+        settings: Settings,
+        report: Report,
+        constant: float,
+        start: Floats | _Evaluated,
     ) -> None:
         self.settings, self.constant, self.lift = settings, constant, problem.lift
-        self.best, self.multipliers = self._evaluate(self.lift(start)), np.zeros(0)
+        self.best = self._evaluate(self.lift(start)) if isinstance(start, np.ndarray) else start
+        self.multipliers = np.zeros(0)
         self.iteration, self.lower = 0, -np.inf
         self.history = [(0, self.upper, self.lower)]
         self._report = report
@@ -122,13 +128,21 @@ class BaseTracker(ABC, Generic[_Evaluated]):
         self._report(self.iteration, "")
         return self.exhausted
 
+    def resume(self, earlier: "BaseTracker[Point] | SparseTracker") -> None:
+        """Go on from another judge of the same problem."""
+        self.iteration, self.lower = earlier.iteration, max(self.lower, earlier.lower)
+        at = self._finite(earlier.best.z) if earlier.upper < self.upper else None
+        if at is not None and self._holds(at.z):
+            self.best = at
+        self.history = [*earlier.history[:-1], (self.iteration, self.upper, self.lower)]
+
     def outcome(self, method: str) -> Outcome:
         """Return the best point with its history."""
         note = _NO_BOUND + _NO_BOX * (self.settings.bound != "tight")
         (at, prices), history = self._proof, np.array(self.history)
         return Outcome(
             self.best.z,
-            history,
+            history[np.argmax(history[:, 1] < np.inf) :],
             method,
             prices,
             note=note if self.lower == -np.inf else "",

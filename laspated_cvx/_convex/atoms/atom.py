@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 
+_MOST_PROX_STEPS = 30
+
+
 class Expansion(NamedTuple):
     """An atom at some entries: the sums of its values and of their sizes, and its derivatives."""
 
@@ -76,6 +79,22 @@ class Atom(ABC):
         value, size = float(self.value(u).sum()), float(self.size(u).sum())
         return Expansion(value, size, self.slope(u), self.curvature(u))
 
+    def prox(self, v: Floats, step: Floats, near: Floats) -> Floats:
+        """Return the u that minimises φ(u) + (u − v)² / (2 step), by Newton steps from ``near``."""
+        u, low, high = near, np.array(-np.inf), np.array(np.inf)
+        for _ in range(_MOST_PROX_STEPS):
+            excess = u - v + step * self.slope(u)
+            # The excess rises at least as fast as u, which brackets its root.
+            low = np.fmax(low, np.minimum(u, u - excess))
+            high = np.fmin(high, np.maximum(u, u - excess))
+            move = excess / (1 + step * self.curvature(u))
+            reach = 1 + np.abs(u)
+            new = u - np.clip(move, -reach, reach)
+            u = np.where((new >= low) & (new <= high), new, (low + high) / 2)
+            if not np.any(np.abs(move) > 1e-7 * np.abs(u - v) + 1e-14 * np.abs(u)):
+                break
+        return u
+
     def guess(self, shape: Shape) -> Floats | None:
         """Return entries near which the optimum is likely to lie, if the parameters suggest any."""
         return None
@@ -89,6 +108,10 @@ class Atom(ABC):
     def flat(self, shape: Shape, chosen: Ints | slice = slice(None)) -> Self:
         """Give every parameter a flat value for each entry of a shape, or for some of them."""
         return self._with(lambda array: flattened(array, shape)[chosen])
+
+    def reshaped(self, shape: Shape) -> Self:
+        """Give flat parameters a shape."""
+        return self._with(lambda array: array.reshape(shape))
 
     def part(self, shape: Shape, chosen: tuple[slice, ...]) -> Self:
         """Return the atom of a slice of the entries, without a copy."""

@@ -25,6 +25,16 @@ _LARGEST_CORRECTION = 1e-6
 _WEAK_RIDGE = 1e-6
 
 
+def pieces(atom: Atom, *arrays: Floats) -> Iterator[tuple[Atom, list[Floats]]]:
+    """Yield an atom with some arrays over its entries, a cache's worth at a time."""
+    shape = arrays[0].shape
+    axis = int(np.argmax(shape[:-1] if max(shape[:-1], default=0) >= 64 else shape))
+    step = max(shape[axis] * _ENTRIES_AT_ONCE // arrays[0].size, 1)
+    for first in range(0, shape[axis], step):
+        at = (*[slice(None)] * axis, slice(first, first + step))
+        yield atom.part(shape, at), [each[at] for each in arrays]
+
+
 @dataclass(frozen=True, eq=False)
 class Priced:
     """A term with a dual for each entry. Duals move in proportion to ``weight``."""
@@ -41,13 +51,7 @@ class Priced:
 
     def pieces(self, *more: Floats) -> Iterator[tuple[Atom, list[Floats]]]:
         """Yield the atom with the duals, the weights and more arrays, a cache's worth at a time."""
-        shape = self.dual.shape
-        axis = int(np.argmax(shape))
-        step = max(shape[axis] * _ENTRIES_AT_ONCE // self.dual.size, 1)
-        for first in range(0, shape[axis], step):
-            at = (*[slice(None)] * axis, slice(first, first + step))
-            arrays = self.dual, self.weight, *more
-            yield self.term.atom.part(shape, at), [each[at] for each in arrays]
+        return pieces(self.term.atom, self.dual, self.weight, *more)
 
     def restrain(self) -> None:
         """Lower the weights of duals that are near an end of their range."""
@@ -73,8 +77,8 @@ class Priced:
             dual -= move
         return stopped
 
-    def least_value(self, z: Floats, correction: float) -> float:
-        """Return at most Σ (min of φ(u) − y·(u − offset)) + d·K z, for moved duals y = dual + d.
+    def least_value(self, z: Floats, correction: float, share: float) -> float:
+        """Return at most Σ (min of φ(u) − y·(u − offset)) + d·K z, for y = share · dual + d.
 
         The moves have Σ d² / weight ≤ correction². An entry's value is concave in its move, so it
         lies above the chord between the longest moves. The squares of the shares of those that the
@@ -82,7 +86,9 @@ class Priced:
         """
         total = size = tilt = 0.0
         offset = np.broadcast_to(self.term.offset, self.dual.shape)
-        for atom, (dual, weight, image, shift) in self.pieces(self.term.image(z), offset):
+        images = self.term.image(z) if correction else offset
+        for atom, (whole, weight, image, shift) in self.pieces(images, offset):
+            dual = share * whole
             if correction:
                 longest = correction * np.sqrt(weight)
                 up, down = atom.dual_value(dual + longest), atom.dual_value(dual - longest)
@@ -94,6 +100,16 @@ class Priced:
             if self.term.offset.any():
                 total, size = total + np.sum(dual * shift), size + np.abs(dual * shift).sum()
         return float(total - np.sqrt(tilt) - 64 * EPSILON * size)
+
+
+def has_cost(own: Poisson) -> Bools:
+    """Mark the unknowns that duals cannot send far off, if they are shrunk enough."""
+    return (own.low > -np.inf) & ((own.cost > 0) | (own.high < np.inf))
+
+
+def shrunk_bound(terms: list[Priced], at: Point, own: Poisson) -> float:
+    """Return the bound if `has_cost` marks every unknown. The terms' arrays are only read."""
+    return _bound(terms, at, own, np.zeros(len(at.z)), np.zeros(len(at.z), bool))[0]
 
 
 def fenchel_bound(
@@ -114,6 +130,7 @@ def fenchel_bound(
             limit = np.where(slopes > 0, own.low, own.high)
             pressed = np.abs(z - limit) * curvature <= np.abs(slopes)
             held = pressed | (own.count > 0) | (np.isfinite(own.low) & np.isfinite(own.high))
+            held |= has_cost(own) & (own.low >= 0) & ~ridge.any()
             free = ~held & (ridge == 0)
         bound, falling = _bound(terms, at, own, ridge, free)
         best = max(best, bound)
@@ -127,6 +144,8 @@ def fenchel_bound(
 def _own_falls(z: Floats, own: Poisson, ridge: Floats, slopes: Floats, error: Floats) -> Floats:
     """Return how far each unknown's part can fall from z, given the terms' slopes on it."""
     falls = gains(z, own.cost + slopes, error, own.count, own.low, own.high)
+    if not ridge.any():
+        return falls
     curved = slice(None) if ridge.all() else ridge > 0
     at, bend, whole = z[curved], ridge[curved], (own.slope(z) + slopes)[curved]
     with_ridge = np.zeros(len(at))
@@ -148,13 +167,25 @@ def _bound(
     if correction is None:
         return -np.inf, np.zeros(len(z), bool)
     slopes, error = _slopes(terms, np.zeros(len(z))), _slope_errors(terms, own_slopes)
-    total = float(own.value(z).sum() + slopes @ z - error @ np.abs(z))
-    total += sum(each.least_value(z, correction * (each in moving)) for each in terms)
-    error += correction * np.sqrt(_curvature(moving, len(z)))
+    total = float(own.value(z).sum() - error @ np.abs(z))
+    if moving:
+        error += correction * np.sqrt(_curvature(moving, len(z)))
+    # Shrinking would give a free unknown its own cost back, and take a ridge off its tangent.
+    share = 1.0 if ridge.any() or own.cost[free].any() else _share(own, z, slopes, error)
+    slopes *= share
+    total += float(slopes @ z)
+    total += sum(each.least_value(z, correction * (each in moving), share) for each in terms)
     falls = np.where(free, 0.0, _own_falls(z, own, ridge, slopes, error))
     # From a point outside its limits, an unknown's fall is negative.
     bound = total - float(falls.sum()) - 64 * EPSILON * (float(np.abs(falls).sum()) + at.size)
     return (-np.inf if np.isnan(bound) else bound), np.isinf(falls)
+
+
+def _share(own: Poisson, z: Floats, slopes: Floats, error: Floats) -> float:
+    """Return how much of the duals leaves a positive cost to every unknown that could rise far."""
+    spare = own.cost - 2 * error - np.minimum(1e-3 * own.pull(z), own.cost / 2)
+    short = np.flatnonzero((slopes < -spare) & (spare > 0) & (z < own.high / 2))
+    return float(np.min(spare[short] / -slopes[short], initial=1.0))
 
 
 def _slopes(terms: Sequence[Priced], own: Floats) -> Floats:

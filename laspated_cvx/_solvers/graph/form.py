@@ -70,9 +70,11 @@ class GraphForm:
             )
         return families
 
-    def with_costs(self, cost: Floats, high: Floats) -> "GraphForm":
-        """Return the same graph with other linear costs and upper bounds."""
-        changed = replace(self, cost=cost.reshape(self.shape), high=high.reshape(self.shape))
+    def with_cost(self, cost: Floats) -> "GraphForm | None":
+        """Return the same graph with other linear costs, if its kernels can bear them."""
+        if not _has_best_rates(cost, self.count):
+            return None
+        changed = replace(self, cost=cost)
         if changed.uneven == self.uneven:
             changed.__dict__["families"] = self.families
         return changed
@@ -129,12 +131,16 @@ def graph_form(problem: Problem) -> GraphForm | None:
         costs.append(linear.reshape(problem.shape))
         constant += offset
     cost, count = reduce(np.add, costs), reduce(np.add, counts)
-    # The cap of the maximum principle needs each cell to have a best rate of its own.
-    if np.min(cost) <= 0 and np.any((cost < 0) | ((cost == 0) & (count > 0))):
+    if not _has_best_rates(cost, count):
         return None
     return GraphForm(
         problem.shape, cost, count, *problem.box, constant, tuple(links), tuple(factors)
     )
+
+
+def _has_best_rates(cost: Floats, count: Floats) -> bool:
+    """Tell whether each cell has a best rate of its own, as the maximum principle needs."""
+    return bool(np.min(cost) > 0 or np.all((cost > 0) | ((cost == 0) & (count == 0))))
 
 
 def _uneven(*arrays: Floats) -> tuple[bool, ...]:

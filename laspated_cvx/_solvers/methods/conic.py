@@ -109,4 +109,5 @@ def _solve(
         at=proof.point if proof.at is None else proof.at,
         reusable=form,
         rounding=proof.rounding,
+        prices=proof.prices,
     )

@@ -1,116 +1,131 @@
-"""The graph form under constraints that tie cells together, by pricing the constraints."""
-
-from contextlib import suppress
+"""The graph form under a few limits on separate sums, such as a total for each type."""
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import EPSILON, Floats
+from laspated_cvx._convex.operators import flattened
 from laspated_cvx._solvers.graph.form import GraphForm
 from laspated_cvx._solvers.graph.rounds import Target
 from laspated_cvx._solvers.graph.solve import run_rounds
 from laspated_cvx._solvers.methods import Method
+from laspated_cvx._solvers.methods.sweeps import in_box
+from laspated_cvx._solvers.outcome import Outcome
+from laspated_cvx._solvers.rows import ROW_TOLERANCE, Rows
 from laspated_cvx._solvers.task import Task
-from laspated_cvx._solvers.tracker import SparseTracker
 
-_MOST_SOLVES = 80
-_INNER_ROUNDS = 40
-# The inner solves' gaps, as shares of the tolerance.
-_SEARCHING, _FINISHING = 1e-3, 1e-9
-
-
-class _Over(Exception):
-    """The solve has ended."""
+_MOST_SOLVES, _INNER_ROUNDS, _REPAIR_PASSES = 14, 100, 10
+_SHORTEST_ROWS = 32
+_FIRST_ACCURACY, _TINY = 1e-4, 1e-300
 
 
 class Multipliers(Method):
-    """A search for the rows' prices, with the graph kernels solving for each."""
+    """Secant steps on each row's price, with the graph kernels solving for each set of prices.
+
+    A price only changes the cells' linear costs, so the kernels' bound serves the whole problem.
+    Unlike primal-dual steps, it is hardly slowed by heavy penalties.
+    """
 
     name = "multipliers round relaxed sweeps"
 
     def accepts(self, task: Task) -> bool:
-        return (
-            task.graph is not None and task.feasible.blocks is None and not task.tracker.exhausted
+        settings = task.settings
+        # Its early points are not feasible, so it cannot be stopped or watched.
+        plain = (
+            settings.bound == "tight" and settings.max_iter is None and not settings.every_iterate
+        )
+        if not plain or task.graph is None or not task.problem.has_rows:
+            return False
+        matrix = task.rows.matrix
+        long = np.diff(matrix.indptr).min() >= _SHORTEST_ROWS
+        return bool(long and np.bincount(matrix.indices).max() == 1)
+
+    @np.errstate(all="ignore")
+    def run(self, task: Task) -> Outcome | None:
+        form, settings = task.graph, task.settings
+        assert form is not None
+        sums, (low, high) = _Sums(form, task.rows), task.rows.limits
+        if not (np.all(form.low < form.high) and np.all(low <= high)):
+            return None
+        prices, priced, accuracy = np.zeros(len(low)), form, _FIRST_ACCURACY
+        point = None if task.start is None else in_box(form, task.start)
+        before: tuple[Floats, Floats] | None = None
+        for solves in range(1, _MOST_SOLVES + 1):
+            target = Target(accuracy, 0.0, _INNER_ROUNDS, bound_start=False)
+            point, bounds = run_rounds(priced, point, target, settings.workers)
+            values = sums.matrix @ point
+            # How fast each sum falls as its price rises.
+            if before is None:
+                response = sums.response(point)
+            else:
+                secant = (before[1] - values) / (prices - before[0])
+                response = np.where(secant > 0, secant.clip(response / 9, 9 * response), response)
+            wanted = np.clip(values + response * prices, low, high)
+            step = (values - wanted) / response
+            foretold = response @ step**2 / 2 / settings.allowed_gap(bounds[-1, 0])
+            if foretold <= 0.25 and accuracy <= settings.tol:
+                found = sums.restored(point, wanted - values)
+                outcome = self._judged(task, found, prices, bounds[-1, 1], solves)
+                if outcome is not None:
+                    return outcome
+            accuracy = min(accuracy, max(1e-3 * foretold, 0.3) * settings.tol)
+            before, prices = (prices, values), sums.stepped(prices, step)
+            prices[(wanted > low) & (wanted < high)] = 0
+            if (changed := priced.with_cost(sums.costs(prices))) is None:
+                break
+            priced = changed
+        return None
+
+    def _judged(
+        self, task: Task, point: Floats | None, prices: Floats, priced_lower: float, solves: int
+    ) -> Outcome | None:
+        """Return the outcome if the point is feasible and the gap is closed."""
+        if point is None or task.graph is None:
+            return None
+        low, high = task.rows.limits
+        limits = np.where(prices > 0, high, np.where(prices < 0, low, 0.0))
+        worth = np.abs(prices) @ np.abs(limits)
+        lower = priced_lower - prices @ limits - 64 * EPSILON * (abs(priced_lower) + worth)
+        upper = run_rounds(task.graph, point, Target(0.0, 0.0, 0), task.settings.workers)[1][0, 0]
+        if not task.settings.accepts(upper, lower):
+            return None
+        rounding = 4 * ROW_TOLERANCE * np.abs(prices) @ (abs(task.rows.matrix) @ point)
+        history = np.array([[solves, upper, lower]])
+        return Outcome(point, history, self.name, prices, rounding=float(rounding))
+
+
+class _Sums:
+    """Rows that share no cell. Each cell has its ``row``, and its ``entry`` there or 0."""
+
+    def __init__(self, form: GraphForm, rows: Rows) -> None:
+        self.form, self.rows, self.matrix = form, rows, rows.matrix
+        matrix, self.cost = self.matrix, flattened(form.cost, form.shape)
+        self.row, self.entry = np.zeros(len(self.cost), np.intp), np.zeros(len(self.cost))
+        self.row[matrix.indices] = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        self.entry[matrix.indices] = matrix.data
+        shares, starts = matrix.data / self.cost[matrix.indices], matrix.indptr[:-1]
+        # The prices between these leave every cell a positive cost.
+        self._least = -1 / np.maximum(np.maximum.reduceat(shares, starts), _TINY)
+        self._most = 1 / np.maximum(-np.minimum.reduceat(shares, starts), _TINY)
+
+    def response(self, x: Floats) -> Floats:
+        """Return how fast each sum would fall with its price if there were no penalties."""
+        return self.matrix @ (self.entry * x / np.where(self.cost > 0, self.cost, np.inf)) + _TINY
+
+    def stepped(self, prices: Floats, step: Floats) -> Floats:
+        """Take a step, but only most of the way to a price that the kernels cannot bear."""
+        return np.clip(prices + step, (prices + 4 * self._least) / 5, (prices + 4 * self._most) / 5)
+
+    def costs(self, prices: Floats) -> Floats:
+        """Return the cells' costs at these prices. Rounded down, they keep the bound true."""
+        more = self.entry * prices[self.row]
+        return (self.cost + more - 4 * EPSILON * (np.abs(more) + self.cost)).reshape(
+            self.form.shape
         )
 
-    def run(self, task: Task) -> None:
-        assert task.graph is not None
-        _price_rows(task.graph, task.sparse_tracker)
-
-
-def _price_rows(form: GraphForm, tracker: SparseTracker) -> None:
-    """Maximise the dual function by L-BFGS-B. A price only changes the cells' linear costs."""
-    from scipy.optimize import minimize
-
-    flat, feasible, settings = tracker.flat, tracker.feasible, tracker.settings
-    n, own = flat.size, int(np.prod(form.shape))
-    low, high, sizes = flat.low[n:], flat.high[n:], feasible.sizes[:n]
-    # One price for each side of a row, or a single free one for an equation.
-    uppers, lowers = np.flatnonzero(high < np.inf), np.flatnonzero((low > -np.inf) & (low < high))
-    row = np.concatenate([uppers, lowers])
-    sign = np.repeat([1.0, -1.0], [len(uppers), len(lowers)])
-    limit = np.concatenate([high[uppers], low[lowers]])
-    response = flat.rows.power(2) @ (sizes**2 / (flat.count[:n] + flat.cost[:n] * sizes + 1e-3))
-    unit = sign / np.sqrt(np.where(response > 0, response, 1.0))[row]
-    caps = tracker.box.high[:own]
-    caps = np.where(caps < np.inf, caps, 1e6 * sizes[:own])
-    point = tracker.best.z[:own]
-    offset = tracker.upper
-    first_iteration = tracker.iteration
-
-    prices, offered, free = np.zeros(len(low)), False, (low == high)[row]
-
-    def solve_inner(per_cell: float) -> float:
-        nonlocal form, point
-        costs = (flat.cost[:n] + flat.rows.T @ prices)[:own]
-        target, start = Target(0.0, per_cell, _INNER_ROUNDS), np.minimum(point, caps)
-        form = form.with_costs(costs, caps)
-        point, bounds = run_rounds(form, start, target, settings.workers)
-        return bounds[-1, 0]
-
-    def offer(steps: int) -> bool:
-        # The general bound is of first order in the inner solve's error, so finish that first.
-        solve_inner(_FINISHING * settings.allowed_gap(tracker.upper) / own)
-        z = tracker.lift(point)
-        return tracker.offer(_restored(tracker, z, prices), prices, anchor=z, steps=steps)
-
-    def negative_dual(scaled: Floats) -> tuple[float, Floats]:
-        nonlocal prices, offered
-        prices = np.bincount(row, scaled * unit, len(low)).astype(float)
-        allowed = settings.allowed_gap(tracker.upper)
-        value = solve_inner(_SEARCHING * allowed / own) - offset
-        value += (scaled * unit) @ (flat.shift[row] - limit)
-        rise = unit * (flat.cells(tracker.lift(point))[n:][row] - limit)
-        # In these units the dual's curvature is near 1, so its slope foretells the gap. Bounding
-        # costs many inner solves, and waits until it may succeed.
-        foretold = np.sum(np.where(free, rise, np.maximum(rise, -scaled)) ** 2) / 2
-        offered = settings.every_iterate or foretold <= allowed
-        over = offer(1) if offered else tracker.skip()
-        if over or tracker.iteration - first_iteration >= _MOST_SOLVES or not np.isfinite(value):
-            raise _Over
-        return -value, -rise
-
-    with suppress(_Over):
-        minimize(
-            negative_dual,
-            np.zeros(len(row)),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=np.column_stack([np.where(free, -np.inf, 0), np.full(len(row), np.inf)]),
-            options={"ftol": 0, "gtol": 0, "maxcor": 30, "maxls": 10},
-        )
-    if not offered:
-        offer(0)
-
-
-def _restored(tracker: SparseTracker, z: Floats, prices: Floats) -> Floats:
-    """Move onto the priced limits, so that the objective is off to second order only."""
-    flat, feasible, n = tracker.flat, tracker.feasible, tracker.flat.size
-    inside = feasible.inset(z, flat.low, flat.high)
-    low, high = flat.low.copy(), flat.high.copy()
-    for side, priced in ((inside[1], prices > 0), (inside[0], prices < 0)):
-        low[n:][priced] = high[n:][priced] = side[n:][priced]
-    # Rates move in proportion to their room, so those at a limit stay there.
-    room = np.minimum(np.minimum(z - flat.low[:n], flat.high[:n] - z), np.abs(z))
-    scale = np.sqrt(np.maximum(room, 0) + 1e-9 * feasible.sizes[:n])
-    found = feasible.project(z, scale, (low, high)) or feasible.project(z, scale)
-    return z if found is None else found[0]
+    def restored(self, x: Floats, changes: Floats) -> Floats | None:
+        """Change the sums, with each cell moving in proportion to its room, and meet the rows."""
+        low, high = (flattened(side, self.form.shape) for side in (self.form.low, self.form.high))
+        room = np.minimum(x - low, high - x)
+        moves = self.entry * room
+        moves *= (changes / (self.matrix @ moves + _TINY))[self.row]
+        return self.rows.repaired(np.clip(x + moves, low, high), (low, high), room, _REPAIR_PASSES)

@@ -22,7 +22,7 @@ class Sweeps(Method):
 
     def run(self, task: Task) -> Outcome | None:
         if (form := kernel_form(task)) is not None:
-            start = None if task.start is None else _in_box(form, task.start)
+            start = None if task.start is None else in_box(form, task.start)
             return kernels.solve_graph(form, start, task.settings)
         assert task.graph is not None
         # One round at a time, for the bounds that the kernels do not compute.
@@ -49,7 +49,7 @@ def kernel_form(task: Task) -> GraphForm | None:
     return form
 
 
-def _in_box(form: GraphForm, start: Floats) -> Floats:
+def in_box(form: GraphForm, start: Floats) -> Floats:
     """Move a start into the box, and off zero where there are events."""
     point = np.clip(start.reshape(form.shape), form.low, form.high)
     if form.low.min() <= 0 and (empty := (point <= 0) & (form.count > 0)).any():

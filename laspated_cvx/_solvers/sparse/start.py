@@ -1,5 +1,6 @@
 """A first feasible point, or the constraints that rule one out."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import sparse
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InfeasibleError, LaspatedError, SolverError, listed
+from laspated_cvx._convex.constraints import Polyhedron
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import flatten
 from laspated_cvx._solvers.sparse.feasible import FeasibleSet
@@ -51,12 +53,19 @@ def near_point(feasible: FeasibleSet, z: Floats, inside: Floats) -> Floats:
     return inside
 
 
-def explain_infeasible(problem: Problem) -> LaspatedError:
-    """Name a set of constraints that cannot hold together, none of which can be left out."""
+def explain_infeasible(
+    problem: Problem, decide: Callable[[Problem], bool | None] = lambda problem: None
+) -> LaspatedError:
+    """Name a set of constraints that cannot hold together, none of which can be left out.
 
-    def possible(kept: list) -> bool:
-        flat = flatten(replace(problem, terms=problem.rate_terms, constraints=tuple(kept))).form
-        feasible = FeasibleSet(flat, Workers())
+    ``decide`` may tell whether a problem is feasible more quickly than a linear program does.
+    """
+
+    def possible(kept: list[Polyhedron]) -> bool:
+        limited = replace(problem, terms=problem.rate_terms, constraints=tuple(kept))
+        if (known := decide(limited)) is not None:
+            return known
+        feasible = FeasibleSet(flat := flatten(limited).form, Workers())
         return not _box_is_empty(feasible) and (
             not len(flat.shift) or _largest_share(feasible)[0] > 0
         )

@@ -1,0 +1,1 @@
+"""The primal-dual method: operators as runs, the problem split in two sides, and its steps."""
