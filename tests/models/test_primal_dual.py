@@ -114,12 +114,13 @@ def twins(seed):
         {"crews": (ours.sum("zone") <= 0.45 * zones, cp.sum(x, 0) <= 0.45 * zones)},
         {"totals": (ours.mean("time") == 0.4, cp.sum(x, 1) / times == 0.4)},
         {"order": (ours.isel(zone=0) <= ours.isel(zone=1), x[0] <= x[1])},
+        {"whole": (ours.mean() <= 0.5, cp.sum(x) / x.size <= 0.5)},
         {"cap": (ours <= 0.7, x <= 0.7)},
     ]
     for k in rng.choice(len(kinds), rng.integers(0, 3), replace=False):
         limits |= kinds[k]
     model = lsp.Model(loss, {name: pair[0] for name, pair in limits.items()})
-    return model, ours, x, theirs, {name: pair[1] for name, pair in limits.items()}
+    return model, x, theirs, {name: pair[1] for name, pair in limits.items()}
 
 
 def optimum_of(objective, limits):
@@ -131,7 +132,7 @@ def optimum_of(objective, limits):
 
 def check_twins(seed):
     """Return whether primal-dual steps alone closed the gap."""
-    model, ours, x, objective, limits = twins(seed)
+    model, x, objective, limits = twins(seed)
     optimum = optimum_of(objective, list(limits.values()))
     slack = 2e-7 * max(abs(optimum), 1)
     for rounds in (1, 2, 4, 9, None):
@@ -176,13 +177,12 @@ def test_separate_totals_are_priced_round_the_sweeps(town, weight, sense):
 def test_conflicting_constraints_are_named_without_a_linear_program(town, crews, monkeypatch):
     _, rate, loss = town
     monkeypatch.delattr("scipy.optimize.linprog")
-    limits = {"ramp": rate.diff("time") <= 0.1, "crews": rate.sum("zone") <= crews}
-    limits["demand"] = rate.mean("time") >= 0.0834
+    limits = {"ramp": rate.diff("time") <= 0.1, "demand": rate.mean("time") >= 0.0834}
+    limits["crews"] = rate.sum("zone") <= crews
     with pytest.raises(lsp.InfeasibleError) as error:
         lsp.Model(loss, limits).solve()
     named = {name for name in limits if name in str(error.value)}
-    assert named == ({"crews", "demand"} if crews else {"demand", "crews"} & named)
-    assert "crews" in named
+    assert named == ({"crews", "demand"} if crews else {"crews"})
     limits["demand"] = rate.mean("time") >= 0.0833
     assert not crews or lsp.Model(loss, limits).solve().converged
 

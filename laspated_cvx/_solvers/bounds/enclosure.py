@@ -34,7 +34,7 @@ def enclose(flat: SparseForm, parts: Components, values: Floats) -> Enclosure:
     n, low, high = flat.size, flat.low.copy(), flat.high.copy()
     least = _least_values(flat, low, high)
     if np.isinf(least).any():
-        _tighten(flat.rows, flat.shift, low[n:], high[n:], low[:n], high[:n])
+        tighten(flat.rows, flat.shift, low[n:], high[n:], low[:n], high[:n])
         least = _least_values(flat, low, high)
     if np.isinf(least[:n]).any() and len(flat.shift):
         flat = _with_costs_on_rows(flat, parts, np.isinf(least[:n]))
@@ -62,13 +62,13 @@ def enclose(flat: SparseForm, parts: Components, values: Floats) -> Enclosure:
         totals = 2 * (budget + parts.sum(np.where(capped, spare, 0.0)))
         _invert(flat.rows, weights[n:] / totals[parts.of_cell[n:]], True, low[:n], high[:n])
     elif len(flat.shift):
-        _tighten(flat.rows, flat.shift, low[n:], high[n:], low[:n], high[:n])
+        tighten(flat.rows, flat.shift, low[n:], high[n:], low[:n], high[:n])
     if _open(low[:n], high[:n]).any():
         radius = np.sqrt(budget[parts.of_square] / flat.weights)
         matrix = sparse.vstack([flat.rows, flat.squares], format="csr")
         shift = np.concatenate([flat.shift, flat.square_offset])
         sides = np.concatenate([low[n:], -radius]), np.concatenate([high[n:], radius])
-        _tighten(matrix, shift, *sides, low[:n], high[:n])
+        tighten(matrix, shift, *sides, low[:n], high[:n])
         if _open(low[:n], high[:n]).any():
             reach = np.maximum(np.abs(sides[0] - shift), np.abs(sides[1] - shift))
             reach = np.concatenate([reach, np.maximum(np.abs(low[:n]), np.abs(high[:n]))])
@@ -139,7 +139,7 @@ def _limit_others(flat: SparseForm, ceilings: Floats, low: Floats, high: Floats)
             low[cells] = np.fmax(low[cells], np.where(slope < 0, end, -np.inf))
 
 
-def _tighten(
+def tighten(
     matrix: sparse.csr_array, shift: Floats, least: Floats, most: Floats, low: Floats, high: Floats
 ) -> None:
     rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data

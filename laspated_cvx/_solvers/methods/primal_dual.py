@@ -8,7 +8,7 @@ import numpy as np
 from laspated_cvx._convex.atoms import LogPoisson, Poisson
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._solvers.methods import Method
-from laspated_cvx._solvers.outcome import Outcome, Settings
+from laspated_cvx._solvers.outcome import Outcome
 from laspated_cvx._solvers.sparse.start import explain_infeasible
 from laspated_cvx._solvers.split.form import SplitForm
 from laspated_cvx._solvers.split.iterate import Iterate, keeps_duals
@@ -48,7 +48,7 @@ class PrimalDual(Method):
     def run(self, task: Task) -> Outcome | None:
         tracker = _begin(task)
         if tracker is None or not _solve(tracker):
-            raise explain_infeasible(task.problem, partial(_is_feasible, task.settings))
+            raise explain_infeasible(task.problem, partial(_is_feasible, task))
         ended = tracker.closed or tracker.exhausted or task.problem.size > _TOO_MANY_TO_FACTORISE
         if ended and tracker.upper < np.inf:
             return _outcome(tracker)
@@ -89,8 +89,8 @@ def _solve(tracker: SplitTracker) -> bool:
             least, since = iterate.residual, iterate.passes
         stuck = iterate.passes > min(2 * since + _PATIENCE, _MOST_PASSES)
         last = stuck or not 1e-30 * events < iterate.residual < np.inf
-        unproved = tracker.upper == np.inf and (last or rounds % _ROUNDS_BETWEEN_REFUTATIONS == 0)
-        if unproved and tracker.refutes():
+        doubtful = tracker.upper == np.inf and tracker.form.rows
+        if doubtful and (last or rounds % _ROUNDS_BETWEEN_REFUTATIONS == 0) and tracker.refutes():
             return False
         last = last or tracker.iteration + 1 == settings.max_iter
         if not (last or iterate.residual <= due or rounds >= look or settings.every_iterate):
@@ -104,9 +104,10 @@ def _solve(tracker: SplitTracker) -> bool:
         look = max(2 * rounds, _FIRST_LOOK)
 
 
-def _is_feasible(settings: Settings, problem: Problem) -> bool | None:
-    """Tell whether a problem has a feasible point, if a few rounds show it."""
-    if (tracker := _begin(Task(problem, settings))) is None:
+def _is_feasible(refuted: Task, problem: Problem) -> bool | None:
+    """Tell whether some of a task's constraints can hold, if a few rounds show it."""
+    every = len(problem.constraints) == len(refuted.problem.constraints)
+    if every or (tracker := _begin(Task(problem, refuted.settings))) is None:
         return False
     while tracker.iterate.passes < _PATIENCE:
         for _ in range(_ROUNDS_BETWEEN_REFUTATIONS):

@@ -6,9 +6,9 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._convex.affine import Affine
 from laspated_cvx._convex.atoms import Atom, Poisson, Square
-from laspated_cvx._convex.operators import Operator, Shape
+from laspated_cvx._convex.operators import Shape
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import unit_poisson
 from laspated_cvx._convex.terms import Summand
@@ -39,8 +39,10 @@ class SplitForm:
         variables, size = (*problem.variables, *problem.hubs), problem.lifted_size
         tiles = tiles_of([each.shape for each in variables])
 
-        def composed(atom: Atom, operator: Operator, offset: Floats) -> Composed:
-            return Composed(atom, RunOperator(operator.shape, size, (operator,), tiles), offset)
+        def composed(atom: Atom, image: Affine) -> Composed:
+            operator = problem.operator(image if image.shape else image.take((1,), []), size)
+            runs = RunOperator(operator.shape, size, (operator,), tiles)
+            return Composed(atom, runs, image.offset)
 
         own = {each: Poisson(_ZERO, _ZERO, _ZERO - np.inf) for each in variables}
         linear = any(isinstance(each, Summand) and each.is_linear for each in problem.terms)
@@ -62,13 +64,11 @@ class SplitForm:
                     own[image.variables[0]] = replace(old, **sums)
                     continue
             if image.size and not term.is_linear:
-                terms.append(composed(atom, problem.operator(image, size), image.offset))
+                terms.append(composed(atom, image))
                 ridges += terms[-1:] if isinstance(atom, Square) and image.entrywise else []
 
         limits = tuple(
-            composed(
-                Poisson(_ZERO, _ZERO, each.low, each.high), problem.operator(each.map, size), _ZERO
-            )
+            composed(Poisson(_ZERO, _ZERO, each.low, each.high), each.map)
             for each in rows.intervals
         )
         blocks = tuple((own[each], each.shape) for each in variables if each.size)

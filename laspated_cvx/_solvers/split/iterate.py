@@ -28,6 +28,7 @@ from laspated_cvx._solvers.workers import Workers
 _RELAXATION, _FEWEST_PASSES, _GROWTH, _IDLE_SHARE = 1.7, 10, 0.03, 0.03
 # A thread is worth waking for this many entries.
 _ENTRIES_PER_THREAD = 200_000
+_RUNNING_OFF, _ROUNDS_FREE, _ROUNDS_FIXED = 1e6, 8, 48
 _NONE = np.zeros(0)
 
 
@@ -44,7 +45,7 @@ class Iterate:
         start: Floats | None = None,
         duals: Sequence[Steps] | None = None,
     ) -> None:
-        self.form, self._workers, self.passes = form, workers, 0
+        self.form, self._workers, self.passes, self._running = form, workers, 0, 0
         self.likely, scale = _first_guess(form)
         self.spread = float(scale.max())
         self.x = np.clip(self.likely if start is None else start, form.own.low, form.own.high)
@@ -76,7 +77,7 @@ class Iterate:
             for k, term in enumerate(form.priced)
             if kind_of(term.atom) == OTHER
         }
-        self.residual = np.inf
+        self.residual = self._least = np.inf
 
     @property
     def metric(self) -> Floats:
@@ -90,7 +91,11 @@ class Iterate:
     def advance(self) -> None:
         """Take a round of steps. Rounds grow longer, so that the steps change ever more rarely."""
         sides = (self._primal, self._dual), (self._dual, self._primal)
-        for side, other in sides if 0 < self.residual < np.inf else ():
+        # If the rows cannot hold, the duals run off, in a direction that only fixed steps settle.
+        running = self.residual > _RUNNING_OFF * self._least
+        self._running = self._running + 1 if running else 0
+        fixed = self._running % _ROUNDS_FIXED > _ROUNDS_FREE
+        for side, other in sides if 0 < self.residual < np.inf and not fixed else ():
             floor = _IDLE_SHARE * self.residual / (2 * max(len(side.values), 1))
             self._spread(adapt, side, other.move, floor, side is self._primal)
         for side, other in sides:
@@ -101,6 +106,7 @@ class Iterate:
         # Without relaxation, the last step ends within the limits of both sides.
         sums = [np.empty(len(side.atoms.kinds)) for side, _ in sides]
         self.residual = self._pass(1.0, *sums) + float(sums[0].sum() + sums[1].sum())
+        self._least = min(self._least, self.residual)
         self.passes += passes
 
     def _pass(self, relax: float, primal_sums: Floats, dual_sums: Floats) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import EPSILON, Floats
 from laspated_cvx._convex.atoms import Atom, Square
+from laspated_cvx._solvers.bounds.enclosure import tighten
 from laspated_cvx._solvers.bounds.fenchel import (
     Priced,
     fenchel_bound,
@@ -21,7 +22,7 @@ from laspated_cvx._solvers.split.iterate import Iterate
 from laspated_cvx._solvers.tracker import BaseTracker, Report
 
 # Constraints count as infeasible if they hold only this many times above or below likely values.
-_FAR_ABOVE, _FAR_BELOW = 1e9, 1e12
+_FAR_ABOVE, _FAR_BELOW = 1e6, 1e12
 
 
 class SplitTracker(BaseTracker[Point]):
@@ -29,6 +30,7 @@ class SplitTracker(BaseTracker[Point]):
 
     def __init__(self, rows: Rows, settings: Settings, report: Report, iterate: Iterate) -> None:
         self.rows, self.iterate, self.form = rows, iterate, iterate.form
+        self._row_duals: list[Floats] = []
         nowhere = Point(iterate.x, np.inf, 0.0)
         super().__init__(rows.problem, settings, report, self.form.constant, nowhere)
 
@@ -102,24 +104,33 @@ class SplitTracker(BaseTracker[Point]):
 
         return fenchel_bound(movable, at, form.own, ridge, self._enough)
 
+    @cached_property
+    def _implied_box(self) -> tuple[Floats, Floats]:
+        """The unknowns' limits, with those that the rows imply and that keep the logs finite."""
+        own, rows = self.form.own, self.rows
+        positive = np.minimum(self.iterate.likely / _FAR_BELOW, own.high)
+        low, high = np.maximum(own.low, np.where(own.count > 0, positive, -np.inf)), own.high.copy()
+        tighten(rows.matrix, np.zeros(()), *rows.limits, low, high)
+        return low, high
+
     def refutes(self) -> bool:
         """Tell whether the rows' duals prove that no point in the box meets the rows (Farkas).
 
-        They grow without end in that case, and soon drown what the objective adds to them.
+        They grow without end in that case. The proof is their growth since the last call.
         """
-        form, iterate, own = self.form, self.iterate, self.form.own
-        rows = self._priced(iterate.y)[len(form.terms) :]
+        form, iterate = self.form, self.iterate
+        now = [each.dual.copy() for each in self._priced(iterate.y)[len(form.terms) :]]
+        before, self._row_duals = self._row_duals or [0 * each for each in now], now
         slopes, sizes, least, size = *np.zeros((2, len(iterate.x))), 0.0, 0.0
-        for each in rows:
-            slopes += each.term.operator.adjoint(each.dual)
-            sizes += each.term.operator.absolute_adjoint(np.abs(each.dual))
-            values = each.term.atom.dual_value(each.dual)
+        for row, new, old in zip(form.rows, now, before, strict=True):
+            growth = np.clip(new - old, *row.atom.slope_range())
+            slopes += row.operator.adjoint(growth)
+            sizes += row.operator.absolute_adjoint(np.abs(growth))
+            values = row.atom.dual_value(growth)
             least, size = least + values.sum(), size + np.abs(values).sum()
         far = _FAR_ABOVE * max(np.abs(iterate.x).max(), iterate.likely.max(), iterate.spread)
-        low = np.maximum(
-            own.low,
-            np.where(own.count > 0, np.minimum(iterate.likely / _FAR_BELOW, own.high), -far),
-        )
-        ends = np.where(slopes > 0, low, np.minimum(own.high, far))
-        ends[slopes == 0] = 0
-        return bool(least + slopes @ ends > 1e4 * EPSILON * (size + sizes @ np.abs(ends)))
+        low, high = self._implied_box
+        ends = np.where(slopes > 0, np.maximum(low, -far), np.minimum(high, far))
+        margin = 64 * EPSILON * (size + sizes @ np.abs(ends))
+        crossed = np.any(low > high + ROW_TOLERANCE * np.abs(low))
+        return bool(crossed or least + slopes @ ends > margin + ROW_TOLERANCE * size)
