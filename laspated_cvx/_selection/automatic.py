@@ -7,6 +7,7 @@ import numpy as np
 from laspated_cvx._base.arrays import Floats, Seed
 from laspated_cvx._base.errors import warn
 from laspated_cvx._counts import Counts, arrays_of, layout_of
+from laspated_cvx._counts.folds import check_room, usual_folds
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
 from laspated_cvx._modeling.ratios import solve_ratio, stated_ratio
@@ -15,7 +16,6 @@ from laspated_cvx._results import Fit, with_identified
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
-from laspated_cvx._selection.folds import check_room, usual_folds
 from laspated_cvx._selection.ratio import check_observed, total_factor
 from laspated_cvx._selection.weights import choose_weights
 from laspated_cvx._solvers.outcome import Settings

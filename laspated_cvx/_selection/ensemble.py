@@ -7,7 +7,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._counts import Counts, arrays_of, with_values
-from laspated_cvx._selection.folds import Fold
+from laspated_cvx._counts.folds import Fold
 
 # A type with no events in a fold keeps this many, so that its rates stay positive.
 _TRACE = 0.01

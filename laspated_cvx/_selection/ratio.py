@@ -13,6 +13,7 @@ from laspated_cvx._base.labels import aligned
 from laspated_cvx._base.options import named
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.counts import check_counts
+from laspated_cvx._counts.folds import check_room, usual_folds
 from laspated_cvx._modeling import (
     Intensity,
     Model,
@@ -23,7 +24,6 @@ from laspated_cvx._modeling.recipes import is_zero
 from laspated_cvx._results import Fit
 from laspated_cvx._selection.ensemble import Ensemble
 from laspated_cvx._selection.factors import Factors
-from laspated_cvx._selection.folds import check_room, usual_folds
 from laspated_cvx._space import geometry_of
 
 # As a share of the mean. A zone without residents can still have events.

@@ -22,11 +22,11 @@ from laspated_cvx._base.labels import numbers
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.counts import check_counts
+from laspated_cvx._counts.folds import Split, check_room, checked_split, make_folds
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
 from laspated_cvx._modeling.path import built_model, follow
 from laspated_cvx._results import Fit
-from laspated_cvx._selection.folds import Split, check_room, checked_split, make_folds
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
 

@@ -9,7 +9,7 @@ import shapely
 from scipy import stats
 
 import laspated_cvx as lsp
-from laspated_cvx._selection.folds import make_folds, period_masks
+from laspated_cvx._counts.folds import make_folds, period_masks
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best .* is at the end of the range")
 

@@ -9,7 +9,7 @@ import numpy as np
 from laspated_cvx._base.arrays import Bools, Floats, Ints, Seed, generator
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._base.memory import check_memory
-from laspated_cvx._counts import Counts, arrays_of, with_values
+from laspated_cvx._counts.counts import Counts, arrays_of, with_values
 
 Split = Literal["auto", "periods", "blocks", "forward", "thinning"]
 MAX_FOLDS = 1000
