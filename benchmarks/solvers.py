@@ -1,7 +1,7 @@
 """The solvers against their peers, on the same data, in one run, to a relative gap of 1e-8.
 
 Each measurement runs in a process of its own, so that its peak memory is its own. Name some
-sections (grid, covariates, log, hex8, hex7, scale, start) to run only those.
+sections (grid, covariates, log, more, hex8, hex7, scale, start) to run only those.
 """
 
 import compileall
@@ -32,6 +32,23 @@ TOL = 1e-8
 HALF_HOURS = [t % 48 for t in range(336)]
 PATH = np.geomspace(0.01, 20, 20)
 SECONDS_PER_MEASUREMENT = 2.0
+# What is added to the base model, given the rates r and their differences d in time.
+MORE = {
+    "sum over zones ≤ 4": lambda r, d, data: [r.sum("zone") <= 4],
+    "sum over types ≤ 0.3": lambda r, d, data: [r.sum("type") <= 0.3],
+    "an order of types": lambda r, d, data: [r.isel(type=0) <= r.isel(type=1)],
+    "a ramp of ±0.02": lambda r, d, data: [d <= 0.02, d >= -0.02],
+    "first differences": lambda r, d, data: 100 * lsp.sum_squares(d),
+    "second differences": lambda r, d, data: (
+        100 * lsp.sum_squares(r.roll(time=1) - 2 * r + r.roll(time=-1))
+    ),
+    "a ratio of types": lambda r, d, data: (
+        100 * lsp.sum_squares(r.isel(type=0) - 0.5 * r.isel(type=1))
+    ),
+    "a ridge": lambda r, d, data: 100 * lsp.sum_squares(r),
+    "total variation": lambda r, d, data: lsp.smooth_zones(r, data, norm=1, factor=None),
+    "smooth_times": lambda r, d, data: 100 * lsp.smooth_times(r, data, factor=None),
+}
 TINY_SOLVE = (
     "import laspated_cvx as lsp; "
     "data = lsp.Counts.from_arrays([[[1, 2, 3], [0, 5, 1]]], 2, 1, edges=[(0, 1)]); "
@@ -56,6 +73,16 @@ def counts(name):
 def regularized(data, w=0.01, group_weight=0):
     groups = HALF_HOURS if group_weight else None
     return lsp.regularized_model(data, zone_weight=w, time_groups=groups, group_weight=group_weight)
+
+
+def extended(data, added):
+    """Return the base model with one more term, or more constraints."""
+    base = regularized(data)
+    r = base.variable
+    part = MORE[added](r, r - r.roll(time=1), data)
+    if isinstance(part, list):
+        return lsp.Model(base.loss, base.constraints + part)
+    return lsp.Model(base.loss + part, base.constraints)
 
 
 def covariates(data):
@@ -84,6 +111,10 @@ def ours(data, build=regularized, **options):
 
 def on_threads(data):
     return [ours(data, threads=2), ours(data, threads=1)]
+
+
+def in_turns(data, builds):
+    return [ours(data, build) for build in builds]
 
 
 def cold_and_warm(data):
@@ -163,6 +194,8 @@ def measure(instance, prepare, options):
     covariates(small).solve()
     if options.get("build") is log_linear:
         log_linear(lsp.Counts.from_arrays(np.ones((3, 4, 336)), 1, 1, edges=[(0, 1)])).solve()
+    if getattr(options.get("build"), "func", None) is extended:
+        ours(counts("grid"), options["build"])()
     instances = instance if isinstance(instance, list) else [instance]
     datasets = [counts(each) for each in instances]
     works = [prepare(data, **options) for data in datasets]
@@ -216,6 +249,29 @@ def grid():
     yield "grid: paper's method ÷ built-in", paper / own, "≥", 15
     yield "grid: plain CVXPY ÷ solver='clarabel'", plain.seconds / batched.seconds, "≥", 4
     yield "grid: the same, in memory", plain.megabytes / batched.megabytes, "≥", 3
+
+
+def more():
+    plain = run("base model, plain CVXPY, Clarabel", "grid", conic_peer, solver="CLARABEL").seconds
+    builds, times = {name: partial(extended, added=name) for name in MORE}, {}
+    for name in list(MORE)[:-1]:
+        times[name] = run(f"with {name}", "grid", ours, build=builds[name]).seconds
+        yield (
+            f"grid, {name}: plain CVXPY's base model ÷ built-in",
+            plain / times[name],
+            "≥",
+            15 if "ramp" in name else 40,
+        )
+    pair = [builds["first differences"], builds["smooth_times"]]
+    by_hand, named = run(["differences by hand", "smooth_times"], "grid", in_turns, builds=pair)
+    yield "grid: differences by hand ÷ smooth_times", by_hand.seconds / named.seconds, "≤", 2
+    pair = [partial(lsp.regularized_model, zone_weight=0.01, preserve_totals=True), regularized]
+    totals, base = run(["preserve_totals", "without"], "grid", in_turns, builds=pair)
+    yield "grid: preserve_totals ÷ base model", totals.seconds / base.seconds, "≤", 10
+    for name in ("total variation", "second differences"):
+        large = run(f"with {name}", "hex8", ours, build=builds[name])
+        yield f"{name}: hex8 ÷ grid", large.seconds / times[name], "≤", 40
+        yield f"hex8, {name}: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 300
 
 
 def covariate_model():
@@ -300,7 +356,7 @@ def ticks():
 def main(names):
     began = ticks()
     sections = {"grid": grid, "covariates": covariate_model, "log": log_link}
-    sections |= {"hex8": hex8, "hex7": hex7}
+    sections |= {"more": more, "hex8": hex8, "hex7": hex7}
     if not RIO.is_dir():
         print("The Rio counts are absent (set LASPATED_DATA), so their sections are skipped.")
         sections = {}

@@ -5,10 +5,11 @@ from functools import partial
 from numbers import Real
 
 import numpy as np
+import xarray as xr
 
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.options import named
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.covariates import Covariates
 from laspated_cvx._counts.grouping import Labels
 from laspated_cvx._modeling.expression import Constraint
@@ -121,10 +122,11 @@ def covariate_model(
 
 
 def _totals(rate: Intensity, data: Counts, floor: float) -> Constraint:
-    cells = ["zone", "time"]
-    events = data.arrivals.sum(cells).clip(min=floor * data.exposure.sum(cells))
-    fitted = (rate * data.exposure).sum(cells)
-    return (fitted == events.rename("Σ M")).named("totals")
+    exposure, cells = data.exposure, ["zone", "time"]
+    least = floor * exposure.to_numpy().sum((1, 2))
+    events = np.maximum(arrays_of(data).arrivals.sum((1, 2)), least)
+    totals = xr.DataArray(events, {"type": exposure.get_index("type")}, "type", "Σ M")
+    return ((rate * exposure).sum(cells) == totals).named("totals")
 
 
 def is_zero(weight: object) -> bool:

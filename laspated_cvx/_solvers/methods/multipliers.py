@@ -68,6 +68,9 @@ class Multipliers(Method):
                 if outcome is not None:
                     return outcome
             accuracy = min(accuracy, max(1e-3 * foretold, 0.3) * settings.tol)
+            # A sum of rates goes as one over their cost, so this is the secant of its reciprocal.
+            bend = (values if before is None else before[1]) / wanted
+            step *= np.where(bend > 0, bend.clip(0.25, 4), 1.0)
             before, prices = (prices, values), sums.stepped(prices, step)
             prices[(wanted > low) & (wanted < high)] = 0
             if (changed := priced.with_cost(sums.costs(prices))) is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from laspated_cvx._convex.affine import Affine
 from laspated_cvx._convex.atoms import Atom, Poisson, Square
-from laspated_cvx._convex.operators import Shape
+from laspated_cvx._convex.operators import Shape, flattened
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import unit_poisson
 from laspated_cvx._convex.terms import Summand
@@ -77,11 +77,15 @@ class SplitForm:
     @cached_property
     def own(self) -> Poisson:
         """The cost, the events and the limits of every unknown."""
-        flats = [atom.flat(shape) for atom, shape in self.blocks]
-        if len(flats) == 1:
-            return flats[0]
-        parts = zip(*((each.cost, each.count, each.low, each.high) for each in flats), strict=True)
-        return Poisson(*map(np.concatenate, parts))
+        joined = []
+        for name in ("cost", "count", "low", "high"):
+            parts = [(getattr(atom, name), shape) for atom, shape in self.blocks]
+            if len(parts) == 1 and (array := np.asarray(parts[0][0])).size == 1:
+                joined.append(np.broadcast_to(array.ravel(), self.whole.inputs))
+            else:
+                flats = [flattened(*each) for each in parts]
+                joined.append(flats[0] if len(flats) == 1 else np.concatenate(flats))
+        return Poisson(*joined)
 
     @property
     def has_empty_limits(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._convex.atoms import Atom, LogPoisson, Poisson
 from laspated_cvx._convex.operators import Shape, flattened
-from laspated_cvx._solvers.compile import kernel_input
+from laspated_cvx._solvers.operator_form import Composed
 from laspated_cvx._solvers.split.form import SplitForm
 from laspated_cvx._solvers.split.runs import RunOperator, Runs, absolute
 from laspated_cvx._solvers.split.steps import (
@@ -46,9 +46,10 @@ class Iterate:
         duals: Sequence[Steps] | None = None,
     ) -> None:
         self.form, self._workers, self.passes, self._running = form, workers, 0, 0
-        self.likely, scale = _first_guess(form)
+        likely, scale = _first_guess(form)
+        self.likely = likely.astype(np.float32)
         self.spread = float(scale.max())
-        self.x = np.clip(self.likely if start is None else start, form.own.low, form.own.high)
+        self.x = np.clip(likely if start is None else start, form.own.low, form.own.high)
         self.y, self._ahead = np.zeros(form.whole.size), np.empty(len(self.x))
         own = packed([(atom, np.zeros(()), shape) for atom, shape in form.blocks])
         priced = packed([(each.atom, each.offset, each.operator.shape) for each in form.priced])
@@ -58,19 +59,12 @@ class Iterate:
         given = iter(duals or ())
         for term, span in zip(form.priced, form.spans, strict=True):
             shape = term.operator.shape
-            own_scale = np.sqrt(_likely(term.atom, shape)[1])
-            if not own_scale.all():
-                # Such a dual gets the scale at which it would move its row as the unknowns do.
-                assert isinstance(term.operator, RunOperator)
-                reach = term.operator.absolute_apply(scale**2, 2)
-                reach = term.operator.absolute_apply(scale) / np.where(reach > 0, reach, np.inf)
-                own_scale = np.where(own_scale > 0, own_scale, reach * _binds(term.atom))
+            self._dual.scale[span].reshape(shape)[...] = _dual_scale(term, scale)
             if duals is not None and keeps_duals(term.atom):
                 self.y[span] = next(given).ravel()
             elif start is not None and term.atom.smooth:
                 slopes = np.nan_to_num(term.atom.slope(term.image(self.x)), posinf=0, neginf=0)
                 self.y[span] = flattened(slopes, shape)
-            self._dual.scale[span].reshape(shape)[...] = np.clip(own_scale, *SCALES)
         # The atoms that have no compiled prox, by number, each with its latest prox.
         self._others = {
             k: term.image(self.x)
@@ -112,9 +106,9 @@ class Iterate:
     def _pass(self, relax: float, primal_sums: Floats, dual_sums: Floats) -> float:
         """Take one step on each side. Return the residual that the kernels have not summed."""
         dual, residual = self._dual, 0.0
-        self._spread(half_step, self._primal, kernel_input(self.y), self._ahead, relax, primal_sums)
+        self._spread(half_step, self._primal, self.y, self._ahead, relax, primal_sums)
         before = {k: self.y[self.form.spans[k]].copy() for k in self._others}
-        self._spread(half_step, dual, kernel_input(self._ahead), _NONE, relax, dual_sums)
+        self._spread(half_step, dual, self._ahead, _NONE, relax, dual_sums)
         for k, old in before.items():
             span, near = self.form.spans[k], self._others[k]
             v, steps = self.y[span], dual.step[span].astype(float)
@@ -147,10 +141,17 @@ def keeps_duals(atom: Atom) -> bool:
     return not atom.smooth or (isinstance(atom, Poisson) and not atom.cost.any())
 
 
-def _binds(atom: Atom) -> Floats:
-    """Mark the entries whose duals can be other than zero."""
-    least, most = atom.slope_range()
-    return 1.0 * ((least != 0) | (most != 0))
+def _dual_scale(term: Composed, of_unknowns: Floats) -> Floats:
+    """Return the root of the curvature or, without any, what moves a row as its unknowns do."""
+    operator, (least, most) = term.operator, term.atom.slope_range()
+    assert isinstance(operator, RunOperator)
+    scale = np.sqrt(_likely(term.atom, operator.shape)[1])
+    if (flat := (scale == 0) & (least < most)).any():
+        reach = operator.absolute_apply(of_unknowns)
+        np.divide(reach, operator.absolute_apply(of_unknowns**2, 2), out=reach, where=reach > 0)
+        np.copyto(reach, scale, where=~flat)
+        return np.clip(reach, *SCALES, out=reach)
+    return np.asarray(np.clip(scale, *SCALES))
 
 
 def _side(matrix: Runs, atoms: Atoms, values: Floats) -> Side:

@@ -19,7 +19,7 @@ Steps = NDArray[np.float32]
 _POISSON, _INTERVAL, _SQUARE, _ABS, OTHER = range(5)
 _OFFSET = 4
 SCALES = np.float32(1e-15), np.float32(1e15)
-_LARGEST_RATIO = np.float32(16)
+_RATIOS = np.float32(1 / 16), np.float32(16)
 
 
 class Atoms(NamedTuple):
@@ -143,10 +143,10 @@ def _record(side: Side, first: int, before: Floats) -> float:
     )
     total = 0.0
     for k in range(len(before)):
-        square = (now[k] - before[k]) ** 2
-        total += square / step[k]
+        share = (now[k] - before[k]) ** 2 / (np.float64(scale[k]) * step[k])
+        total += share * scale[k]
         # Subnormal numbers are slow.
-        move[k] = square / scale[k] if square > 1e-36 * scale[k] else 0.0
+        move[k] = share * step[k] if share * step[k] > 1e-36 else 0.0
     return total
 
 
@@ -180,10 +180,10 @@ def half_step(
 def _rebalance(side: Side, first: int, pulls: Floats, floor: float, gentle: bool) -> None:
     scale, step, move = side.scale[first:], side.step[first:], side.move[first:]
     for k in range(len(pulls)):
-        own = np.float64(move[k]) * scale[k] / step[k]
-        ratio = np.float32((own + floor) / (scale[k] * pulls[k] + floor))
-        ratio = ratio if ratio < _LARGEST_RATIO else _LARGEST_RATIO
-        factor = np.sqrt(np.sqrt(ratio if ratio > 1 / _LARGEST_RATIO else 1 / _LARGEST_RATIO))
+        own = np.float64(move[k]) * scale[k] + floor * step[k]
+        ratio = np.float32(own / ((scale[k] * pulls[k] + floor) * step[k]))
+        ratio = ratio if ratio < _RATIOS[1] else _RATIOS[1]
+        factor = np.sqrt(np.sqrt(ratio if ratio > _RATIOS[0] else _RATIOS[0]))
         new = scale[k] * (np.sqrt(factor) if gentle else factor)
         new = new if new > SCALES[0] else SCALES[0]
         scale[k] = new if new < SCALES[1] else SCALES[1]
@@ -194,7 +194,7 @@ def _set_steps(side: Side, first: int, sums: Floats) -> None:
     scale, step = side.scale[first:], side.step[first:]
     for k in range(len(sums)):
         # An entry that nothing touches still needs a finite step.
-        step[k] = 0.999 * scale[k] / (sums[k] + 1e-6 / scale[k])
+        step[k] = 0.999 * scale[k] * scale[k] / (sums[k] * scale[k] + 1e-6)
 
 
 @kernel

@@ -108,7 +108,7 @@ class SplitTracker(BaseTracker[Point]):
     def _implied_box(self) -> tuple[Floats, Floats]:
         """The unknowns' limits, with those that the rows imply and that keep the logs finite."""
         own, rows = self.form.own, self.rows
-        positive = np.minimum(self.iterate.likely / _FAR_BELOW, own.high)
+        positive = np.minimum(self.iterate.likely.astype(float) / _FAR_BELOW, own.high)
         low, high = np.maximum(own.low, np.where(own.count > 0, positive, -np.inf)), own.high.copy()
         tighten(rows.matrix, np.zeros(()), *rows.limits, low, high)
         return low, high
