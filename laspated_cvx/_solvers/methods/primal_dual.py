@@ -20,8 +20,9 @@ from laspated_cvx._solvers.task import Task
 FEW_RATES, FEW_OTHERS = 1000, 50_000
 # Beyond this many unknowns it is no way out.
 _TOO_MANY_TO_FACTORISE = 1_000_000
-# Passes: the most, and how many must go by without progress before the method gives up.
-_MOST_PASSES, _PATIENCE = 100_000, 2000
+# It gives up after so many passes without progress, or after about as many in all as interior
+# steps would be worth.
+_PATIENCE, _PASSES_PER_UNKNOWN = 2000, 0.25
 _REPAIR_PASSES, _ROUNDS_BETWEEN_REFUTATIONS, _FIRST_LOOK = 40, 8, 32
 
 
@@ -87,7 +88,7 @@ def _solve(tracker: SplitTracker) -> bool:
         rounds += 1
         if iterate.residual < least / 2:
             least, since = iterate.residual, iterate.passes
-        stuck = iterate.passes > min(2 * since + _PATIENCE, _MOST_PASSES)
+        stuck = iterate.passes > _PATIENCE + min(2 * since, _PASSES_PER_UNKNOWN * len(iterate.x))
         last = stuck or not 1e-30 * events < iterate.residual < np.inf
         doubtful = tracker.upper == np.inf and tracker.form.rows
         if doubtful and (last or rounds % _ROUNDS_BETWEEN_REFUTATIONS == 0) and tracker.refutes():

@@ -27,7 +27,7 @@ from laspated_cvx._solvers.workers import Workers
 # These were set by counting the passes over thirty models on Rio's grid.
 _RELAXATION, _FEWEST_PASSES, _GROWTH, _IDLE_SHARE = 1.7, 10, 0.03, 0.03
 # A thread is worth waking for this many entries.
-_ENTRIES_PER_THREAD = 200_000
+_ENTRIES_PER_THREAD = 500_000
 _RUNNING_OFF, _ROUNDS_FREE, _ROUNDS_FIXED = 1e6, 8, 48
 _NONE = np.zeros(0)
 
