@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from laspated_cvx._base.arrays import EPSILON, Floats
-from laspated_cvx._convex.atoms import Square
+from laspated_cvx._convex.atoms import Abs, Square
 from laspated_cvx._convex.operators import Matrix
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._solvers.bounds.cuts import CuttingPlanes
@@ -287,11 +287,18 @@ class SparseTracker(BaseTracker[Evaluation]):
         given, prices = prices, np.where(np.abs(prices) * sizes[n:] > 1e-3 * apart, prices, 0.0)
         weight = np.where(flat.low[n:] == flat.high[n:], events / sizes[n:] ** 2, 1e3 * prices**2)
 
-        def priced() -> list[Priced]:
+        def priced(bold: bool) -> list[Priced]:
             rows, *rest = (Priced.tangent(term, at.z) for term in self._terms)
             for k, (atom, cells) in enumerate(flat.others, 1):
-                if not atom.smooth:  # it holds its row at zero, as an equation would
-                    rest[k] = Priced(rest[k].term, given[cells - n], events / sizes[cells] ** 2)
+                if isinstance(atom, Abs):
+                    # Boldly, a dual buys room at the ends of its range with a little of the gap.
+                    spare = 0.1 * bold * (self.best.value - self._enough) / len(flat.kinks[0])
+                    room = spare / np.maximum(np.abs(at.cells[cells]), 1e-300)
+                    most = atom.weight - np.minimum(room, 0.1 * atom.weight)
+                    duals = np.clip(given[cells - n], -most, most)
+                    rest[k] = Priced(
+                        rest[k].term, duals, events / sizes[cells] ** 2, 1e-13 if bold else 1e-6
+                    )
             return [Priced(rows.term, rows.dual + prices, rows.weight + weight), *rest]
 
         # A rate of its own keeps the cap that the level set gives it.
@@ -299,7 +306,13 @@ class SparseTracker(BaseTracker[Evaluation]):
         own = replace(
             own, high=np.where((own.cost > 0) & (own.low >= 0), self.box.high[:n], own.high)
         )
-        return fenchel_bound(priced, at, own, ridge_of(self._terms[1]), self._enough)
+        bound, ridge = -np.inf, ridge_of(self._terms[1])
+        for bold in (False, True) if len(flat.kinks[0]) else (False,):
+            if bound < self._enough:
+                bound = max(
+                    bound, fenchel_bound(partial(priced, bold), at, own, ridge, self._enough)
+                )
+        return bound
 
 
 Tracker = OperatorTracker | SparseTracker

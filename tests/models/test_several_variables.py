@@ -44,7 +44,7 @@ def differences(shape, axis, pairs):
     return first - second
 
 
-def twins(seed):
+def twins(seed, kinks=False):
     rng = np.random.default_rng(seed)
     hours = rng.integers(1, 6, TIMES) * (rng.random(TIMES) > 0.1) * np.ones(SHAPE)
     arrivals = rng.poisson(rng.gamma(2, 10 ** rng.uniform(-0.7, 1), SHAPE) * hours)
@@ -73,6 +73,14 @@ def twins(seed):
             ring = [(t, (t + 1) % own.shape[-1]) for t in range(own.shape[-1])]
             penalties.append((w := weight()) * lsp.smooth_times(own, data))
             theirs += w * cp.sum_squares(differences(own.shape, len(dims) - 1, ring) @ twin)
+        if kinks and (len(pairs) == 1 or rng.random() < 0.7):
+            kind, w = rng.integers(2) if dims else 0, weight()
+            if kind and "zone" in dims:
+                penalties.append(w * lsp.smooth_zones(own, data, norm=1))
+                theirs += w * cp.norm1(differences(own.shape, dims.index("zone"), edges) @ twin)
+            else:
+                penalties.append(w * lsp.sum_abs(own - 0.1 * kind))
+                theirs += w * cp.norm1(twin - 0.1 * kind)
         if len(pairs) > 1 and rng.random() < 0.2:
             constraints.append(own >= 0)
             limits.append(twin >= 0)
@@ -101,8 +109,8 @@ def twins(seed):
     return Twins(model, cp.Problem(cp.Minimize(theirs), limits), pairs, rates)
 
 
-def check_twins(seed):
-    case = twins(seed)
+def check_twins(seed, kinks):
+    case = twins(seed, kinks)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         optimum = case.problem.solve("CLARABEL")
@@ -116,7 +124,8 @@ def check_twins(seed):
     for fit in fits:
         assert fit.certificate.upper == pytest.approx(optimum, abs=2e-5 * size)
     fits += [solve(case.model, max_iter=most) for most in (0, 1, 2, 4)]
-    fits.append(solve(case.model, variant="boundary", max_iter=3))
+    if not kinks:
+        fits.append(solve(case.model, variant="boundary", max_iter=3))
     assert all(np.isfinite(fit.certificate.lower) for fit in fits)
     fits.append(solve(case.model, bound=["linear", "cutting_plane"][seed % 2], max_iter=3))
     least = min(case.at(fit) for fit in fits)
@@ -132,5 +141,6 @@ def check_twins(seed):
 
 
 @pytest.mark.parametrize("seed", range(36))
-def test_every_solver_and_every_iterate_agrees_with_plain_cvxpy(seed):
-    check_twins(seed)
+@pytest.mark.parametrize("kinks", [False, True])
+def test_every_solver_and_every_iterate_agrees_with_plain_cvxpy(seed, kinks):
+    check_twins(seed, kinks)

@@ -185,16 +185,17 @@ def _propagate(
 def _normal_equations(
     rows: tuple[Ints, Ints, Floats], weights: Floats, place: Ints, jointly: bool, width: int
 ) -> tuple[Floats, Floats]:
-    """Return the rows of GᵀG within their blocks, and the most that |Gᵀ G z| can be."""
+    """Return GᵀG's upper triangle within its blocks, and the most that |Gᵀ G z| can be."""
     starts, columns, values = rows
     gram, reach = np.zeros((len(place), width)), np.zeros(len(place))
     for row, weight in enumerate(weights):
-        for a in range(starts[row], starts[row + 1]):
-            k, value = columns[a], values[a] * weight
+        first, last = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        for a in range(first, last):
+            k, value = np.uint64(columns[a]), values[a] * weight
             if place[k] >= 0:
                 reach[k] = max(reach[k], abs(value)) if jointly else reach[k] + abs(value)
-                for b in range(starts[row], starts[row + 1]):
-                    gram[k, place[columns[b]]] += value * values[b] * weight
+                for b in range(a, last):
+                    gram[k, np.uint64(place[np.uint64(columns[b])])] += value * weight * values[b]
     return gram, reach
 
 
@@ -206,6 +207,7 @@ def _invert(
     Each |G z| is at most 1, or with ``jointly`` their sum is. A block that is too large or too
     near singular to invert reliably keeps its limits.
     """
+    matrix.sort_indices()
     if not weights.all():
         matrix, weights = matrix[weights > 0], weights[weights > 0]
     labels = label_columns(matrix)
@@ -219,6 +221,7 @@ def _invert(
         place[members] = np.arange(width)
         gram, reach = _normal_equations(rows, weights, place, jointly, width)
         gram = gram[members]
+        gram += np.triu(gram, 1).mT
         unit = np.sqrt(np.einsum("bii->bi", gram))
         usable = (unit > 0).all(axis=1)
         unit[~usable] = 1

@@ -42,6 +42,7 @@ class Priced:
     term: Composed
     dual: Floats
     weight: Floats
+    largest_correction: float = _LARGEST_CORRECTION
 
     @classmethod
     def tangent(cls, term: Composed, z: Floats) -> "Priced":
@@ -58,7 +59,7 @@ class Priced:
         for atom, (dual, weight) in self.pieces():
             for end in atom.slope_range():
                 if np.isfinite(end).any():
-                    np.minimum(weight, (dual - end) ** 2 / _LARGEST_CORRECTION, out=weight)
+                    np.minimum(weight, (dual - end) ** 2 / self.largest_correction, out=weight)
 
     def move(self, step: Floats, land: bool) -> bool:
         """Move the duals against a step in the unknowns. Tell whether their range held any back."""

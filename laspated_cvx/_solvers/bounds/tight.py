@@ -62,7 +62,7 @@ class Structure:
         squares = self.flat.squares
         return not (
             self.flat.count[self.flat.size :].any()
-            or self.flat.others
+            or self.flat.smooth_others
             or self.flat.square_offset.any()
             or np.any(np.diff(squares.indptr) != 2)
             or np.any(squares.data[::2] != -squares.data[1::2])
@@ -119,12 +119,17 @@ class Structure:
         part = self.parts.of_variable
         return np.maximum(low, np.minimum(bottom, top)[part]), np.minimum(high, top[part])
 
-    def usable(self, multipliers: Floats) -> Floats:
-        """Drop the multipliers of limits that do not exist. Keep a kink's within its weight."""
+    def usable(self, multipliers: Floats, logs: bool = False) -> Floats:
+        """Drop the multipliers of limits that do not exist. Keep a kink's within its weight.
+
+        With ``logs``, the rows that have one keep theirs: it only tilts the log's tangent.
+        """
         flat, n = self.flat, self.flat.size
         absent = np.where(multipliers > 0, flat.high[n:] == np.inf, flat.low[n:] == -np.inf)
         kinks, weights = flat.kinks
         absent[kinks] = False
+        if logs:
+            absent &= flat.count[n:] == 0
         usable = np.where(absent | ~np.isfinite(multipliers), 0.0, multipliers)
         usable[kinks] = np.clip(usable[kinks], -weights, weights)
         return usable
@@ -149,7 +154,7 @@ class Structure:
 
     def tight(self, at: Evaluation, multipliers: Floats, box: Enclosure) -> float:
         """Return the bound. A part whose bound is infinite falls back on its least value."""
-        multipliers, n = self.usable(multipliers), self.flat.size
+        multipliers, n = self.usable(multipliers, logs=True), self.flat.size
         gaps, rounding = self._gaps(at, multipliers, box)
         if (unbounded := np.isinf(box.low[:n]) | np.isinf(box.high[:n])).any():
             rest, multipliers = self.released(at, multipliers, unbounded)

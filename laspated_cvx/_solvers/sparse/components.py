@@ -9,7 +9,7 @@ from scipy import sparse
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._convex.atoms import Atom
 from laspated_cvx._convex.sparse_form import SparseForm
-from laspated_cvx._solvers.compile import kernel
+from laspated_cvx._solvers.compile import kernel, kernel_input
 
 
 @kernel
@@ -17,8 +17,10 @@ def _join(parent: Ints, starts: Ints, columns: Ints) -> None:
     """Merge the sets of the columns in each row. A set's root is its least member."""
     for row in range(len(starts) - 1):
         joined = -1
-        for entry in range(starts[row], starts[row + 1]):
-            root = columns[entry]
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            root = parent[np.uint64(columns[entry])]
+            if root == joined:
+                continue
             while parent[root] != root:
                 parent[root] = parent[parent[root]]
                 root = parent[root]
@@ -37,6 +39,18 @@ def _number(parent: Ints) -> None:
             count += 1
         else:
             parent[node] = parent[parent[node]]
+
+
+@kernel
+def _add_up(labels: Ints, values: Floats, sums: Floats) -> None:
+    """Do what bincount does, but without a trip to memory while the label stays the same."""
+    label, total = 0, 0.0
+    for k, value in enumerate(values):
+        if labels[k] != label:
+            sums[label], label = total, labels[k]
+            total = sums[label]
+        total += value
+    sums[label] = total
 
 
 def _labels(size: int, rows: list[tuple[Ints, Ints]]) -> Ints:
@@ -87,7 +101,8 @@ class Components:
 
     def sum(self, by_cell: Floats | Bools, by_square: Floats | None = None) -> Floats:
         """Add up within each part."""
-        sums = np.bincount(self.of_cell[: len(by_cell)], by_cell, self.count).astype(float)
+        sums = np.zeros(self.count)
+        _add_up(kernel_input(self.of_cell), kernel_input(np.asarray(by_cell, float)), sums)
         if by_square is not None and len(by_square):
             sums += np.bincount(self.of_square, by_square, self.count)
         return sums

@@ -1,237 +1,314 @@
 """Primal-dual Newton steps through the interior, for any sparse form.
 
-Each finite limit of a cell is a pair with slack × dual → 0. Each log term is a pair too, with
-cell × dual → count, which is what makes a line search needless.
+The rows' cells are eliminated, so that a step solves normal equations in the unknowns alone. An
+absolute value w |u| is w (p + q) / 2 with u = (p - q) / 2, for two more cells that stay positive.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-import qdldl
 from scipy import sparse
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._convex.sparse_form import SparseForm
+from laspated_cvx._solvers.compile import kernel
 from laspated_cvx._solvers.sparse.components import Components
+from laspated_cvx._solvers.sparse.pairs import Pairs, aim, follow, linearise, step
+from laspated_cvx._solvers.sparse.row_groups import (
+    NormalSystem,
+    RowGroups,
+    add_adjoint,
+    add_product,
+)
 
 _MOST_STEPS = 120
 _TO_BOUNDARY = 0.995
 _FINISHED = 1e-19
-_FIXED = 1e40
+_FIXED, _FLAT = 1e40, 1e-30
 _REFINEMENTS = 3
-_SHIFT = 1e-8
+# A row's weight is at most this many times its price, or it would drown all others.
+_STIFFNESS, _QUICK_STIFFNESS = 1e8, 1e11
+# Aiming this far inside keeps inequalities true however their sums are rounded.
+_MARGIN = 1e-13
 _MOST_HALVINGS = 60
 
 
-class _System:
-    """[D + Q, Rᵀ; R, -1/D], whose pattern is ordered once and factorised at every step."""
+class _Rows(NamedTuple):
+    """The rows' parts of a Newton step. A row's cell lies ``apart`` under the row's value."""
 
-    def __init__(self, hessian: sparse.sparray, rows: sparse.sparray) -> None:
-        self._size = hessian.shape[0]
-        self._fixed = sparse.block_array([[hessian, rows.T], [rows, None]], format="csr")
-        self._upper = (sparse.triu(self._fixed, 1) + sparse.eye_array(sum(rows.shape))).tocsc()
-        self._upper.sort_indices()
-        self._factor: qdldl.Solver | None = None
-
-    def factorise(self, curvature: Floats) -> None:
-        size = self._size
-        self._diagonal = np.concatenate([curvature[:size], -1 / curvature[size:]])
-        whole = self._fixed.diagonal() + self._diagonal
-        # The shifts make every order of pivots safe; refinement takes them out again.
-        whole[:size] += 1e-14 * whole[:size] + _SHIFT
-        whole[size:] -= _SHIFT
-        self._upper.data[self._upper.indptr[1:] - 1] = whole
-        if self._factor is None:
-            self._factor = qdldl.Solver(self._upper, upper=True)
-        else:
-            self._factor.update(self._upper, upper=True)
-
-    def solve(self, right: Floats) -> Floats:
-        assert self._factor is not None
-        solution = self._factor.solve(right)
-        for _ in range(_REFINEMENTS):
-            solution += self._factor.solve(
-                right - self._fixed @ solution - self._diagonal * solution
-            )
-        return solution
+    part: Ints
+    least_cap: Floats  # on its weight, for it to prevail over heavy squares
+    apart: Floats
+    prices: Floats
+    slopes: Floats
+    curvature: Floats
+    share: Floats  # of a row's move that its cell follows
+    give: Floats
+    moves: Floats
 
 
-class _Path:
-    """The iterate, in units in which cells and the objective per cell are near 1."""
+@kernel
+def _weigh(rows: _Rows, stiffness: float, weights: Floats) -> None:
+    """Find each row's weight in the normal equations: its curvature, up to a cap."""
+    for k in range(len(weights)):
+        cap = stiffness * max(1.0, abs(rows.prices[k]), abs(rows.slopes[k])) + rows.least_cap[k]
+        rows.give[k] = inverse = 1 / (cap + rows.curvature[k])
+        rows.share[k], weights[k] = cap * inverse, cap * inverse * rows.curvature[k]
 
-    def __init__(self, flat: SparseForm, parts: Components, sizes: Floats, start: Floats) -> None:
-        n = flat.size
-        self.parts, self.sizes, self.n = parts, sizes, n
-        cells_in_part = np.bincount(parts.of_cell)
-        self.unscaled_form, at = flat, flat.cells(start)
-        others = flat.of_smooth(lambda atom, own: atom.size(at[own]))
-        unit = parts.sum(np.abs(flat.cost) * sizes + flat.count + others) / cells_in_part
-        self.unit = np.where(unit > 0, unit, 1.0)[parts.of_cell]
-        columns = sparse.diags_array(sizes[:n])
-        self.flat = flat = SparseForm(
-            flat.cost * sizes / self.unit,
-            flat.count / self.unit,
-            flat.low / sizes,
-            flat.high / sizes,
-            sparse.diags_array(1 / sizes[n:]) @ flat.rows @ columns,
-            flat.shift / sizes[n:],
-            flat.squares @ columns,
-            flat.square_offset,
-            flat.weights / np.where(unit > 0, unit, 1.0)[parts.of_square],
+
+@kernel
+def _settle(rows: _Rows, apart: Floats, prices: Floats, forces: Floats) -> None:
+    """Find the cells' moves and the rows' new prices, if the unknowns stay where they are."""
+    for k in range(len(forces)):
+        move = rows.share[k] * apart[k] - rows.give[k] * (rows.slopes[k] - prices[k])
+        rows.moves[k], forces[k] = move, rows.slopes[k] + rows.curvature[k] * move
+
+
+@kernel
+def _step_rows(rows: _Rows, primal: Floats, dual: Floats, cells: Floats) -> None:
+    for k in range(len(cells)):
+        part = np.uint64(rows.part[k])
+        if primal[part] > 0:
+            cells[k] += primal[part] * rows.moves[k]
+            price = rows.slopes[k] + rows.curvature[k] * rows.moves[k]
+            rows.prices[k] += dual[part] * (price - rows.prices[k])
+
+
+class InteriorPath:
+    """The iterate, in units in which cells and the objective per cell are near 1.
+
+    Its cells are the unknowns, the rows in the order of their groups, and every p and q.
+    A ``quick`` path aims inside the rows' limits, and refines steps only if rows are long.
+
+    Attributes
+    ----------
+    goal
+        The least gap to aim at. Steps that arrive there are whole, and leave exact multipliers.
+    gap, shortest
+        The gap that the last step has left, if it was whole, and its least length in any part.
+    worth
+        The size of the objective's terms, at the cells' likely sizes.
+    """
+
+    def __init__(
+        self, flat: SparseForm, parts: Components, sizes: Floats, start: Floats, quick: bool = False
+    ) -> None:
+        n, m = self.n, self.m = flat.size, len(flat.cost)
+        self.flat, self.parts, self.gap, self.shortest, self.goal = flat, parts, np.inf, 0.0, 0.0
+        worth, cells_in_part = np.abs(flat.cost) * sizes + flat.count, np.bincount(parts.of_cell)
+        if flat.smooth_others:
+            at = flat.cells(start)
+            worth += flat.of_smooth(lambda atom, own: atom.size(at[own]))
+        unit = parts.sum(worth) / cells_in_part
+        self.worth = float(worth.sum())
+        self.unit = np.where(unit > 0, unit, 1.0)
+        spans = flat.magnitudes(sizes[:n])
+        sizes = np.where(spans > 0, spans, sizes)
+        self.groups = RowGroups.of(flat.rows, 1 / sizes[n:], sizes[:n])
+        self.order = order = np.append(np.arange(n), n + self.groups.order)
+        self.place = np.empty(m, np.intp)
+        self.place[order] = np.arange(m)
+        self.kinks = kinks = self.place[n + flat.kinks[0]]
+        self.others = [(atom, self.place[at]) for atom, at in flat.smooth_others]
+        self.sizes = sizes = sizes[order]
+        self.part = part = parts.of_cell[order]
+        self.per_unit = per_unit = (1 / self.unit)[part]
+        self.shift = flat.shift[self.groups.order] / sizes[n:]
+
+        entries = flat.squares.data * sizes[flat.squares.indices]
+        self.squares = sparse.csr_array(
+            (entries, flat.squares.indices, flat.squares.indptr), flat.squares.shape
         )
-        hessian = flat.squares.T @ sparse.diags_array(2 * flat.weights) @ flat.squares
-        self.system = _System(hessian, flat.rows)
+        self.bends = 2 * flat.weights / self.unit[parts.of_square]
+        self.pulls = (self.squares.T * self.bends).tocsr()
+        hessian = self.pulls @ self.squares
+        self.system = NormalSystem(hessian, self.groups)
+        self.refinements = 0 if quick and not len(self.system.long_rows) else _REFINEMENTS
 
-        self.fixed = flat.high - flat.low <= 1e-14 * np.abs(
-            np.where(flat.low > -np.inf, flat.low, 0)
-        )
-        inset = np.minimum(0.3, 0.25 * (flat.high - flat.low))
-        inside = flat.low + inset, flat.high - inset
-        self.cells = np.clip(
-            flat.cells(np.clip(start / sizes[:n], *(s[:n] for s in inside))), *inside
-        )
-        kinds = np.isfinite(flat.low), np.isfinite(flat.high), flat.count > 0
-        lows, highs, logs = (np.flatnonzero(kind & ~self.fixed) for kind in kinds)
-        kinks, weights = self.unscaled_form.kinks
-        self.kinks = kinks = kinks + n
-        self.weights = weights * sizes[kinks] / self.unit[kinks]
-        lists = kinks, kinks, lows, highs, logs
-        self.cell = np.concatenate(lists)
-        self.sign = np.repeat([1.0, -1.0, 1.0, -1.0, 1.0], [len(each) for each in lists])
-        self.limits = np.arange(len(self.cell)) < len(self.cell) - len(logs)
-        self.counts = np.where(self.limits, 0.0, flat.count[self.cell])
-        self.part = parts.of_cell[self.cell]
-        pull = np.abs(flat.square_gradient(flat.residuals(self.cells[:n])))
-        height = np.abs(self.cells[kinks])
-        kinked = np.bincount(parts.of_cell[kinks], self.weights * height, parts.count)
-        barrier = 1 + (parts.sum(pull) + kinked) / cells_in_part
-        width = barrier[parts.of_cell[kinks]] / self.weights
-        roof = width + np.hypot(width, height)
-        anchors = [-roof, roof, flat.low[lows], flat.high[highs], np.zeros(len(logs))]
-        self.slack = self.sign * (self.cells[self.cell] - np.concatenate(anchors))
-        self.dual = np.where(self.limits, barrier[self.part], self.counts) / self.slack
-        self.prices = np.zeros(len(flat.shift))
-        # A cell that nothing else holds would be pushed away by its one limit for ever.
-        self.restraint = (kinds[0] * 1.0 - kinds[1]) * (flat.cost == 0)
+        low, high = flat.low[order] / sizes, flat.high[order] / sizes
+        room = high - low
+        fixed = room <= 1e-14 * np.abs(np.where(low > -np.inf, low, 0))
+        self.fixed = np.flatnonzero(fixed)
+        if quick:
+            margin = _MARGIN * (room[n:] > 8 * _MARGIN)
+            low[n:] += margin * ((flat.count[order[n:]] == 0) | (low[n:] > 0))
+            high[n:] -= margin
+        inset = np.minimum(0.3, 0.25 * room)
+        cells = np.append(np.zeros(n), self.shift)
+        cells[:n] = np.clip(start / sizes[:n], (low + inset)[:n], (high - inset)[:n])
+        add_product(self.groups, cells[:n], cells[n:], None)
+        np.clip(cells, low + inset, high - inset, out=cells)
 
-    def _others(self) -> tuple[Floats, Floats]:
-        """Return the other atoms' slopes and curvatures."""
-        flat, at = self.unscaled_form, self.cells * self.sizes
-        curvature = flat.of_smooth(lambda atom, own: atom.curvature(at[own]))
-        return flat.other_slopes(at) * self.sizes / self.unit, curvature * self.sizes**2 / self.unit
+        weights, values = flat.kinks[1] * sizes[kinks] * per_unit[kinks], cells[kinks]
+        pull = parts.sum(np.abs(self._square_gradient(cells[:n])))
+        pull += np.bincount(part[kinks], weights * np.abs(values), parts.count)
+        barrier = 1 + pull / cells_in_part
+        width = barrier[part[kinks]] / weights
+        roof = width + np.hypot(width, values)
 
-    def _damped(self, length: Floats, moves: Floats, curvature: Floats) -> Floats:
-        """Halve the steps along which the other atoms bend much more than Newton's model does."""
-        flat, at, bends = (
-            self.unscaled_form,
-            self.cells * self.sizes,
-            self.flat.squares @ moves[: self.n],
-        )
-        foreseen = np.where(self.fixed, 0.0, curvature) * moves**2
-        foreseen = self.parts.sum(foreseen, 2 * self.flat.weights * bends**2)
+        def extended(array: Floats, of_p: Floats | float, of_q: Floats | float) -> Floats:
+            return np.concatenate([array, *(np.broadcast_to(a, kinks.shape) for a in (of_p, of_q))])
+
+        self.cells = extended(cells, roof + values, roof - values)
+        self.cost = extended(flat.cost[order] * sizes * per_unit, weights / 2, weights / 2)
+        self.count = extended(flat.count[order] * per_unit, 0, 0)
+        terms = self.cost, self.count, extended(low, 0, 0), extended(high, np.inf, np.inf)
+        moving = np.append(~fixed, np.ones(2 * len(kinks), bool))
+        owners = np.concatenate([part, part[kinks], part[kinks]])
+        self.pairs = Pairs.of(self.cells, terms, moving, owners, barrier)
+        self.limits = self.pairs.limits_in_parts(parts.count)
+
+        space = np.zeros((9, len(self.cells)))
+        self.slopes, self.curvature, self.moves = space[:3]
+        least_cap, apart, prices, share, give, self.work = space[3:, : m - n]
+        self.stiffness = _STIFFNESS if self.refinements else _QUICK_STIFFNESS
+        if hessian.nnz:
+            heavy = flat.absolute_rows @ (sizes[:n] * hessian.diagonal())
+            least_cap[:] = 100 * heavy[self.groups.order] / sizes[n:]
+        slopes, curvature, moves = space[:3, n:m]
+        self.rows = _Rows(part[n:], least_cap, apart, prices, slopes, curvature, share, give, moves)
+
+    def take_care(self) -> None:
+        """Refine every step from now on, and aim for no gap at all."""
+        self.refinements, self.stiffness, self.goal = _REFINEMENTS, _STIFFNESS, 0.0
+
+    def _square_gradient(self, z: Floats) -> Floats:
+        return self.pulls @ (self.squares @ z + self.flat.square_offset)
+
+    def _own_slopes(self) -> Floats:
+        """Return the slopes of the costs and of the smooth atoms."""
+        slopes = self.cost.copy() if self.others else self.cost
+        for atom, at in self.others:
+            scale = self.sizes[at] * self.per_unit[at]
+            slopes[at] = atom.slope(self.cells[at] * self.sizes[at]) * scale
+        return slopes
+
+    def _damped(self, length: Floats) -> Floats:
+        """Halve the steps along which logs and atoms bend much more than Newton's model does."""
+        count, moves = self.parts.count, self.moves[: self.m]
+        foreseen = np.bincount(self.part, self.curvature[: self.m] * moves**2, count)
+        bends = self.bends * (self.squares @ moves[: self.n]) ** 2
+        foreseen += np.bincount(self.parts.of_square, bends, count)
+        logs = np.flatnonzero(self.count)
         for _ in range(_MOST_HALVINGS):
-            step = length[self.parts.of_cell] * moves * self.sizes
-            excess = flat.of_smooth(lambda atom, own: atom.change(at[own], step[own]))  # noqa: B023
-            excess = (excess - flat.other_slopes(at) * step) / self.unit
-            too_long = ~(self.parts.sum(excess) <= 0.8 * length * foreseen + 1e-11) & (length > 0)
+            shares = length[self.part[logs]] * moves[logs] / self.cells[logs]
+            bent = self.count[logs] * (shares - np.log1p(shares))
+            excess = np.bincount(self.part[logs], bent, count) * self.unit
+            for atom, at in self.others:
+                part, u = self.part[at], self.cells[at] * self.sizes[at]
+                move = length[part] * moves[at] * self.sizes[at]
+                excess += np.bincount(part, atom.change(u, move) - atom.slope(u) * move, count)
+            too_long = ~(excess / self.unit <= 0.8 * length * foreseen + 1e-11) & (length > 0)
             if not too_long.any():
                 break
             length = np.where(too_long, length / 2, length)
         return length
 
-    def _by_cell(self, values: Floats) -> Floats:
-        return np.bincount(self.cell, values, len(self.cells)).astype(float)
+    def _factorise(self) -> None:
+        """Factorise, once the pairs have added their curvatures."""
+        n, m, curvature, rows = self.n, self.m, self.curvature, self.rows
+        for atom, at in self.others:
+            bends = atom.curvature(self.cells[at] * self.sizes[at]) * self.sizes[at] ** 2
+            curvature[at] += bends * self.per_unit[at]
+        of_p, of_q = curvature[m:].reshape(2, -1)
+        curvature[self.kinks] += 4 * of_p * of_q / (of_p + of_q)
+        curvature[self.fixed] = _FIXED
+        _weigh(rows, self.stiffness, self.work)
+        self.system.factorise(curvature[:n], self.work)
+        np.subtract(self.shift, self.cells[n:m], out=rows.apart)
+        add_product(self.groups, self.cells[:n], rows.apart, None)
 
-    def _mean_of_limits(self, products: Floats) -> Floats:
-        pairs = np.bincount(self.part, self.limits, self.parts.count)
-        return np.bincount(self.part, products * self.limits, len(pairs)) / np.maximum(pairs, 1)
+    def _direction(self, gradient: Floats) -> Floats:
+        """Find the moves for the present slopes, and return what `follow` does."""
+        n, m, rows, work = self.n, self.m, self.rows, self.work
+        slope_p, slope_q = self.slopes[m:].reshape(2, -1)
+        bend_p, bend_q = self.curvature[m:].reshape(2, -1)
+        both = bend_p + bend_q
+        self.slopes[self.kinks] = 2 * (slope_p * bend_q - slope_q * bend_p) / both
+        apart, prices, move = rows.apart, rows.prices, np.zeros(n)
+        forces = gradient + self.slopes[:n]
+        # Each further round takes out more of the rows' caps and of the system's shifts.
+        for left in range(self.refinements, -1, -1):
+            _settle(rows, apart, prices, work)
+            add_adjoint(self.groups, work, forces)
+            move += (more := self.system.solve(-forces))
+            add_product(self.groups, more, rows.moves, rows.share)
+            if left:
+                add_product(self.groups, more, apart := apart.copy(), None)
+                prices = rows.slopes + rows.curvature * rows.moves
+                forces = gradient + self.slopes[:n] + self.curvature[:n] * move
+                forces += self.pulls @ (self.squares @ move)
+        self.moves[:n] = move
+        rise, twice = -(slope_p + slope_q), 2 * self.moves[self.kinks]
+        self.moves[m:] = np.append((rise + bend_q * twice) / both, (rise - bend_p * twice) / both)
+        return follow(self.pairs, self.moves, self.parts.count)
 
-    def _direction(self, targets: Floats, barrier: Floats, curvature: Floats) -> tuple[Floats, ...]:
-        flat, n, z = self.flat, self.n, self.cells[: self.n]
-        slopes = flat.cost - self._by_cell(self.sign * targets / self.slack)
-        k = len(self.kinks)
-        g1, g2 = (targets / self.slack)[: 2 * k].reshape(2, k)
-        d1, d2 = (self.dual / self.slack)[: 2 * k].reshape(2, k)
-        slopes[self.kinks] = (2 * (g2 * d1 - g1 * d2) + (d2 - d1) * self.weights) / (d1 + d2)
-        slopes += self.other_slopes + self.restraint * barrier[self.parts.of_cell]
-        by_variable = (
-            slopes[:n] + flat.square_gradient(flat.residuals(z)) + flat.rows.T @ self.prices
-        )
-        by_row = slopes[n:] - self.prices
-        apart = flat.cells(z)[n:] - self.cells[n:]
-        solution = self.system.solve(-np.concatenate([by_variable, apart + by_row / curvature[n:]]))
-        # Each way to a row's move is accurate where the other one cancels.
-        row_moves = np.where(
-            curvature[n:] > 1,
-            (solution[n:] - by_row) / curvature[n:],
-            flat.rows @ solution[:n] + apart,
-        )
-        moves = np.where(self.fixed, 0.0, np.concatenate([solution[:n], row_moves]))
-        slack = self.sign * moves[self.cell]
-        rise, u = g1 + g2 - self.weights, moves[self.kinks]
-        slack[: 2 * k] = (np.array([rise + 2 * d2 * u, rise - 2 * d1 * u]) / (d1 + d2)).ravel()
-        dual = (targets - self.dual * slack) / self.slack - self.dual
-        return moves, solution[n:], slack, dual
+    def _lengths(self, found: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the longest primal and dual steps, and the limits' total product after them."""
+        primal, dual = 1 / np.maximum(found[:2] / _TO_BOUNDARY, 1.0)
+        if self.others:  # Newton's model of them may be poor, and only the duals hold a step back
+            primal = dual = np.minimum(primal, dual)
+        return primal, dual, found[2] + primal * found[3] + dual * (found[4] + primal * found[5])
 
-    def _longest(self, slack: Floats, dual: Floats) -> Floats:
-        shrinking = np.zeros(self.parts.count)
-        np.maximum.at(shrinking, self.part, np.maximum(-slack / self.slack, -dual / self.dual))
-        return 1 / np.maximum(shrinking / _TO_BOUNDARY, 1.0)
-
+    @np.errstate(all="ignore")
     def advance(self) -> bool:
         """Take one predictor-corrector step in every part. Return whether any part moved."""
-        barrier = self._mean_of_limits(self.slack * self.dual)
-        self.other_slopes, bends = self._others()
-        curvature = np.maximum(self._by_cell(self.dual / self.slack) + bends, 1e-30)
-        d1, d2 = (self.dual / self.slack)[: 2 * len(self.kinks)].reshape(2, -1)
-        curvature[self.kinks] = np.maximum(4 * d1 * d2 / (d1 + d2), 1e-30)
-        curvature[self.fixed] = _FIXED
-        self.system.factorise(curvature)
-        _, _, slack, dual = self._direction(self.counts, 0 * barrier, curvature)
-        length = self._longest(slack, dual)[self.part]
-        reached = self._mean_of_limits((self.slack + length * slack) * (self.dual + length * dual))
-        wanted = barrier * np.clip(reached / np.maximum(barrier, 1e-300), 0.03, 1) ** 3
-        targets = np.where(self.limits, wanted[self.part], self.counts) - length**2 * slack * dual
-        targets = np.where(self.limits, targets, np.maximum(targets, 0.5 * self.counts))
-        moves, prices, slack, dual = self._direction(targets, wanted, curvature)
-        length = self._longest(slack, dual)
-        broken = self.parts.sum(~np.isfinite(moves)) > 0
-        length[broken | ((barrier < _FINISHED) & (barrier > 0)) | np.isnan(length)] = 0
-        if self.unscaled_form.smooth_others:
-            length = self._damped(length, moves, curvature)
-        of_cell = self.parts.of_cell
-        for state, move, part in (
-            (self.cells, moves, of_cell),
-            (self.prices, prices, of_cell[self.n :]),
-            (self.slack, slack, self.part),
-            (self.dual, dual, self.part),
+        n, m, own = self.n, self.m, self._own_slopes()
+        self.slopes[:], self.curvature[:] = own, _FLAT
+        linearise(self.pairs, self.slopes, self.curvature)
+        try:
+            self._factorise()
+        except RuntimeError:  # qdldl met a zero pivot
+            return False
+        found = self._direction(gradient := self._square_gradient(self.cells[:n]))
+        primal, dual, reached = self._lengths(found)
+        barrier = found[2] / np.maximum(self.limits, 1)
+        wanted = barrier * np.clip(reached / np.maximum(found[2], 1e-300), 0.03, 1) ** 3
+        least = self.goal / max(float(self.unit @ self.limits), 1e-300)
+        self.slopes[:] = own
+        aim(self.pairs, wanted, least, (primal * dual) ** (1 if self.others else 0.25), self.slopes)
+        primal, dual, reached = self._lengths(self._direction(gradient))
+        broken = self.parts.sum(~np.isfinite(self.moves[:n])) > 0
+        primal[broken | ((barrier < _FINISHED) & (barrier > 0)) | np.isnan(primal + reached)] = 0
+        if self.others:
+            primal = dual = self._damped(primal)
+        step(self.pairs, primal, dual)
+        _step_rows(self.rows, primal, dual, self.cells[n:m])
+        for at, owner in (
+            (slice(n), self.part[:n]),
+            (slice(m, None), np.tile(self.part[self.kinks], 2)),
         ):
-            state += np.where(length[part] > 0, length[part] * move, 0.0)
-        return bool(length.any())
+            self.cells[at] += np.where(primal[owner] > 0, primal[owner] * self.moves[at], 0.0)
+        self.cells[self.kinks] = np.subtract(*self.cells[m:].reshape(2, -1)) / 2
+        reached = np.where(primal > 0, reached, 0.0)
+        self.gap = float(self.unit @ reached)
+        self.shortest = float(np.minimum(primal, dual)[primal > 0].min(initial=1))
+        return bool(primal.any())
 
-    def unscaled(self) -> tuple[Floats, Floats]:
-        """Return the variables and the rows' multipliers."""
-        n = self.n
-        slopes = self.flat.poisson.slope(self.cells) + self._others()[0]
-        multipliers = (self.prices - slopes[n:]) * self.unit[n:] / self.sizes[n:]
-        for _, cells in self.unscaled_form.smooth_others:
-            multipliers[cells - n] = 0
-        return self.cells[:n] * self.sizes[:n], multipliers
+    @np.errstate(all="ignore")
+    def iterate(self) -> tuple[Floats, Floats]:
+        """Return the unknowns, which lie in their box, and the rows' multipliers."""
+        flat, n, m = self.flat, self.n, self.m
+        count = self.count[n:m]
+        prices = self.rows.prices - self.cost[n:m] + count / np.where(count > 0, self.cells[n:m], 1)
+        prices /= self.per_unit[n:] * self.sizes[n:]
+        for _, at in self.others:
+            prices[at - n] = 0
+        point = np.clip(self.cells[:n] * self.sizes[:n], flat.low[:n], flat.high[:n])
+        return point, prices[self.place[n:] - n]
+
+    def steps(self) -> Iterator[None]:
+        """Advance for as long as any part moves."""
+        for _ in range(_MOST_STEPS):
+            if not self.advance():
+                return
+            yield
 
 
 def interior_steps(
     flat: SparseForm, parts: Components, sizes: Floats, start: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield each iterate with its multipliers. Iterates lie in the box, and approach the rows."""
-    path = _Path(flat, parts, sizes, start)
-    for _ in range(_MOST_STEPS):
-        try:
-            with np.errstate(all="ignore"):
-                moved = path.advance()
-                point, multipliers = path.unscaled()
-        except RuntimeError:  # qdldl met a zero pivot
-            return
-        if not moved:
-            return
-
-        yield np.clip(point, flat.low[: flat.size], flat.high[: flat.size]), multipliers
+    path = InteriorPath(flat, parts, sizes, start)
+    return (path.iterate() for _ in path.steps())

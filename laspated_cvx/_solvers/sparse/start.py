@@ -11,6 +11,7 @@ from laspated_cvx._base.errors import InfeasibleError, LaspatedError, SolverErro
 from laspated_cvx._convex.constraints import Polyhedron
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import flatten
+from laspated_cvx._solvers.sparse.blocks import MOST_VARIABLES
 from laspated_cvx._solvers.sparse.feasible import FeasibleSet
 from laspated_cvx._solvers.workers import Workers
 
@@ -25,6 +26,11 @@ def first_point(feasible: FeasibleSet) -> Floats | None:
         return None
     has_data = parts.sum(flat.cost != 0)[parts.of_variable] > 0
     guess = np.where(has_data, feasible.sizes[:n], 0.0)
+
+    # Only small blocks go on from this very point. Other methods need no more than that it holds.
+    clipped = np.clip(guess, flat.low[:n], flat.high[:n])
+    if (flat.others or parts.largest > MOST_VARIABLES) and feasible.holds(clipped):
+        return clipped
 
     def limits(share: float) -> tuple[Floats, Floats]:
         least = np.minimum(share * feasible.sizes, flat.high / 2)
