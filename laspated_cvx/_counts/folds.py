@@ -12,6 +12,7 @@ from laspated_cvx._base.memory import check_memory
 from laspated_cvx._counts.counts import Counts, arrays_of, with_values
 
 Split = Literal["auto", "periods", "blocks", "forward", "thinning"]
+SPLITS = get_args(Split)
 MAX_FOLDS = 1000
 _USUAL_FOLDS = 5
 _FEWEST_OBSERVATIONS = 3
@@ -28,7 +29,7 @@ def check_room(work: str, data: Counts, bytes_per_cell: int) -> None:
 
 def checked_split(data: Counts, split: Split, folds: int) -> Split:
     """Settle ``"auto"``, and refuse a split that these counts cannot give."""
-    check_choice("split", split, get_args(Split))
+    check_choice("split", split, SPLITS)
     if not isinstance(folds, Integral) or folds < 2:
         raise InputError(f"folds must be a whole number from 2, not {folds!r}.")
     check_limit("folds", int(folds), MAX_FOLDS, "Use fewer.")
@@ -112,7 +113,7 @@ class _Dealer:
         return share
 
 
-def usual_folds(data: Counts, seed: Seed) -> tuple[Iterator[Fold], str]:
+def usual_folds(data: Counts, seed: Seed, wanted: int | None = None) -> tuple[Iterator[Fold], str]:
     """Return the folds that are most like a forecast among those that the counts can give.
 
     Blocks of periods expose drift and clusters. They need each slot to recur, and no block to
@@ -124,10 +125,12 @@ def usual_folds(data: Counts, seed: Seed) -> tuple[Iterator[Fold], str]:
         periods = len(history.cycles)
         position = np.searchsorted(history.cycles, history.entries.cycle)
         events = np.bincount(position, history.entries.sizes, periods)
-        folds = min(_USUAL_FOLDS, periods)
+        folds = wanted or min(_USUAL_FOLDS, periods)
         splits: dict[Split, str] = {"blocks": "blocks of periods", "periods": "periods in turn"}
+        most = events.sum() * (0.5 if folds > 2 else 0.75)
         for split, words in splits.items():
             held = [events[test].sum() for _, test in period_masks(periods, split, folds)]
-            if folds > 2 and max(held) <= events.sum() / 2:
+            if (wanted or folds > 2) and folds <= periods and max(held) <= most:
                 return make_folds(data, split, folds, rng), f"{folds}, by {words}"
-    return make_folds(data, "thinning", _USUAL_FOLDS, rng), f"{_USUAL_FOLDS}, by thinning"
+    folds = wanted or _USUAL_FOLDS
+    return make_folds(data, "thinning", folds, rng), f"{folds}, by thinning"

@@ -29,6 +29,7 @@ class Findings:
     covariates: xr.DataArray | None = None
     # By name, unless the model's only variable is the rates or their coefficients.
     variables: dict[str, xr.DataArray] = field(default_factory=dict)
+    weights: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +56,7 @@ def save_fit(fit: SavedFit, path: PathLike) -> None:
     attrs = {name: getattr(fit, name) for name in _PLAIN} | {
         "certificate": {name: getattr(fit, name) for name in ("upper", "lower", "bound", "note")},
         "formula": found.formula,
+        "weights": found.weights,
         "duals": list(fit.duals),
         "variables": list(found.variables),
     }
@@ -106,6 +108,7 @@ def _from_groups(groups: dict[str, xr.Dataset]) -> SavedFit:
         coefficients=optional("coefficients"),
         covariates=optional("covariates"),
         variables=numbered("variable"),
+        weights=main.attrs.get("weights", {}),
     )
     return SavedFit(
         data=counts.from_groups(groups),

@@ -17,6 +17,7 @@ from laspated_cvx._modeling.penalties import (
 from laspated_cvx._modeling.recipes import covariate_model, regularized_model
 from laspated_cvx._modeling.term import Term, poisson, sum_abs, sum_squares
 from laspated_cvx._modeling.variables import Coefficients, Intensity, Variable
+from laspated_cvx._modeling.weight import Weight
 
 __all__ = [
     "Coefficients",
@@ -28,6 +29,7 @@ __all__ = [
     "Oracle",
     "Term",
     "Variable",
+    "Weight",
     "compare_solvers",
     "covariate_model",
     "exp",

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
 
-from laspated_cvx._base.arrays import Bools, Floats
+from laspated_cvx._base.arrays import Bools, Floats, Seed
 from laspated_cvx._base.errors import (
     ConvergenceWarning,
     InfeasibleError,
@@ -25,6 +26,7 @@ from laspated_cvx._base.summary import Summarised
 from laspated_cvx._convex.affine import Block
 from laspated_cvx._convex.problem import Foreign, Problem
 from laspated_cvx._counts import Counts, layout_of
+from laspated_cvx._counts.folds import Split
 from laspated_cvx._modeling.exponential import Exponential, exponential
 from laspated_cvx._modeling.expression import Constant, Constraint, Expression, Unknown, together
 from laspated_cvx._modeling.frames import Frame
@@ -37,7 +39,7 @@ from laspated_cvx._modeling.options import (
     checked_workers,
 )
 from laspated_cvx._modeling.oracle import Oracle
-from laspated_cvx._modeling.term import Term, cvxpy_text, is_cvxpy
+from laspated_cvx._modeling.term import Term, cvxpy_text, is_cvxpy, number
 from laspated_cvx._modeling.variables import Coefficients
 from laspated_cvx._results import Certificate, Findings, Fit, findings_of, new_fit, outcome_of
 from laspated_cvx._solvers.outcome import BUILT_IN, Outcome, Settings
@@ -83,9 +85,15 @@ class Model(Summarised):
         sides = [*(each._side for each in self._labelled), *owners]
         self._unknowns = together([loss._unknowns, *(each._unknowns for each in sides)])
         self._named, self._rate = _by_name(self._unknowns.values()), self._chosen_rate()
+        self._state()
+
+    def _state(self) -> None:
+        """Write the loss, at its weights, and the constraints as a problem."""
+        self._weights, terms = self._loss._weights(), self._loss._cvxpy_parts()
+        others = tuple(each for each in self._constraints if not isinstance(each, Constraint))
         self._written = Problem(
             tuple(self._unknowns),
-            loss._own_parts(),
+            self._loss._own_parts(),
             tuple(each._rows for each in self._labelled),
             Foreign(self._in_cvxpy(), terms, others) if terms or others else None,
         )
@@ -115,6 +123,11 @@ class Model(Summarised):
         return self._loss
 
     @property
+    def weights(self) -> dict[str, float]:
+        """The value of each `Weight`, by name."""
+        return dict(self._weights)
+
+    @property
     def constraints(self) -> list[AnyConstraint]:
         """The constraints."""
         return list(self._constraints)
@@ -135,6 +148,7 @@ class Model(Summarised):
         self,
         solver: Solver = "auto",
         *,
+        weights: Mapping[str, float] | None = None,
         tol: float = 1e-8,
         abs_tol: float = 0.0,
         max_iter: int | None = None,
@@ -155,6 +169,9 @@ class Model(Summarised):
         solver : {"auto", "projected_gradient", "clarabel", "scs"}
             ``"auto"`` takes the built-in solver, or Clarabel if the model has CVXPY parts other
             than squares, absolute values, linear terms and linear constraints.
+        weights : mapping, optional
+            Values for some of the model's `Weight`, by name. This model stays as it is, and
+            ``fit.model`` has them.
         tol, abs_tol : float
             Stop when gap ≤ tol × max(1, |upper|), or when gap ≤ abs_tol.
         max_iter : int, optional
@@ -183,9 +200,59 @@ class Model(Summarised):
         settings = Settings(
             tol, abs_tol, max_iter, variant, bound, stop, sigma, step, False, workers
         )
-        fit = self._solve(solver, settings, self._start(start), start)
-        self._warn(fit, settings)
+        model = self if weights is None else self._with_weights(weights)
+        fit = model._solve(solver, settings, self._start(start), start)
+        model._warn(fit, settings)
         return fit
+
+    def tune(
+        self,
+        solver: Solver = "auto",
+        *,
+        folds: int | None = None,
+        split: Split = "auto",
+        seed: Seed = 0,
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        threads: int | None = None,
+        client: Client | None = None,
+        progress: bool = True,
+    ) -> Fit:
+        """Choose every `Weight` by the likelihood of held-out counts, then fit all the counts.
+
+        The score of rates λ is Σ (M log λ − E λ) over held-out arrivals M and exposure E. A fold
+        has its own M and E in the `poisson` terms, and all else as it is in this model. The search
+        follows the score's gradient in the log weights, from the weights' own values.
+
+        Parameters
+        ----------
+        solver, tol, max_iter
+            As in `solve`, for the final fit.
+        folds : int, optional
+            Default: five, or with ``split="auto"`` as many as there are periods, from three.
+        split : {"auto", "periods", "blocks", "forward", "thinning"}
+            As in `cross_validate`, but ``"auto"`` takes ``"blocks"`` if the counts allow it.
+        seed : int or Generator
+            For thinning.
+        threads, client, progress
+            As in `solve`. The folds are spread over the threads, or the client's workers.
+
+        Returns
+        -------
+        Fit
+            ``weights`` holds the choice. In ``choices``, ``"not needed"`` names the weights that
+            run to zero, and ``"removed"`` those that run to infinity, which removes what their
+            terms penalise.
+        """
+        from laspated_cvx._modeling.tuning import tuned
+
+        workers = checked_workers(threads, client, progress)
+        check_settings(settings := Settings(tol, max_iter=max_iter, workers=workers), solver)
+        found = tuned(self, split, folds, seed, workers)
+        model = self._with_weights(found.weights)
+        fit = model._solve(solver, settings, found.start)
+        model._warn(fit, settings)
+        return replace(fit, choices=found.choices)
 
     def objective(self, values: Point) -> float:
         """Return the loss at values as `certify` takes them, feasible or not."""
@@ -260,6 +327,18 @@ class Model(Summarised):
         first, *rest = self._unknowns.values()
         plain = not (rest or first._is_effect or isinstance(self._loss._rate(), Exponential))
         return first if plain else None
+
+    def _with_weights(self, values: Mapping[str, float]) -> Model:
+        if not isinstance(values, Mapping):
+            raise InputError(f"weights must be {{name: value}}, not {type(values).__name__}.")
+        if unknown := [name for name in values if name not in self._weights]:
+            own = f"Its own are {listed(self._weights, 12)}" if self._weights else "It has none"
+            raise InputError(f"This model has no Weight named {listed(unknown)}. {own}.")
+        given = {k: number(v, f"The weight {k!r}", negative=False) for k, v in values.items()}
+        model = copy(self)
+        model._loss = self._loss._with_weights(self._weights | given)
+        model._state()
+        return model
 
     def _chosen_rate(self) -> Expression | Exponential:
         own = [each._rate for each in self._unknowns.values() if not each._is_effect]
@@ -336,6 +415,7 @@ class Model(Summarised):
                 name: filled(each._labels, np.array(each._map(values)), name)
                 for name, each in (self._named if sole is None else {}).items()
             },
+            weights=self.weights,
             history=outcome.bounds,
             formula=self._summary()[1],
         )

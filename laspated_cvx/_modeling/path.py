@@ -57,8 +57,9 @@ def solve_path(
     if isinstance(weights, Mapping | str) or not np.iterable(weights):
         raise InputError(f"weights must be a list of weights, not {type(weights).__name__}.")
 
-    given = signature(Model.solve).bind(None, **options)
+    given = signature(Model.solve).bind(None, weights=None, **options)
     given.apply_defaults()
+    del given.arguments["weights"]
     take, weights = given.arguments.pop, list(weights)
     _, solver, start, progress = take("self"), take("solver"), take("start"), take("progress")
     # One bar counts the weights, in place of one for each solve.

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from functools import partial
+from math import prod
 from typing import TYPE_CHECKING, NamedTuple, NoReturn, TypeGuard
 
 import numpy as np
+import xarray as xr
 
 from laspated_cvx._base.arrays import DIMS
 from laspated_cvx._base.errors import InputError
@@ -24,18 +28,39 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 
+Named = tuple[tuple[str, float], ...]
+
+
+class _Source(NamedTuple):
+    """The counts of a Poisson term, and how to make its atom from others, such as a fold's."""
+
+    data: Counts
+    atom: Callable[[Counts], Atom]
+
+
 class _Weighted(NamedTuple):
     weight: float
     part: Part | cp.Expression
     text: str
     rate: Expression | Exponential | None = None  # the rates per hour of a Poisson term
+    source: _Source | None = None
+    named: Named = ()  # the name and value of each Weight that multiplies it too
+
+    @property
+    def whole_weight(self) -> float:
+        return self.weight * prod(value for _, value in self.named)
+
+
+class Multiplier(Summarised):
+    """Something that knows how to multiply a term."""
 
 
 class Term(Summarised):
     """A convex part of an objective.
 
-    Terms add to each other, and scale by numbers that are not negative. An `Expression` with no
-    dimensions, or a convex scalar CVXPY expression, may be added to a term or subtracted.
+    Terms add to each other, and scale by a `Weight` or by numbers that are not negative. An
+    `Expression` with no dimensions, or a convex scalar CVXPY expression, may be added to a term or
+    subtracted.
     """
 
     __array_ufunc__ = None
@@ -48,13 +73,12 @@ class Term(Summarised):
             raise InputError(f"{other._text} is a rate, not a term. Give it to lsp.poisson.")
         if isinstance(other, Expression):
             other = linear_term(other, other._text)
+        elif is_cvxpy(other):
+            other = cvxpy_term(other)
         if isinstance(other, Term):
-            return Term(together([self._unknowns, other._unknowns]), self._parts + other._parts)
-        if is_cvxpy(other):
-            if not (other.is_scalar() and other.is_convex()):
-                raise InputError(f"The CVXPY term {cvxpy_text(other)} is not a convex scalar.")
-            return Term(self._unknowns, (*self._parts, _Weighted(1.0, other, cvxpy_text(other))))
-        constant = _number(other, "A constant added to a term", negative=True)
+            sets = [self._unknowns, other._unknowns]
+            return Term(together(sets) if any(sets) else {}, self._parts + other._parts)
+        constant = number(other, "A constant added to a term", negative=True)
         if constant == 0:
             return self
         part = Summand.linear(Affine((), (), offset=np.asarray(constant)))
@@ -74,31 +98,55 @@ class Term(Summarised):
         raise InputError("A term cannot be subtracted or negated: the model would not be convex.")
 
     def __mul__(self, other: float) -> Term:
-        factor = _number(other, "The weight of a term", negative=False)
-        parts = tuple(each._replace(weight=factor * each.weight) for each in self._parts)
-        return Term(self._unknowns, parts)
+        if isinstance(other, Multiplier):
+            return NotImplemented
+        return self._times(number(other, "The weight of a term", negative=False))
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: float) -> Term:
-        divisor = _number(other, "The divisor of a term", negative=False)
+        divisor = number(other, "The divisor of a term", negative=False)
         if divisor == 0:
             raise InputError("Cannot divide a term by zero.")
         return self * (1 / divisor)
 
+    def _times(self, factor: float, named: Named = ()) -> Term:
+        parts = (p._replace(weight=factor * p.weight, named=named + p.named) for p in self._parts)
+        return Term(self._unknowns, tuple(parts))
+
+    def _weights(self) -> dict[str, float]:
+        """Return the value of each `Weight`."""
+        found: dict[str, float] = {}
+        for name, value in (pair for each in self._parts for pair in each.named):
+            if found.setdefault(name, value) != value:
+                raise InputError(
+                    f"The Weight {name!r} has two values, {found[name]:g} and {value:g}. Give it "
+                    "one, or use two names."
+                )
+        return found
+
+    def _with_weights(self, values: Mapping[str, float]) -> Term:
+        parts = (p._replace(named=tuple((n, values[n]) for n, _ in p.named)) for p in self._parts)
+        return Term(self._unknowns, tuple(parts))
+
     def _own_parts(self) -> tuple[Part, ...]:
-        ours = [(w, part) for w, part, *_ in self._parts if w and isinstance(part, Part)]
+        every = [(each.whole_weight, each.part) for each in self._parts]
+        ours = [(w, part) for w, part in every if w and isinstance(part, Part)]
         return tuple(part if w == 1 else part.scaled(w) for w, part in ours)
 
     def _cvxpy_parts(self) -> tuple[cp.Expression, ...]:
-        return tuple(w * part for w, part, *_ in self._parts if not isinstance(part, Part))
+        return tuple(p.whole_weight * p.part for p in self._parts if not isinstance(p.part, Part))
 
     def _rate(self) -> Expression | Exponential | None:
         """Return the rates of the first Poisson term."""
         return next((each.rate for each in self._parts if each.rate is not None), None)
 
     def _formula(self) -> str:
-        return "\n+ ".join(text if w == 1 else f"{w:g} · {text}" for w, _, text, _ in self._parts)
+        def line(each: _Weighted) -> str:
+            named = [f"[{name} = {value:.3g}]" for name, value in each.named]
+            return " · ".join([f"{each.weight:g}"] * (each.weight != 1) + named + [each.text])
+
+        return "\n+ ".join(map(line, self._parts))
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         return "Term", {"formula": self._formula()}
@@ -138,16 +186,20 @@ def poisson(rate: Expression | Exponential, data: Counts) -> Term:
             f"poisson needs rates over type, zone and time, not over {given.dims}."
             + " Of Coefficients, take .rate or .expected." * ("covariate" in given.dims)
         )
-    exposure = of_counts(data, "exposure", given._labels)
-    counts = of_counts(data, "arrivals", given._labels)
-    if per_observation:
-        exposure = exposure / of_counts(data, "durations", given._labels)
+    source = _Source(data, partial(_poisson_atom, given._labels, logs, per_observation))
     text = f"Σ ({'N' if per_observation else 'E'} {given._text} − M log {given._text})"
     hourly: Expression | Exponential = rate.rate if isinstance(rate, Coefficients) else given
     if isinstance(rate, Exponential):
         text, hourly = f"Σ (E λ − M log λ) at λ = {rate._text}", Exponential(given, rate._text)
-    part = Summand((LogPoisson if logs else Poisson)(exposure, counts), given._map)
-    return Term(given._unknowns, (_Weighted(1.0, part, text, hourly),))
+    part = Summand(source.atom(data), given._map)
+    return Term(given._unknowns, (_Weighted(1.0, part, text, hourly, source),))
+
+
+def _poisson_atom(labels: xr.DataArray, logs: bool, per_observation: bool, data: Counts) -> Atom:
+    exposure = of_counts(data, "exposure", labels)
+    if per_observation:
+        exposure = exposure / of_counts(data, "durations", labels)
+    return (LogPoisson if logs else Poisson)(exposure, of_counts(data, "arrivals", labels))
 
 
 def sum_squares(expression: Expression, *, weights: Constant = 1.0) -> Term:
@@ -201,6 +253,13 @@ def linear_term(expression: Expression, text: str) -> Term:
     return single(expression, Summand.linear(expression._map), text)
 
 
+def cvxpy_term(expression: cp.Expression) -> Term:
+    """Return a CVXPY expression as a term. The model finds its variables."""
+    if not (expression.is_scalar() and expression.is_convex()):
+        raise InputError(f"The CVXPY term {cvxpy_text(expression)} is not a convex scalar.")
+    return Term({}, (_Weighted(1.0, expression, cvxpy_text(expression)),))
+
+
 def single(expression: Expression, part: Part, text: str) -> Term:
     """Wrap one part of an objective, in the variables of an expression."""
     return Term(expression._unknowns, (_Weighted(1.0, part, text),))
@@ -231,7 +290,8 @@ def cvxpy_text(value: object) -> str:
     return text if len(text) <= 80 else f"{text[:50]} … {text[-25:]}"
 
 
-def _number(value: object, what: str, *, negative: bool) -> float:
+def number(value: object, what: str, *, negative: bool) -> float:
+    """Return a checked number."""
     if isinstance(value, Summarised) or is_cvxpy(value) or shape_of(value):
         raise InputError(f"{what} must be a single number. Penalties take arrays as weights=.")
     return float(numbers(value, what, negative=negative))

@@ -57,8 +57,8 @@ class Fit(Summarised):
     solver, method : str
         The solver that ran, and the method that it took for this model's structure.
     choices : dict
-        What `fit` chose from the data, as an account to read: its keys may change with the
-        method. It is empty for a model that you stated.
+        What `fit` or `Model.tune` chose from the data, as an account to read: its keys may change
+        with the method. It is empty after a plain solve.
     model : Model or None
         The model, unless the fit was loaded from a file.
     """
@@ -85,6 +85,11 @@ class Fit(Summarised):
         """β of a covariate model, in events per observation and unit of covariate; or None."""
         beta = self._findings.coefficients
         return None if beta is None else beta.copy()
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """The value that each `Weight` of the model had in this fit, by name."""
+        return dict(self._findings.weights)
 
     @property
     def identified(self) -> xr.DataArray:
@@ -422,7 +427,7 @@ class Fit(Summarised):
             rows["not identified"] = f"{unknown:,} cells that no observation reaches"
         for name, value in self.choices.items():
             rows[f"chose {name}"] = fill(
-                ", ".join(value) if isinstance(value, dict) else str(value)
+                ", ".join(value) if isinstance(value, dict | list) else str(value)
             )
         return f"Fit, in {estimate.units}", rows | (
             {"note": fill(proof.note)} if proof.note else {}

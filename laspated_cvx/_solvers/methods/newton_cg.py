@@ -161,6 +161,18 @@ class _Quadratic:
         )
         return np.where(moving, step, alone)
 
+    def solved(self, right: Floats, forcing: float) -> Floats:
+        """Solve with the Hessian, among the unknowns that no limit holds."""
+        own, z, damping = self.form.own, self.point.z, 1e-13 * self.diagonal + 1e-100
+        alone = z - self.gradient / (self.diagonal + damping)
+        moving = (alone > own.low) & (alone < own.high) & (self.diagonal > 0)
+        return _conjugate_gradients(
+            lambda x: self.product(x) + damping * x,
+            self._preconditioner(moving, damping),
+            right,
+            forcing,
+        )
+
     def _preconditioner(self, moving: Bools, damping: Floats) -> Callable[[Floats], Floats]:
         form, slow = self.form, self.form.slow_directions
         beside = np.zeros(len(moving))
