@@ -30,12 +30,13 @@ def check_memory(what: str, needed_bytes: float, advice: str) -> None:
     room, where = min(_rooms())
     if needed_bytes > room:
         raise LimitError(
-            f"{what} needs at least {_size(needed_bytes)} of memory, and {_size(max(room, 0))} is "
-            f"available {where}. {advice}"
+            f"{what} needs at least {size_text(needed_bytes)} of memory, and "
+            f"{size_text(max(room, 0))} is available {where}. {advice}"
         )
 
 
-def _size(size: float) -> str:
+def size_text(size: float) -> str:
+    """Write a number of bytes."""
     return f"{size / 2**30:,.2f} GiB" if size >= 2**30 else f"{size / 2**20:,.0f} MiB"
 
 

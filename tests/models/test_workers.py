@@ -224,6 +224,8 @@ def test_a_long_solve_shows_a_bar_on_a_terminal(data, monkeypatch, capsys):
     assert not capsys.readouterr().err
     model.solve(variant="feasible", tol=1e-3)
     assert "Solving" in capsys.readouterr().err
+    model.solve("clarabel")
+    assert "batch" in capsys.readouterr().err
 
 
 SOLVE = """

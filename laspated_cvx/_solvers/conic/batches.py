@@ -40,7 +40,7 @@ def solve_parts(
     cut = parts.batches(flat, np.where(wanted, (np.cumsum(load) - load) // cells_per_batch, -1))
     batches = [(part, sizes[cells]) for cells, part in cut]
     # The shared canonical form knows only the cones of Poisson terms and squares.
-    form = None if flat.others else canonical_form(batches)
+    form = None if flat.others else canonical_form(batches, feasible.workers.progress)
     programs = [None] * len(batches) if form is None else form.programs
     jobs = [(*each, request) for each in zip(batches, programs, strict=True)]
     try:

@@ -2,8 +2,9 @@
 
 import signal
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +12,14 @@ from scipy import sparse
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._solvers.conic.program import Program
 
+_Result = TypeVar("_Result")
+
 # The statuses that come with a point. It is judged by the package's own bounds afterwards.
 _CLARABEL_HAS_POINT = ("Solved", "AlmostSolved", "MaxIterations", "MaxTime")
 _SCS_HAS_POINT = (1, 2)
+# Clarabel's long steps can stall at the edge of an exponential cone. Shorter ones get past it.
+_STALLED = ("InsufficientProgress", "NumericalError")
+_SHORTER_STEPS = (0.9, 0.7)
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,9 @@ class Request:
     accuracy: float
     max_iter: int | None
     expand_squares: bool = False
+    refine: bool = (
+        True  # whether Clarabel refines each linear solve, which takes up to half its time
+    )
 
     def options(self) -> dict[str, float]:
         """Return the solver's own options."""
@@ -32,7 +41,18 @@ class Request:
         if self.solver == "scs":
             return {"eps_abs": self.accuracy, "eps_rel": self.accuracy, "max_iters": max(limit, 1)}
         names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-        return dict.fromkeys(names, self.accuracy) | {"max_iter": limit, "max_threads": 1}
+        others = {"max_iter": limit, "max_threads": 1, "iterative_refinement_enable": self.refine}
+        return dict.fromkeys(names, self.accuracy) | others
+
+
+def past_stalls(solve: Callable[[dict[str, float]], _Result], options: dict[str, float]) -> _Result:
+    """Solve with some options, and again with shorter steps for as long as Clarabel stalls."""
+    result = solve(options)
+    for share in _SHORTER_STEPS:
+        if str(getattr(result, "status", "")) in _STALLED:
+            careful = {"max_step_fraction": share, "iterative_refinement_enable": True}
+            result = solve(options | careful)
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +72,10 @@ def solve_program(program: Program, request: Request, stop: Ints) -> Answer:
         return Answer(None, "the problem's numbers overflowed")
     options = request.options()
     try:
-        answer = (
-            _scs(program, options) if request.solver == "scs" else _clarabel(program, options, stop)
-        )
+        if request.solver == "scs":
+            answer = _scs(program, options)
+        else:
+            answer = past_stalls(lambda given: _clarabel(program, given, stop), options)
     except ValueError as error:
         return Answer(None, str(error))
     if answer.point is None or np.isfinite(answer.point).all():

@@ -13,6 +13,7 @@ from laspated_cvx._convex.sparse_form import SparseForm
 from laspated_cvx._solvers.conic.program import Program
 from laspated_cvx._solvers.conic.stated import BUILDING, objective_unit, scaled_form
 from laspated_cvx._solvers.sparse.components import grouped, label_columns, label_rows
+from laspated_cvx._solvers.workers import progress_bar
 
 # Independent parts as a sparse form, and the sizes of its cells.
 Batch = tuple[SparseForm, Floats]
@@ -32,13 +33,17 @@ class Canonical:
 _IN_USE: WeakValueDictionary[bytes, Canonical] = WeakValueDictionary()
 
 
-def canonical_form(batches: Sequence[Batch]) -> Canonical:
+def canonical_form(batches: Sequence[Batch], progress: bool) -> Canonical:
     """Canonicalise the batches, unless a form in use came from the same numbers."""
     key = _digest(batches)
     with BUILDING:
         form = _IN_USE.get(key)
         if form is None:
-            programs = (each for chunk in _chunks(batches) for each in _canonicalise(chunk))
+            programs: list[Program] = []
+            with progress_bar(progress, len(batches), "batch") as report:
+                for chunk in _chunks(batches):
+                    programs += _canonicalise(chunk)
+                    report(len(programs), "canonicalising")
             form = _IN_USE[key] = Canonical(tuple(programs))
     return form
 

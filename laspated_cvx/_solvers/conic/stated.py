@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from laspated_cvx._base.arrays import Bools, Floats
+from laspated_cvx._base.errors import LimitError
 from laspated_cvx._convex.atoms import Poisson
 from laspated_cvx._convex.sparse_form import SparseForm
-from laspated_cvx._solvers.conic.calls import Answer, Request, pass_on_ctrl_c
+from laspated_cvx._solvers.conic.calls import Answer, Request, pass_on_ctrl_c, past_stalls
 from laspated_cvx._solvers.conic.dual import Cones, Standard
 
 if TYPE_CHECKING:
@@ -100,10 +101,15 @@ def scaled_form(flat: SparseForm, sizes: Floats) -> Scaled:
     )
 
 
-def run(problem: cp.Problem, form: Scaled, request: Request) -> tuple[Answer, Callable[[], float]]:
+def run(
+    problem: cp.Problem,
+    form: Scaled,
+    request: Request,
+    check: Callable[[dict[str, Any]], None] | None = None,
+) -> tuple[Answer, Callable[[], float]]:
     """Solve a CVXPY problem. Also return a function that bounds its optimum from below.
 
-    Every failure becomes an answer without a point.
+    ``check`` sees the standard form first. Every other failure becomes an answer without a point.
     """
     import cvxpy as cp
 
@@ -114,7 +120,11 @@ def run(problem: cp.Problem, form: Scaled, request: Request) -> tuple[Answer, Ca
             data, chain, inverse = problem.get_problem_data(
                 request.solver.upper(), solver_opts=options
             )
-        raw = chain.solve_via_data(problem, data, solver_opts=options)
+        if check is not None:
+            check(data)
+        raw = past_stalls(
+            lambda given: chain.solve_via_data(problem, data, solver_opts=given), options
+        )
         if request.solver == "scs":
             pass_on_ctrl_c(raw["info"])
             iterations, primal, dual = raw["info"]["iter"], raw["x"], raw["y"]
@@ -125,6 +135,8 @@ def run(problem: cp.Problem, form: Scaled, request: Request) -> tuple[Answer, Ca
             warnings.simplefilter("ignore")
             problem.unpack_results(raw, chain, inverse)
             point = form.z.value
+    except LimitError:
+        raise
     except (cp.SolverError, ValueError) as error:
         return Answer(None, str(error)), lambda: -np.inf
     if point is None or not np.isfinite(point).all():

@@ -11,6 +11,7 @@ from laspated_cvx._base.options import option
 from laspated_cvx._solvers.bounds.tight import Evaluation
 from laspated_cvx._solvers.conic.batches import Pass, solve_parts
 from laspated_cvx._solvers.conic.calls import Request
+from laspated_cvx._solvers.conic.needs import Needs
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.outcome import Outcome, Settings
 from laspated_cvx._solvers.sparse.start import near_point
@@ -45,7 +46,8 @@ class _Progress:
     def attempt(self, number: int, wanted: Bools, sizes: Floats) -> Pass:
         """Solve some parts. Each attempt asks for more accuracy, in smaller batches."""
         accuracy = float(np.clip(_ATTEMPTS[self.solver][number] * self.settings.tol, 1e-13, 1e-5))
-        request = Request(self.solver, accuracy, self.settings.max_iter, expand_squares=number != 1)
+        refine = number > 0 or accuracy < 1e-9 or self.settings.max_iter is not None
+        request = Request(self.solver, accuracy, self.settings.max_iter, number != 1, refine)
         cells = _CELLS_PER_BATCH // 2**number
         found = solve_parts(self.tracker.feasible, sizes, wanted, cells, request)
         self.iterations, self.failure = max(self.iterations, found.iterations), found.failure
@@ -74,6 +76,7 @@ class Conic(Method):
         return task.problem.foreign is None
 
     def run(self, task: Task) -> Outcome:
+        Needs(task, self.solver).check_model()
         return _solve(task.sparse_tracker, self.solver, task.settings, partial(self.prove, task))
 
 
@@ -86,13 +89,14 @@ def _solve(
     form = progress.attempt(0, progress.unsolved, feasible.sizes).form
     proof = prove(progress.point)
     polished = Evaluation.at(flat, parts, tracker.lift(proof.point))
-    allowed_in_part = 0.3 * settings.allowed_gap(proof.upper) / parts.count
     for number in range(1, len(_ATTEMPTS[solver])):
         limited = settings.max_iter is not None and np.isfinite(progress.upper)
         if limited or settings.accepts(progress.upper, proof.lower):
             break
-        # Try the parts that are furthest off again, scaled by a good point this time.
-        off = progress.values - polished.by_part > allowed_in_part
+        # Try again only the worst parts that keep the gap open, scaled by a good point this time.
+        excess = np.maximum(progress.values - polished.by_part, 0)
+        order, off = np.argsort(excess), np.empty(parts.count, bool)
+        off[order] = np.cumsum(excess[order]) > 0.5 * settings.allowed_gap(proof.upper)
         progress.attempt(number, off, feasible.sizes_at(polished.z))
     if failed := progress.unsolved.sum():
         raise SolverError(

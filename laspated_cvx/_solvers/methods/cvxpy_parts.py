@@ -11,6 +11,7 @@ from laspated_cvx._base.errors import InfeasibleError, SolverError
 from laspated_cvx._convex.problem import Foreign, Problem
 from laspated_cvx._solvers.bounds.tight import Evaluation
 from laspated_cvx._solvers.conic.calls import Request
+from laspated_cvx._solvers.conic.needs import Needs
 from laspated_cvx._solvers.conic.stated import Scaled, run, scaled_form
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.outcome import Outcome
@@ -56,6 +57,7 @@ def _solve(task: Task, foreign: Foreign, solver: str) -> Outcome:
     """Solve in one piece, and again in the units of the last point while the gap is open."""
     import cvxpy as cp
 
+    (needs := Needs(task, solver)).check_model()
     tracker, settings, feasible, flat = (
         task.sparse_tracker,
         task.settings,
@@ -68,7 +70,9 @@ def _solve(task: Task, foreign: Foreign, solver: str) -> Outcome:
         form = scaled_form(flat, sizes)
         problem = _stated(form, task.problem, foreign)
         accuracy = float(np.clip(share * settings.tol, 1e-12, 1e-6))
-        answer, dual_bound = run(problem, form, Request(solver, accuracy, settings.max_iter))
+        request = Request(solver, accuracy, settings.max_iter)
+        check = None if number else needs.check_standard_form
+        answer, dual_bound = run(problem, form, request, check)
         status, iterations = answer.status, max(iterations, answer.iterations)
         if status == cp.INFEASIBLE and best is None:
             raise InfeasibleError(
