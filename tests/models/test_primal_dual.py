@@ -201,6 +201,17 @@ def test_a_fit_is_a_warm_start_for_the_duals_too(town):
     assert lsp.solve_path(build, [4, 4.5, 5])[-1].certificate.lower <= cold.certificate.upper
 
 
+def test_total_variation_across_unobserved_slots_needs_no_factorisation(town):
+    observations = np.where(np.arange(48) // 4 == 2, 0, 10)
+    data = chain(town[0].arrivals.values * (observations > 0), observations)
+    rate = lsp.Intensity(data)
+    model = lsp.Model(lsp.poisson(rate, data) + 3 * lsp.sum_abs(rate.diff("time")))
+    fit = model.solve()
+    assert fit.converged
+    assert fit.method == STEPS
+    assert fit.certificate.upper == pytest.approx(model.to_cvxpy().solve("CLARABEL"), 1e-7)
+
+
 def test_threads_change_nothing(town, monkeypatch):
     _, rate, loss = town
     monkeypatch.setattr(iterate, "_ENTRIES_PER_THREAD", 100)

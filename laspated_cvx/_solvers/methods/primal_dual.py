@@ -55,7 +55,10 @@ class PrimalDual(Method):
             return _outcome(tracker)
         point = tracker.best.z if tracker.upper < np.inf else np.nan_to_num(tracker.iterate.x)
         task.go_on(point, tracker)
-        return None
+        if tracker.upper < np.inf:
+            # Rates that were never observed may lack only a cap, which takes the sparse form.
+            tracker.offer_within(task.sparse_tracker.box)
+        return _outcome(tracker) if tracker.closed else None
 
 
 def _begin(task: Task) -> SplitTracker | None:

@@ -1,13 +1,14 @@
 """The judge of primal-dual iterates, and the proof that constraints cannot hold."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from laspated_cvx._base.arrays import EPSILON, Floats
 from laspated_cvx._convex.atoms import Atom, Square
-from laspated_cvx._solvers.bounds.enclosure import tighten
+from laspated_cvx._solvers.bounds.enclosure import Enclosure, tighten
 from laspated_cvx._solvers.bounds.fenchel import (
     Priced,
     fenchel_bound,
@@ -30,6 +31,7 @@ class SplitTracker(BaseTracker[Point]):
 
     def __init__(self, rows: Rows, settings: Settings, report: Report, iterate: Iterate) -> None:
         self.rows, self.iterate, self.form = rows, iterate, iterate.form
+        self._own = self.form.own
         self._row_duals: list[Floats] = []
         nowhere = Point(iterate.x, np.inf, 0.0)
         super().__init__(rows.problem, settings, report, self.form.constant, nowhere)
@@ -78,14 +80,16 @@ class SplitTracker(BaseTracker[Point]):
                 np.clip(dual, *term.atom.slope_range(), out=dual)
         return found
 
-    @cached_property
-    def _all_have_costs(self) -> bool:
-        return bool(has_cost(self.form.own).all())
+    def offer_within(self, box: Enclosure) -> None:
+        """Bound at the latest iterate again, with limits that hold every optimum."""
+        size = len(self.iterate.x)
+        self._own = replace(self._own, low=box.low[:size], high=box.high[:size])
+        self.offer(self.best.z, self.iterate.y, steps=0)
 
     def _bound(self, at: Point, multipliers: Floats) -> float:
         form, terms = self.form, self._priced(multipliers)
-        if self._all_have_costs:
-            return shrunk_bound(terms, at, form.own)
+        if has_cost(self._own).all():
+            return shrunk_bound(terms, at, self._own)
         # Leaning on ridges keeps large effects out of the factorisation, but rules out shrinking.
         ridges = () if form.own.count.any() else form.ridges
         ridge = np.zeros(len(at.z))
@@ -102,7 +106,7 @@ class SplitTracker(BaseTracker[Point]):
                 for each, span in zip(terms, form.spans, strict=True)
             ]
 
-        return fenchel_bound(movable, at, form.own, ridge, self._enough)
+        return fenchel_bound(movable, at, self._own, ridge, self._enough)
 
     @cached_property
     def _implied_box(self) -> tuple[Floats, Floats]:
