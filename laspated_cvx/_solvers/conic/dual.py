@@ -210,7 +210,10 @@ class Standard:
             [effect, -1e-19 * sparse.eye_array(rows)],
         ]
         right = np.concatenate([np.zeros(columns), -residual / norms])
-        step = splu(sparse.block_array(blocks, format="csc")).solve(right)[:columns]
+        system = sparse.block_array(blocks, format="csr")
+        # A long row, such as a wide cone's, fills the factors unless it is the last pivot.
+        late = np.where(np.diff(system.indptr) > 10 * np.sqrt(len(right)), 2.0**-100, 1.0)
+        step = splu((sparse.diags_array(late) @ system).tocsc()).solve(late * right)[:columns]
         moved = y + moves @ step[: len(y)]
         # A price that the step takes away, but for rounding, has to be exactly zero.
         moved[np.abs(moved) < 1e-6 * np.abs(y)] = 0

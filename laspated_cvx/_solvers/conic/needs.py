@@ -36,7 +36,7 @@ class Needs:
         check_memory(f"{self.solver} on {size:,} unknowns", 150 * size, self._advice)
         flat = self.task.feasible.flat
         if len(flat.cost) + len(flat.weights) > _NEGLIGIBLE:
-            self._judge([flat.rows, flat.squares], _cells(flat), self._pieces(), 0)
+            self._judge([flat.rows, flat.squares], _cells(flat), self._pieces())
 
     def check_standard_form(self, data: dict[str, Any]) -> None:
         """Judge by CVXPY's standard form, which alone shows what its parts tie together."""
@@ -54,7 +54,7 @@ class Needs:
             pairs = np.column_stack(sparse.triu(data["P"], 1).nonzero())
             entries = np.ones(pairs.size), pairs.ravel(), 2 * np.arange(len(pairs) + 1)
             ties.append(sparse.csr_array(entries, (len(pairs), matrix.shape[1])))
-        self._judge(ties, matrix.shape[1], 1, max(wide, default=0))
+        self._judge(ties, matrix.shape[1], 1)
 
     def _pieces(self) -> float:
         """Return the size of the model over that of the largest piece that a solver gets."""
@@ -62,9 +62,7 @@ class Needs:
             return 1
         return self.task.feasible.flat.size / self.task.feasible.parts.largest
 
-    def _judge(
-        self, ties: Sequence[sparse.csr_array], cells: int, pieces: float, cone: int
-    ) -> None:
+    def _judge(self, ties: Sequence[sparse.csr_array], cells: int, pieces: float) -> None:
         settings, blocks = self.task.settings, factor_entries(ties)
         factor, work, entries = blocks.sum(), np.sum(blocks**1.5), sum(each.nnz for each in ties)
         usual = _USUAL_ITERATIONS[self.solver]
@@ -77,9 +75,8 @@ class Needs:
         held = 0 if settings.workers.client else threads / pieces
         memory = 2e7 + 300 * cells + 60 * entries + held * (1500 * cells + 10 * factor)
         if self.task.problem.foreign is not None:
-            # The bound takes LU factors, in which the rows of one cone are dense.
-            seconds = 3 * seconds + 1e-10 * float(cone) ** 3
-            memory += 60 * factor + 20 * float(cone) ** 2
+            # The bound takes LU factors of its own.
+            seconds, memory = 3 * seconds, memory + 60 * factor
         subject = f"{self.solver} on {self.task.problem.size:,} unknowns"
         needs = f"It would take about {_duration(seconds / threads)} and {size_text(memory)}"
         needs += f" on {threads} threads." if threads > 1 else "."
