@@ -239,8 +239,7 @@ def test_ctrl_c_is_heard_between_two_steps(town, monkeypatch):
 def test_what_the_steps_leave_open_goes_to_interior_steps(town, monkeypatch):
     _, rate, loss = town
     model = lsp.Model(loss + 1e3 * lsp.sum_abs(rate.diff("time")), [rate.sum("type") <= 0.6])
-    monkeypatch.setattr(primal_dual, "_PATIENCE", 30)
-    monkeypatch.setattr(primal_dual, "_PASSES_PER_UNKNOWN", 0)
+    monkeypatch.setattr(iterate.Iterate, "seconds", property(lambda self: self.passes / 100))
     fit = model.solve()
     assert fit.converged
     assert fit.method == f"{STEPS}, then interior Newton steps"

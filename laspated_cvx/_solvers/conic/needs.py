@@ -13,7 +13,7 @@ from laspated_cvx._base.errors import warn
 from laspated_cvx._base.memory import check_memory, size_text
 from laspated_cvx._base.options import named, option
 from laspated_cvx._convex.sparse_form import SparseForm
-from laspated_cvx._solvers.conic.fill import factor_entries
+from laspated_cvx._solvers.sparse.fill import factor_entries, interior_seconds
 from laspated_cvx._solvers.task import Task
 
 _LONG_SECONDS = 30.0
@@ -68,7 +68,7 @@ class Needs:
         usual = _USUAL_ITERATIONS[self.solver]
         share = 1 if settings.max_iter is None else min(1, (settings.max_iter + 1) / usual)
         if self.solver == "clarabel":
-            seconds = share * (1e-5 * cells + 1e-6 * factor + 1e-10 * work)
+            seconds = share * interior_seconds(cells, blocks)
         else:
             seconds = share * (4e-5 * cells + 1e-6 * factor) + 1e-9 * work
         threads = max(1, min(settings.workers.threads, int(pieces)))

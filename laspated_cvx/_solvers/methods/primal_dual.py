@@ -9,6 +9,7 @@ from laspated_cvx._convex.atoms import LogPoisson, Poisson
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.outcome import Outcome
+from laspated_cvx._solvers.sparse.fill import factor_entries, interior_seconds
 from laspated_cvx._solvers.sparse.start import explain_infeasible
 from laspated_cvx._solvers.split.form import SplitForm
 from laspated_cvx._solvers.split.iterate import Iterate, keeps_duals
@@ -20,9 +21,8 @@ from laspated_cvx._solvers.task import Task
 FEW_RATES, FEW_OTHERS = 1000, 50_000
 # Beyond this many unknowns it is no way out.
 _TOO_MANY_TO_FACTORISE = 1_000_000
-# It gives up after so many passes without progress, or after about as many in all as interior
-# steps would be worth.
-_PATIENCE, _PASSES_PER_UNKNOWN = 2000, 0.25
+# It gives up after so many passes without progress, or once it has cost as much as interior steps.
+_PATIENCE, _BEFORE_INTERIOR = 2000, 0.1
 _REPAIR_PASSES, _ROUNDS_BETWEEN_REFUTATIONS, _FIRST_LOOK = 40, 8, 32
 
 
@@ -48,7 +48,7 @@ class PrimalDual(Method):
     @np.errstate(all="ignore")  # the judge ignores an iterate that has overflowed
     def run(self, task: Task) -> Outcome | None:
         tracker = _begin(task)
-        if tracker is None or not _solve(tracker):
+        if tracker is None or not _solve(task, tracker):
             raise explain_infeasible(task.problem, partial(_is_feasible, task))
         ended = tracker.closed or tracker.exhausted or task.problem.size > _TOO_MANY_TO_FACTORISE
         if ended and tracker.upper < np.inf:
@@ -77,7 +77,7 @@ def _begin(task: Task) -> SplitTracker | None:
     return tracker
 
 
-def _solve(tracker: SplitTracker) -> bool:
+def _solve(task: Task, tracker: SplitTracker) -> bool:
     """Take rounds until the solve is over or stuck. Return False if the rows are refuted."""
     iterate, settings = tracker.iterate, tracker.settings
     atoms = tracker.form.own, *(term.atom for term in tracker.form.terms)
@@ -86,12 +86,16 @@ def _solve(tracker: SplitTracker) -> bool:
     # the root of the residual, by a factor that each failure measures again.
     due, look = settings.allowed_gap(events) ** 2 / events, _FIRST_LOOK
     least, since, rounds = np.inf, 0, 0
+    # Interior steps take at least this long. A better estimate needs the sparse form.
+    worth, weighed = interior_seconds(len(iterate.x) + len(iterate.y), np.zeros(0)), False
     while True:
         iterate.advance()
         rounds += 1
         if iterate.residual < least / 2:
             least, since = iterate.residual, iterate.passes
-        stuck = iterate.passes > _PATIENCE + min(2 * since, _PASSES_PER_UNKNOWN * len(iterate.x))
+        if iterate.seconds > worth and not weighed:
+            worth, weighed = _interior_seconds(task), True
+        stuck = iterate.passes > _PATIENCE + 2 * since or iterate.seconds > worth
         last = stuck or not 1e-30 * events < iterate.residual < np.inf
         doubtful = tracker.upper == np.inf and tracker.form.rows
         if doubtful and (last or rounds % _ROUNDS_BETWEEN_REFUTATIONS == 0) and tracker.refutes():
@@ -106,6 +110,14 @@ def _solve(tracker: SplitTracker) -> bool:
         wanted = settings.allowed_gap(tracker.upper) / (tracker.upper - tracker.lower)
         due = iterate.residual * (max(wanted**2, 1e-12) if wanted > 0 else 1e-3)
         look = max(2 * rounds, _FIRST_LOOK)
+
+
+def _interior_seconds(task: Task) -> float:
+    if task.problem.size > _TOO_MANY_TO_FACTORISE:
+        return np.inf
+    flat = task.flattening.form
+    cells = len(flat.cost) + len(flat.weights)
+    return _BEFORE_INTERIOR + interior_seconds(cells, factor_entries([flat.rows, flat.squares]))
 
 
 def _is_feasible(refuted: Task, problem: Problem) -> bool | None:

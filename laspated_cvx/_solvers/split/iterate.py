@@ -74,6 +74,12 @@ class Iterate:
         self.residual = self._least = np.inf
 
     @property
+    def seconds(self) -> float:
+        """About how long the passes took. It is counted, not timed, so that solves repeat."""
+        slow = sum(each.size for each in self._others.values())
+        return self.passes * (2e-5 + 2e-9 * (len(self.x) + len(self.y)) + 5e-8 * slow)
+
+    @property
     def metric(self) -> Floats:
         """How freely each unknown moves."""
         return self._primal.step.astype(float)

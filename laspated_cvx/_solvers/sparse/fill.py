@@ -67,3 +67,8 @@ def _analysed(rows: sparse.csr_array) -> float:
         settings,
     )
     return max(float(solver.get_info().linsolver.nnzL), 1.0)
+
+
+def interior_seconds(cells: int, blocks: Floats) -> float:
+    """Return about how long a whole interior solve takes, given `factor_entries` of its blocks."""
+    return float(1e-5 * cells + 1e-6 * blocks.sum() + 1e-10 * np.sum(blocks**1.5))
