@@ -15,7 +15,7 @@ import shapely
 from scipy import sparse
 
 import laspated_cvx as lsp
-from laspated_cvx._solvers.conic import fill
+from laspated_cvx._solvers.sparse import fill
 
 
 @pytest.mark.slow
