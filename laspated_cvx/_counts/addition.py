@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from laspated_cvx._base.arrays import Ints, read_only
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._counts.batch import check_events
 from laspated_cvx._counts.coverage import Coverage, ObservedTime
 from laspated_cvx._counts.history import Entries, History
@@ -158,6 +158,11 @@ def _inferred_again(times: list[ObservedTime], calendar: Calendar, tz: str | Non
     spacing = max(np.diff(time.firm).sum() / time.events for time in times)
     longest = min(EXPECTED_EVENTS * spacing, *(np.ptp(time.firm) / 2 for time in times))
     unobserved: Axis = difference(gaps[np.diff(gaps).ravel() >= longest], slack)
+    if len(seam := difference(unobserved, union(*(t.firm.ravel()[None, [0, -1]] for t in times)))):
+        warn(
+            f"Neither part has an event from {describe_windows(seam, tz)}, so that time counts as "
+            "not observed. If it was, give observed= when you count each part."
+        )
     span = float(np.ptp(firm))
     as_if_whole = events * span / (span - np.diff(unobserved).sum())
     window = difference(

@@ -111,7 +111,8 @@ def test_inferred_windows_of_sparse_events(seed, tmp_path):
     first, second, third = (lsp.count(events, ZONES, DAYS) for events in parts)
     whole = lsp.count(pd.concat(parts), ZONES, DAYS)
     assert_same(reloaded(first + second, tmp_path) + reloaded(third, tmp_path), whole)
-    assert len((first + third).report.window) == 2
+    with pytest.warns(lsp.LaspatedWarning, match="counts as not observed"):
+        assert len((first + third).report.window) == 2
     assert (first + third + second).to_frame().equals(whole.to_frame())
 
 
