@@ -112,8 +112,9 @@ def test_inferred_windows_of_sparse_events(seed, tmp_path):
     whole = lsp.count(pd.concat(parts), ZONES, DAYS)
     assert_same(reloaded(first + second, tmp_path) + reloaded(third, tmp_path), whole)
     with pytest.warns(lsp.LaspatedWarning, match="counts as not observed"):
-        assert len((first + third).report.window) == 2
-    assert (first + third + second).to_frame().equals(whole.to_frame())
+        apart = first + third
+    assert len(apart.report.window) == 2
+    assert (apart + second).to_frame().equals(whole.to_frame())
 
 
 def test_windows_that_were_moved_out_may_overlap():
