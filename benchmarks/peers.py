@@ -91,6 +91,28 @@ def covariates_in_cvxpy(data, **options):
     return np.sum(n * expected - m * np.log(expected))
 
 
+def penalised_covariates_in_cvxpy(data, penalty, weight, bounded):
+    """The covariate model with a penalty, by Clarabel. Only cells with events get a cone."""
+    import cvxpy as cp
+
+    x = data.covariates.transpose("zone", "covariate").values
+    m, n = (
+        array.values.transpose(1, 0, 2).reshape(len(x), -1)
+        for array in (data.arrivals, data.observations)
+    )
+    beta, seen = cp.Variable((x.shape[1], m.shape[1])), m > 0
+    expected, column = x @ beta, np.arange(m.shape[1]).reshape(len(data.arrivals), -1)
+    steps = beta - beta[:, np.roll(column, 1, axis=1).ravel()]
+    penalties = {"lasso": cp.sum(cp.abs(beta)), "smooth": cp.sum_squares(steps)}
+    penalties["total variation"] = cp.sum(cp.abs(steps))
+    loss = cp.sum(cp.multiply(x.T @ n, beta)) - m[seen] @ cp.log(expected[seen])
+    constraints = [expected[~seen] >= 0, *([beta[-1] >= 0, beta[-1] <= 1] if bounded else [])]
+    # This keeps the objective's coefficients near 1.
+    scale = n.mean()
+    objective = cp.Minimize((loss + weight * penalties[penalty]) / scale)
+    return scale * cp.Problem(objective, constraints).solve("CLARABEL")
+
+
 class LogLinear:
     """Effects of type, type × zone, type × time and zone × half-hour, as one sparse design."""
 

@@ -1,7 +1,7 @@
 """The solvers against their peers, on the same data, in one run, to a relative gap of 1e-8.
 
 Each measurement runs in a process of its own, so that its peak memory is its own. Name some
-sections (grid, covariates, log, more, hex8, hex7, scale, start) to run only those.
+sections (grid, covariates, coefficients, log, more, hex8, hex7, scale, start) to run only those.
 """
 
 import compileall
@@ -49,6 +49,12 @@ MORE = {
     "total variation": lambda r, d, data: lsp.smooth_zones(r, data, norm=1, factor=None),
     "smooth_times": lambda r, d, data: 100 * lsp.smooth_times(r, data, factor=None),
 }
+# Penalties on the coefficients b of the covariate model.
+ON_COEFFICIENTS = {
+    "lasso": lambda b: lsp.sum_abs(b),
+    "smooth": lambda b: lsp.sum_squares(b - b.roll(time=1)),
+    "total variation": lambda b: lsp.sum_abs(b - b.roll(time=1)),
+}
 TINY_SOLVE = (
     "import laspated_cvx as lsp; "
     "data = lsp.Counts.from_arrays([[[1, 2, 3], [0, 5, 1]]], 2, 1, edges=[(0, 1)]); "
@@ -87,6 +93,12 @@ def extended(data, added):
 
 def covariates(data):
     return lsp.covariate_model(data, bounds={"x3": (0, 1)})
+
+
+def penalised(data, penalty, weight, bounded):
+    b = lsp.Coefficients(data)
+    limits = [(last := b.isel(covariate=-1)) >= 0, last <= 1] if bounded else []
+    return lsp.Model(lsp.poisson(b, data) + weight * ON_COEFFICIENTS[penalty](b), limits)
 
 
 def log_linear(data):
@@ -153,6 +165,11 @@ def covariate_peer(data):
     return lambda: peers.covariates_in_cvxpy(data) / optimum - 1
 
 
+def penalised_peer(data, **case):
+    optimum = optimum_of(penalised(data, **case))
+    return lambda: peers.penalised_covariates_in_cvxpy(data, **case) / optimum - 1
+
+
 def optimum_of(model):
     return model.solve(tol=1e-11).certificate.upper
 
@@ -186,7 +203,7 @@ def reset_peak():
 
 def measure(instance, prepare, options):
     warnings.simplefilter("ignore")
-    if prepare in (conic_peer, covariate_peer) or "solver" in options:
+    if prepare in (conic_peer, covariate_peer, penalised_peer) or "solver" in options:
         import cvxpy  # noqa: F401
     # Loading the compiled kernels is reported apart.
     small = lsp.Counts.from_arrays(np.ones((3, 4, 8)), 1, 1, edges=[(0, 1)], covariates=np.eye(4))
@@ -194,7 +211,7 @@ def measure(instance, prepare, options):
     covariates(small).solve()
     if options.get("build") is log_linear:
         log_linear(lsp.Counts.from_arrays(np.ones((3, 4, 336)), 1, 1, edges=[(0, 1)])).solve()
-    if getattr(options.get("build"), "func", None) is extended:
+    if getattr(options.get("build"), "func", None) in (extended, penalised):
         ours(counts("grid"), options["build"])()
     instances = instance if isinstance(instance, list) else [instance]
     datasets = [counts(each) for each in instances]
@@ -280,6 +297,16 @@ def covariate_model():
     yield "grid, covariates: plain CVXPY ÷ built-in", plain.seconds / own.seconds, "≥", 100
 
 
+def coefficients():
+    for penalty in ON_COEFFICIENTS:
+        for weight, bounded in ((1, False), (100, True), (1e4, False), (1e4, True)):
+            case = {"penalty": penalty, "weight": weight, "bounded": bounded}
+            name = f"β, {penalty}, w = {weight:,.0f}{', bounded' * bounded}"
+            own = run(f"{name}, built-in", "grid", ours, build=partial(penalised, **case))
+            plain = run(f"{name}, plain CVXPY, Clarabel", "grid", penalised_peer, **case)
+            yield f"grid, {name}: plain CVXPY ÷ built-in", plain.seconds / own.seconds, "≥", 30
+
+
 def log_link():
     for name in ("grid", "hex7"):
         own = run("log-linear, built-in", name, ours, build=log_linear)
@@ -356,7 +383,7 @@ def ticks():
 def main(names):
     began = ticks()
     sections = {"grid": grid, "covariates": covariate_model, "log": log_link}
-    sections |= {"more": more, "hex8": hex8, "hex7": hex7}
+    sections |= {"coefficients": coefficients, "more": more, "hex8": hex8, "hex7": hex7}
     if not RIO.is_dir():
         print("The Rio counts are absent (set LASPATED_DATA), so their sections are skipped.")
         sections = {}

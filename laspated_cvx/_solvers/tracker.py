@@ -213,14 +213,14 @@ class SparseTracker(BaseTracker[Evaluation]):
         super().__init__(problem, settings, report, constant, z)
         self.multipliers = np.zeros(len(self.flat.shift))
         self._box: Enclosure | None = None
-        self._box_value = np.inf
+        self._box_value, self._thorough = np.inf, settings.bound != "tight"
         self._cuts: CuttingPlanes | None = None
 
     @property
     def box(self) -> Enclosure:
         """Limits that hold every optimum, renewed whenever the best point would halve them."""
         if self._box is None or self.best.value < self._box_value:
-            self._box = enclose(self.flat, self.feasible.parts, self.best.by_part)
+            self._box = enclose(self.flat, self.feasible.parts, self.best.by_part, self._thorough)
             least = self._box.least.sum()
             self._box_value = (self.best.value + least) / 2
         return self._box
@@ -248,7 +248,11 @@ class SparseTracker(BaseTracker[Evaluation]):
             bound = self.structure.tight(at, multipliers, box)
             if bound >= self._enough or not self._has_free_unknowns:
                 return bound
-            return max(bound, self._without_a_box(at, multipliers))
+            unboxed = self._without_a_box(at, multipliers)
+            if unboxed == -np.inf and not self._thorough:
+                self._box, self._thorough = None, True
+                bound = self.structure.tight(at, multipliers, self.box)
+            return max(bound, unboxed)
         if self._cuts is None:
             keep = self.settings.bound == "cutting_plane"
             self._cuts = CuttingPlanes(self.structure, at, box, keep)

@@ -16,7 +16,7 @@ _PADDING = 1e-9
 _MOST_PASSES = 500
 _MOST_NEWTON_STEPS = 40
 _PROBES = (-1e3, -30.0, -1.0, 1.0, 8.0, 30.0, 1e3)
-_LARGEST_INVERSE = 3000
+_QUICK_INVERSE, _LARGEST_INVERSE = 300, 3000
 _WORST_CONDITION = 1e11
 
 
@@ -29,8 +29,12 @@ class Enclosure:
     least: Floats
 
 
-def enclose(flat: SparseForm, parts: Components, values: Floats) -> Enclosure:
-    """Enclose the feasible points that are no worse than one whose parts have these values."""
+def enclose(flat: SparseForm, parts: Components, values: Floats, thorough: bool) -> Enclosure:
+    """Enclose the feasible points that are no worse than one whose parts have these values.
+
+    Only a ``thorough`` search inverts large blocks.
+    """
+    widest = _LARGEST_INVERSE if thorough else _QUICK_INVERSE
     n, low, high = flat.size, flat.low.copy(), flat.high.copy()
     least = _least_values(flat, low, high)
     if np.isinf(least).any():
@@ -60,7 +64,7 @@ def enclose(flat: SparseForm, parts: Components, values: Floats) -> Enclosure:
         weights = np.where(capped, flat.cost, 0.0)
         spare[n:] += weights[n:] * np.abs(flat.shift) / 2
         totals = 2 * (budget + parts.sum(np.where(capped, spare, 0.0)))
-        _invert(flat.rows, weights[n:] / totals[parts.of_cell[n:]], True, low[:n], high[:n])
+        _invert(flat.rows, weights[n:] / totals[parts.of_cell[n:]], True, low[:n], high[:n], widest)
     elif len(flat.shift):
         tighten(flat.rows, flat.shift, low[n:], high[n:], low[:n], high[:n])
     if _open(low[:n], high[:n]).any():
@@ -74,7 +78,7 @@ def enclose(flat: SparseForm, parts: Components, values: Floats) -> Enclosure:
             reach = np.concatenate([reach, np.maximum(np.abs(low[:n]), np.abs(high[:n]))])
             matrix = sparse.vstack([matrix, sparse.eye_array(n)], format="csr")
             weights = 1 / np.maximum(reach, 1e-30)
-            _invert(matrix, weights, False, low[:n], high[:n])
+            _invert(matrix, weights, False, low[:n], high[:n], widest)
     return Enclosure(low, high, part_least - 1e-4 * padding * (part_least != 0))
 
 
@@ -108,7 +112,7 @@ def _with_costs_on_rows(flat: SparseForm, parts: Components, falling: Bools) -> 
         size = np.abs(moved) + abs(rows).T @ (np.abs(old) + new)
         left = np.abs(wanted - rows.T @ new) + EPSILON * (len(chosen) + 4) * size
         radius = np.full((2, n), [[-np.inf], [np.inf]])
-        _invert(rows, new, True, *radius)
+        _invert(rows, new, True, radius[0], radius[1], _LARGEST_INVERSE)
         cut = parts.sum(np.where(left > 0, left * radius[1], 0.0))
     cost, mended = flat.cost.copy(), troubled & (cut < 0.5)
     cost[:n][falling & mended[parts.of_variable]] = 0
@@ -200,7 +204,7 @@ def _normal_equations(
 
 
 def _invert(
-    matrix: sparse.csr_array, weights: Floats, jointly: bool, low: Floats, high: Floats
+    matrix: sparse.csr_array, weights: Floats, jointly: bool, low: Floats, high: Floats, widest: int
 ) -> None:
     """Bound z = (GᵀG)⁻¹ Gᵀ (G z), where G is the matrix with its rows weighted.
 
@@ -212,7 +216,7 @@ def _invert(
         matrix, weights = matrix[weights > 0], weights[weights > 0]
     labels = label_columns(matrix)
     sizes = np.bincount(labels)
-    wanted = (np.bincount(labels, _open(low, high)) > 0) & (sizes <= _LARGEST_INVERSE)
+    wanted = (np.bincount(labels, _open(low, high)) > 0) & (sizes <= widest)
     order = np.argsort(labels, kind="stable")
     rows = np.asarray(matrix.indptr, np.int32), np.asarray(matrix.indices, np.int32), matrix.data
     for width, chosen in grouped(np.where(wanted, sizes, -1)[labels[order]]).items():

@@ -14,6 +14,7 @@ from laspated_cvx._solvers.conic.calls import Request
 from laspated_cvx._solvers.conic.needs import Needs
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.outcome import Outcome, Settings
+from laspated_cvx._solvers.sparse.kinks import lightened, snapped
 from laspated_cvx._solvers.sparse.start import near_point
 from laspated_cvx._solvers.task import Task
 from laspated_cvx._solvers.tracker import SparseTracker
@@ -49,7 +50,8 @@ class _Progress:
         refine = number > 0 or accuracy < 1e-9 or self.settings.max_iter is not None
         request = Request(self.solver, accuracy, self.settings.max_iter, number != 1, refine)
         cells = _CELLS_PER_BATCH // 2**number
-        found = solve_parts(self.tracker.feasible, sizes, wanted, cells, request)
+        feasible = self.tracker.feasible if number else lightened(self.tracker.feasible)
+        found = solve_parts(feasible, sizes, wanted, cells, request)
         self.iterations, self.failure = max(self.iterations, found.iterations), found.failure
         self._keep_the_better(found)
         return found
@@ -58,10 +60,15 @@ class _Progress:
         tracker, parts = self.tracker, self.tracker.feasible.parts
         merged = np.where(found.solved[parts.of_variable], found.point, self.point)
         trial = tracker.lift(near_point(tracker.feasible, merged, tracker.best.z))
-        values = Evaluation.at(tracker.flat, parts, trial).by_part
-        better = found.solved & (values < self.values)
-        self.point = np.where(better[parts.of_variable], trial, self.point)
-        self.values = np.where(better, values, self.values)
+        worthwhile = 0.1 * self.settings.allowed_gap(
+            min(abs(tracker.upper), tracker.flat.count.sum())
+        )
+        for point in (trial, snapped(tracker.feasible, trial, worthwhile)):
+            if point is not None:
+                values = Evaluation.at(tracker.flat, parts, point).by_part
+                better = found.solved & (values < self.values)
+                self.point = np.where(better[parts.of_variable], point, self.point)
+                self.values = np.where(better, values, self.values)
 
 
 class Conic(Method):

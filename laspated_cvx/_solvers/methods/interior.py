@@ -2,6 +2,7 @@
 
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.sparse.interior_path import InteriorPath, interior_steps
+from laspated_cvx._solvers.sparse.kinks import snapped
 from laspated_cvx._solvers.task import Task
 
 # Up to this many cells, care costs little.
@@ -29,6 +30,10 @@ class Interior(Method):
             for point, prices in interior_steps(feasible.flat, feasible.parts, sizes, start):
                 if tracker.offer(point, prices):
                     return
+            worthwhile = 0.1 * task.settings.allowed_gap(tracker.upper)
+            exact = snapped(feasible, tracker.best.z, worthwhile)
+            if exact is not None and tracker.offer(exact, steps=0):
+                return
 
 
 def _hurry(task: Task) -> bool:
@@ -45,6 +50,6 @@ def _hurry(task: Task) -> bool:
                 return True
         else:
             tracker.skip()
-        if due and path.limits.any():
+        if due:
             path.take_care()
     return tracker.offer(*path.iterate(), steps=0)

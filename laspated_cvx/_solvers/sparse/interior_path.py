@@ -233,6 +233,8 @@ class InteriorPath:
             _settle(rows, apart, prices, work)
             add_adjoint(self.groups, work, forces)
             move += (more := self.system.solve(-forces))
+            if left == self.refinements:
+                self.decrement = forces * more
             add_product(self.groups, more, rows.moves, rows.share)
             if left:
                 add_product(self.groups, more, apart := apart.copy(), None)
@@ -282,6 +284,10 @@ class InteriorPath:
             self.cells[at] += np.where(primal[owner] > 0, primal[owner] * self.moves[at], 0.0)
         self.cells[self.kinks] = np.subtract(*self.cells[m:].reshape(2, -1)) / 2
         reached = np.where(primal > 0, reached, 0.0)
+        # Limits are no guide to the other atoms' progress, nor to that of a part that has none.
+        unguided = (primal > 0) & ((self.limits == 0) | bool(self.others))
+        if unguided.any():
+            reached += np.where(unguided, 0.01 * np.abs(self.parts.sum(self.decrement)), 0.0)
         self.gap = float(self.unit @ reached)
         self.shortest = float(np.minimum(primal, dual)[primal > 0].min(initial=1))
         return bool(primal.any())
