@@ -58,10 +58,8 @@ def test_penalised_coefficients_bracket_plain_cvxpy(penalty, weight, bounded):
         "total variation": (lsp.sum_abs(beta - beta.roll(time=1)), cp.sum(cp.abs(steps))),
     }[penalty]
     theirs = weight * theirs + 5 * cp.sum(x @ twin) - arrivals[seen] @ cp.log((x @ twin)[seen])
-    limits = [x @ twin >= 0] + [twin >= 0, twin <= 0.05] * bounded
-    optimum = cp.Problem(cp.Minimize(theirs), limits).solve(
-        "CLARABEL"
-    )
+    limits = [(x @ twin)[~seen] >= 0] + [twin >= 0, twin <= 0.05] * bounded
+    optimum = cp.Problem(cp.Minimize(theirs), limits).solve("CLARABEL")
 
     model = lsp.Model(lsp.poisson(beta, data) + weight * ours, [beta >= 0, beta <= 0.05] * bounded)
     fit = model.solve()

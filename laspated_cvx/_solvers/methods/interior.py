@@ -8,7 +8,7 @@ from laspated_cvx._solvers.task import Task
 # Up to this many cells, care costs little.
 _FEW_CELLS = 5000
 # Quick steps aim at this share of the tolerance, and wait a little there for a whole step.
-_GOAL, _MOST_STEPS_NEAR = 0.3, 3
+_GOAL, _MOST_STEPS_NEAR = 0.5, 3
 
 
 class Interior(Method):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from laspated_cvx._base.arrays import Bools, Floats, Ints
+from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._convex.sparse_form import SparseForm
 from laspated_cvx._solvers.compile import kernel
 from laspated_cvx._solvers.sparse.blocks import MOST_VARIABLES, Blocks
@@ -91,8 +91,8 @@ def _typical_sizes(flat: SparseForm, parts: Components) -> Floats:
         # A coefficient's size lets it explain its share of the events in its rows.
         explained = flat.absolute_rows.T @ observed
         shares = observed * sizes[size:] / np.maximum(np.diff(flat.rows.indptr), 1)
-        touched = flat.rows.copy()
-        touched.data[:] = 1
+        pattern = np.ones(flat.rows.nnz), flat.rows.indices, flat.rows.indptr
+        touched = sparse.csr_array(pattern, flat.rows.shape)
         known = (explained > 0) & (exposure[:size] == 0)
         sizes[:size][known] = (touched.T @ shares)[known] / explained[known]
     for _, cells in flat.smooth_others:
@@ -175,15 +175,12 @@ class FeasibleSet:
             rows[rows <= self.row_tolerances(z)] = 0
         return excess
 
-    def empty_logs(self, z: Floats) -> Bools:
-        """Return the cells that have events but no positive rate."""
-        return (self.flat.count > 0) & ~(self.flat.cells(z) > 0)
-
     def holds(self, z: Floats) -> bool:
         """Tell whether a point is feasible."""
-        return bool(
-            np.isfinite(z).all() and not self.excess(z).any() and not self.empty_logs(z).any()
-        )
+        flat, cells = self.flat, self.flat.cells(z)
+        if not np.isfinite(z).all() or np.any((flat.count > 0) & ~(cells > 0)):
+            return False
+        return bool(np.all((cells >= flat.low) & (cells <= flat.high)) or not self.excess(z).any())
 
     def inset(self, z: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Move the rows' limits in by a margin, where they leave room."""

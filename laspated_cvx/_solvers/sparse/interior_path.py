@@ -37,7 +37,6 @@ _MOST_HALVINGS = 60
 class _Rows(NamedTuple):
     """The rows' parts of a Newton step. A row's cell lies ``apart`` under the row's value."""
 
-    part: Ints
     least_cap: Floats  # on its weight, for it to prevail over heavy squares
     apart: Floats
     prices: Floats
@@ -66,13 +65,17 @@ def _settle(rows: _Rows, apart: Floats, prices: Floats, forces: Floats) -> None:
 
 
 @kernel
-def _step_rows(rows: _Rows, primal: Floats, dual: Floats, cells: Floats) -> None:
-    for k in range(len(cells)):
-        part = np.uint64(rows.part[k])
-        if primal[part] > 0:
-            cells[k] += primal[part] * rows.moves[k]
-            price = rows.slopes[k] + rows.curvature[k] * rows.moves[k]
-            rows.prices[k] += dual[part] * (price - rows.prices[k])
+def _step_cells(
+    runs: tuple[Ints, Ints], primal: Floats, dual: Floats, space: Floats, cells: Floats
+) -> None:
+    """Move the cells and their prices. ``runs`` are the starts and the parts of runs of cells."""
+    slopes, curvature, moves, prices = space[0], space[1], space[2], space[3]
+    for run, part in enumerate(runs[1]):
+        forward, backward = primal[part], dual[part]
+        if forward > 0:
+            for k in range(runs[0][run], runs[0][run + 1]):
+                cells[k] += forward * moves[k]
+                prices[k] += backward * (slopes[k] + curvature[k] * moves[k] - prices[k])
 
 
 class InteriorPath:
@@ -159,21 +162,24 @@ class InteriorPath:
         self.pairs = Pairs.of(self.cells, terms, moving, owners, barrier)
         self.limits = self.pairs.limits_in_parts(parts.count)
 
-        space = np.zeros((9, len(self.cells)))
+        starts = np.append(0, np.flatnonzero(owners[1:] != owners[:-1]) + 1)
+        self.runs = np.append(starts, len(owners)).astype(np.uint64), owners[starts]
+        self.space = space = np.zeros((9, len(self.cells)))
         self.slopes, self.curvature, self.moves = space[:3]
-        least_cap, apart, prices, share, give, self.work = space[3:, : m - n]
+        slopes, curvature, moves, prices, least_cap, apart, share, give, self.work = space[:, n:m]
         self.stiffness = _STIFFNESS if self.refinements else _QUICK_STIFFNESS
-        if hessian.nnz:
+        if 100 * hessian.data.max(initial=0) > 0.01 * _STIFFNESS:
             heavy = flat.absolute_rows @ (sizes[:n] * hessian.diagonal())
             least_cap[:] = 100 * heavy[self.groups.order] / sizes[n:]
-        slopes, curvature, moves = space[:3, n:m]
-        self.rows = _Rows(part[n:], least_cap, apart, prices, slopes, curvature, share, give, moves)
+        self.rows = _Rows(least_cap, apart, prices, slopes, curvature, share, give, moves)
 
     def take_care(self) -> None:
         """Refine every step from now on, and aim for no gap at all."""
         self.refinements, self.stiffness, self.goal = _REFINEMENTS, _STIFFNESS, 0.0
 
     def _square_gradient(self, z: Floats) -> Floats:
+        if not len(self.bends):
+            return np.zeros(self.n)
         return self.pulls @ (self.squares @ z + self.flat.square_offset)
 
     def _own_slopes(self) -> Floats:
@@ -276,12 +282,7 @@ class InteriorPath:
         if self.others:
             primal = dual = self._damped(primal)
         step(self.pairs, primal, dual)
-        _step_rows(self.rows, primal, dual, self.cells[n:m])
-        for at, owner in (
-            (slice(n), self.part[:n]),
-            (slice(m, None), np.tile(self.part[self.kinks], 2)),
-        ):
-            self.cells[at] += np.where(primal[owner] > 0, primal[owner] * self.moves[at], 0.0)
+        _step_cells(self.runs, primal, dual, self.space, self.cells)
         self.cells[self.kinks] = np.subtract(*self.cells[m:].reshape(2, -1)) / 2
         reached = np.where(primal > 0, reached, 0.0)
         # Limits are no guide to the other atoms' progress, nor to that of a part that has none.

@@ -109,7 +109,9 @@ def follow(pairs: Pairs, moves: Floats, parts: int) -> Floats:
             s, d, ds, inverse = slack[k], dual[k], sign * moves[cell[k]], 1 / slack[k]
             dd = (target[k] - d * ds) * inverse - d
             pairs.slack_move[k], target[k] = ds, dd
-            of_slack, of_dual = max(of_slack, -ds * inverse), max(of_dual, -dd / d)
+            # A new largest share is rare, so testing for one is quicker than computing each.
+            if -ds > of_slack * s or -dd > of_dual * d:
+                of_slack, of_dual = max(of_slack, -ds * inverse), max(of_dual, -dd / d)
             if kind != _LOG:
                 neither, first = neither + s * d, first + ds * d
                 second, both = second + s * dd, both + ds * dd
