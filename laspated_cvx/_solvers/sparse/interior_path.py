@@ -148,6 +148,8 @@ class InteriorPath:
         pull += np.bincount(part[kinks], weights * np.abs(values), parts.count)
         barrier = 1 + pull / cells_in_part
         width = barrier[part[kinks]] / weights
+        # Newton's steps cannot see a kink from far away, so its cell starts near it.
+        cells[kinks] = values = np.clip(values, -width, width)
         roof = width + np.hypot(width, values)
 
         def extended(array: Floats, of_p: Floats | float, of_q: Floats | float) -> Floats:
