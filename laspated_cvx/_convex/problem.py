@@ -180,6 +180,12 @@ class Problem:
         """Whether some constraint ties unknowns together."""
         return any(each.targets is None for each in self.limits)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the objective has a Hessian everywhere, and only single unknowns are limited."""
+        plain = not (self.rate_terms or self.foreign is not None or self.has_rows)
+        return plain and all(t.atom.smooth for t in self.terms if isinstance(t, Summand))
+
     @cached_property
     def box(self) -> tuple[Floats, Floats]:
         """The bounds on single unknowns, as arrays that broadcast to ``shape``."""

@@ -29,6 +29,8 @@ class Findings:
     covariates: xr.DataArray | None = None
     # By name, unless the model's only variable is the rates or their coefficients.
     variables: dict[str, xr.DataArray] = field(default_factory=dict)
+    # The names of those inside exp.
+    effects: tuple[str, ...] = ()
     weights: dict[str, float] = field(default_factory=dict)
 
 
@@ -56,6 +58,7 @@ def save_fit(fit: SavedFit, path: PathLike) -> None:
     attrs = {name: getattr(fit, name) for name in _PLAIN} | {
         "certificate": {name: getattr(fit, name) for name in ("upper", "lower", "bound", "note")},
         "formula": found.formula,
+        "effects": list(found.effects),
         "weights": found.weights,
         "duals": list(fit.duals),
         "variables": list(found.variables),
@@ -108,6 +111,7 @@ def _from_groups(groups: dict[str, xr.Dataset]) -> SavedFit:
         coefficients=optional("coefficients"),
         covariates=optional("covariates"),
         variables=numbered("variable"),
+        effects=tuple(main.attrs.get("effects", ())),
         weights=main.attrs.get("weights", {}),
     )
     return SavedFit(

@@ -1,7 +1,7 @@
 """What all inference starts from: rates, and the counts that they were fitted to."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import xarray as xr
@@ -9,6 +9,7 @@ import xarray as xr
 from laspated_cvx._base.arrays import Amounts, Bools, Floats
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts, arrays_of, layout_of
+from laspated_cvx._inference.laplace import Laplace
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,9 @@ class Estimate:
     find_identified: Callable[[], Bools]
     linear: Linear | None = None
     has_coefficients: bool = False
+    # The variables inside exp, and draws of their errors, which cost many solves.
+    effects: Mapping[str, xr.DataArray] = field(default_factory=dict)
+    find_laplace: Callable[[], Laplace] | None = None
 
     @property
     def arrivals(self) -> Amounts:
@@ -54,6 +58,11 @@ class Estimate:
     def identified(self) -> xr.DataArray:
         """True in the cells that some observation reaches."""
         return layout_of(self.data).label(self.find_identified(), "identified")
+
+    @cached_property
+    def laplace(self) -> Laplace | None:
+        """The Laplace approximation, if the fit has a model of effects with smooth terms."""
+        return None if self.find_laplace is None else self.find_laplace()
 
     def linear_for(self, purpose: str, advice: str) -> Linear:
         """Return the covariate structure, or say why there is none."""

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
-from laspated_cvx._base.errors import check_choice, warn
+from laspated_cvx._base.errors import InputError, check_choice, listed, warn
 from laspated_cvx._base.labels import aligned, filled
 from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._inference import pooling
@@ -16,6 +16,7 @@ from laspated_cvx._inference.arguments import Method, tail_of
 from laspated_cvx._inference.dispersion import DispersionTest, variance_factor
 from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._inference.information import Information, sets_of
+from laspated_cvx._inference.laplace import factors, log_normal
 from laspated_cvx._inference.pooling import Gamma
 from laspated_cvx._inference.scenarios import warn_of_unobserved
 
@@ -24,6 +25,11 @@ METHODS = get_args(Method)
 _MISFIT = 1e-3
 # In simulations, sums lose coverage once about 5 √S of S sets lean on the floor.
 _LEANING = 4
+NO_EFFECTS = "Effects are the variables inside exp, and its model has none."
+_OF_EFFECTS = (
+    "It also takes effects inside exp, if their terms are smooth, no constraint ties them, and the "
+    "fit was not loaded from a file."
+)
 
 
 def interval(
@@ -49,6 +55,8 @@ def interval(
     gamma, unknown = _knowledge(fit, grouping, weights, estimate, method, factor)
     if counts:
         lower, upper = gamma.count_interval(estimate, tail, factor)
+    elif method == "model" and fit.linear is None:
+        lower, upper = log_normal(estimate, 1 / gamma.shape, tail)
     else:
         lower, upper = gamma.interval(estimate, tail)
     if not fit.exposure.all():
@@ -64,6 +72,16 @@ def interval(
             )
     columns = {"estimate": estimate, "lower": lower, "upper": upper}
     return grouping.label(columns, level=level, method=method)
+
+
+def effect(fit: Estimate, name: str, level: float) -> xr.Dataset:
+    """Return a variable inside exp as factors on the rate, with limits."""
+    if not isinstance(name, str) or name not in fit.effects:
+        known = f"Its effects are {listed(fit.effects, 20)}." if fit.effects else NO_EFFECTS
+        raise InputError(f"This fit has no effect {name!r}. {known}")
+    tail, laplace = tail_of(level), fit.laplace
+    found = factors(fit.effects[name], None if laplace is None else laplace.by_name[name], tail)
+    return found.assign_attrs(level=level)
 
 
 def coefficient_interval(
@@ -97,8 +115,11 @@ def _knowledge(
 ) -> tuple[Gamma, Bools]:
     """Return the distribution of each sum, and the cells of which the method knows nothing."""
     unseen = fit.exposure == 0
+    if method == "model" and fit.laplace is not None:
+        variance = factor * fit.laplace.log_variances(grouping, weights * fit.rates) + 1e-300
+        return Gamma(1 / variance, estimate * variance), unseen & ~fit.identified.values
     if method == "model":
-        linear = fit.linear_for("method='model'", "Choose 'pooled' or 'counts'.")
+        linear = fit.linear_for("method='model'", f"{_OF_EFFECTS} Choose 'pooled' or 'counts'.")
         information = Information.of(fit, linear)
         gamma = information.sums(grouping, weights, estimate, factor)
         return gamma, unseen & information.unknown_cells()

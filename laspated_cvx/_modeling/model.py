@@ -27,6 +27,7 @@ from laspated_cvx._convex.affine import Block
 from laspated_cvx._convex.problem import Foreign, Problem
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.folds import Split
+from laspated_cvx._inference.laplace import Laplace
 from laspated_cvx._modeling.exponential import Exponential, exponential
 from laspated_cvx._modeling.expression import Constant, Constraint, Expression, Unknown, together
 from laspated_cvx._modeling.frames import Frame
@@ -407,6 +408,7 @@ class Model(Summarised):
                 own.value = values[block].copy()
         betas = [each for each in self._unknowns.values() if isinstance(each, Coefficients)]
         found = [filled(each._labels, values[each._block], "coefficients") for each in betas]
+        logs = self._rate._log._unknowns if isinstance(self._rate, Exponential) else {}
         findings = Findings(
             rates=self._rates(outcome.point),
             coefficients=found[0] if len(found) == 1 else None,
@@ -415,6 +417,7 @@ class Model(Summarised):
                 name: filled(each._labels, np.array(each._map(values)), name)
                 for name, each in (self._named if sole is None else {}).items()
             },
+            effects=tuple(name for name, each in self._named.items() if each._block in logs),
             weights=self.weights,
             history=outcome.bounds,
             formula=self._summary()[1],
@@ -566,6 +569,24 @@ class _Solution:
         image = (rate._log if isinstance(rate, Exponential) else rate)._map
         reach = abs(problem.operator(image, problem.size).sparse())
         return (reach @ ~informed(problem) == 0).reshape(image.shape)
+
+    @property
+    def has_laplace(self) -> bool:
+        return isinstance(self.model._rate, Exponential) and self.problem.is_smooth
+
+    def laplace(self) -> Laplace:
+        from laspated_cvx._solvers.compiled import compiled
+        from laspated_cvx._solvers.laplace import draws
+
+        problem, model = self.problem, self.model
+        assert isinstance(model._rate, Exponential)
+        found = draws(problem, self.outcome.point, checked_workers(None, None, False))
+        design = compiled(problem.operator(model._rate._log._map, problem.size))
+        by_name = {
+            name: found[:, problem.span(each._block)].reshape(-1, *each.shape)
+            for name, each in model._named.items()
+        }
+        return Laplace(by_name, lambda: (design.apply(row.astype(float)) for row in found))
 
     def by_variable(self) -> dict[Block, Floats]:
         return self.problem.split(self.outcome.point)

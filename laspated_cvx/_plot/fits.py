@@ -15,6 +15,7 @@ from laspated_cvx._counts.grouping import By
 from laspated_cvx._inference.arguments import Method, ResidualKind, Seed
 from laspated_cvx._inference.dispersion import DispersionTest
 from laspated_cvx._inference.estimate import Estimate
+from laspated_cvx._inference.intervals import NO_EFFECTS, effect
 from laspated_cvx._inference.residuals import calibration, residuals
 from laspated_cvx._plot import Scale
 from laspated_cvx._plot.cells import Selection
@@ -224,6 +225,41 @@ class FitPlots:
         if max(len(ax.get_title()) for ax in panels) > _LETTERS_PER_INCH * size[0]:
             for ax in panels:
                 ax.title.set_text(ax.get_title().replace(": ", ":\n", 1))
+        return np.array(panels)
+
+    def components(
+        self,
+        names: str | Iterable[str] | None = None,
+        *,
+        level: float = 0.9,
+        axes: "Iterable[Axes] | None" = None,
+    ) -> NDArray[np.object_]:
+        """Draw `Fit.effect` with its band, in one panel per effect. Return an array of their axes.
+
+        Parameters
+        ----------
+        names : str or sequence of str, optional
+            Default: every effect that changes some rate by 1% or more.
+        level : float
+            Of the bands.
+        axes : sequence of Axes, optional
+            At least one per effect.
+        """
+        from laspated_cvx._plot.canvas import panel_axes
+        from laspated_cvx._plot.components import draw_effect
+
+        if not self._fit.effects:
+            raise InputError(f"This fit has no effects to draw. {NO_EFFECTS}")
+        wanted = (
+            self._fit.effects if names is None else [names] if isinstance(names, str) else names
+        )
+        effects = {name: effect(self._fit, name, level) for name in wanted}
+        felt = {k: each for k, each in effects.items() if abs(each["estimate"] - 1).max() >= 0.01}
+        effects = felt if felt and names is None else effects
+        check_limit("panels", len(effects), MAX_PANELS, "Name some effects.")
+        panels = panel_axes(axes, len(effects), (4.4, 2.9), 3) if effects else []
+        for (name, each), ax in zip(effects.items(), panels, strict=True):
+            draw_effect(each, name, ax)
         return np.array(panels)
 
     def convergence(self, *, ax: "Axes | None" = None) -> "Axes":

@@ -190,9 +190,10 @@ class Fit(Summarised):
         method : {"auto", "counts", "pooled", "model"}
             ``"counts"`` judges each sum by its own events. ``"pooled"`` also learns from the
             other sums in its zone and at its time. Both allow for a penalty's bias and for an
-            estimated baseline. ``"model"`` trusts a covariate model. ``"auto"`` takes that if
-            the counts' totals agree with the covariates and few rates are held up by the floor,
-            and ``"pooled"`` otherwise.
+            estimated baseline. ``"model"`` trusts a covariate model, or reads the penalties on
+            effects inside `exp` as priors. ``"auto"`` takes it for a covariate model if the
+            counts' totals agree with the covariates and few rates are held up by the floor, and
+            ``"pooled"`` otherwise.
         dispersion : float
             The counts' variance over their mean, such as ``fit.dispersion(by=by).ratio``. A
             value below 1 counts as 1, so no interval is narrower than Poisson counts allow.
@@ -216,6 +217,29 @@ class Fit(Summarised):
         ``upper`` and ``standard_error``, in the units of `coefficients`.
         """
         return intervals.coefficient_interval(self._estimate, level, dispersion)
+
+    def effect(self, name: str, *, level: float = 0.9) -> xr.Dataset:
+        """Return a variable inside `exp` as factors on the rate, with limits.
+
+        The factor is exp(θ − its means along each dimension of zones or times), since those means
+        could as well belong to a coarser effect. If something multiplies θ, the factor is for
+        one unit of that. The limits are those of the Laplace approximation, which reads the
+        penalties as priors.
+
+        Parameters
+        ----------
+        name : str
+            The variable's name.
+        level : float
+            The share of intervals that should hold the truth.
+
+        Returns
+        -------
+        Dataset
+            ``estimate``, ``lower`` and ``upper``, over the variable's dimensions. The limits are
+            NaN for a loaded fit, and with absolute values or constraints that tie effects.
+        """
+        return intervals.effect(self._estimate, name, level)
 
     def prediction_interval(
         self,
@@ -401,7 +425,7 @@ class Fit(Summarised):
 
     @cached_property
     def _estimate(self) -> Estimate:
-        found = self._findings
+        found, solution = self._findings, self._solution
         beta, x = found.coefficients, found.covariates
         return Estimate(
             data=self.data,
@@ -410,6 +434,8 @@ class Fit(Summarised):
             find_identified=partial(_identified, self.data, self._solution, self._known_identified),
             linear=None if beta is None or x is None else Linear(beta, x),
             has_coefficients=any("covariate" in each.dims for each in found.variables.values()),
+            effects={name: found.variables[name] for name in found.effects},
+            find_laplace=solution.laplace if solution and solution.has_laplace else None,
         )
 
     def _summary(self) -> tuple[str, dict[str, str]]:

@@ -11,6 +11,7 @@ import xarray as xr
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._convex.affine import Block
+from laspated_cvx._inference.laplace import Laplace
 from laspated_cvx._solvers.outcome import Outcome
 
 
@@ -83,6 +84,13 @@ class Solution(Protocol):
 
     def identified(self) -> Bools:
         """Mark the cells that some observation reaches."""
+
+    @property
+    def has_laplace(self) -> bool:
+        """Whether the rates are exp of effects, whose terms are smooth and which no rows tie."""
+
+    def laplace(self) -> Laplace:
+        """Return draws of the effects' errors."""
 
     def by_variable(self) -> Mapping[Block, Floats]:
         """Return each variable's flat values."""

@@ -38,11 +38,7 @@ class Task:
     @cached_property
     def operators(self) -> OperatorForm | None:
         """The form that stores no design, if the only limits are on single unknowns."""
-        problem = self.problem
-        if problem.rate_terms or problem.foreign is not None or problem.has_rows:
-            return None
-        smooth = all(term.atom.smooth for term in problem.summands)
-        return OperatorForm.of(problem) if smooth else None
+        return OperatorForm.of(self.problem) if self.problem.is_smooth else None
 
     @cached_property
     def rows(self) -> Rows:

@@ -145,6 +145,12 @@ def test_what_needs_a_covariate_model_gives_the_true_reason(case):
             each.predict({"one": [1.0], "area": [1.0]})
         with pytest.raises(lsp.InputError, match=reason):
             each.coefficient_interval()
+        if each is fit and kind in ("log-linear", "flat", "log covariates"):
+            # These all fit the total, so its relative error is one over the root of the events.
+            total = fit.rate_interval(by=(), weights=fit.data.exposure, method="model")
+            error = np.log(total["upper"] / total["estimate"]) / 1.645
+            assert error == pytest.approx(fit.data.arrivals.sum().item() ** -0.5, rel=0.3)
+            continue
         with pytest.raises(lsp.InputError, match=reason):
             each.rate_interval(method="model")
 

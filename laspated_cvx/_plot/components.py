@@ -1,0 +1,71 @@
+"""One effect of a fit, as factors on the rate with their bands."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from laspated_cvx._plot.canvas import (
+    COLOURS,
+    GREY,
+    add_legend,
+    open_frame,
+    plain_number,
+    set_title,
+    shortened,
+)
+
+_MOST_CURVES, _MOST_TICKS, _FEWEST_FOR_A_LINE = 3, 7, 9
+
+
+def draw_effect(effect: xr.Dataset, name: str, ax: Axes) -> None:
+    """Draw along the effect's longest dimension of time, or else along its zones in rising order.
+
+    Of the curves for its other dimensions, those that vary most are shown.
+    """
+    effect = effect if effect.dims else effect.expand_dims({"": [""]})
+    dims = list(effect["estimate"].dims)
+    times = [dim for dim in dims if dim not in ("type", "zone", "covariate")]
+    along = max(times or dims, key=effect.sizes.__getitem__)
+    rest, length = [dim for dim in dims if dim != along], effect.sizes[along]
+    columns = effect.transpose(*rest, along)
+    estimate, lower, upper = (columns[k].values.reshape(-1, length) for k in columns.data_vars)
+    chosen = np.argsort(-np.ptp(np.log(estimate + 1e-300), axis=1), kind="stable")[:_MOST_CURVES]
+    chosen.sort()  # so that a type keeps its colour from panel to panel
+    ranked, x = along == "zone" and length >= _FEWEST_FOR_A_LINE, np.arange(length)
+    lines, labels = [], []
+    for k, (row, colour) in enumerate(zip(chosen, COLOURS, strict=False)):
+        order = np.argsort(estimate[row]) if ranked else x
+        middle, low, high = (each[row, order] for each in (estimate, lower, upper))
+        if length < _FEWEST_FOR_A_LINE:
+            shifted = x + 0.15 * (k - (len(chosen) - 1) / 2)
+            lines += ax.plot(shifted, middle, "o", color=colour, ms=4)
+            ax.vlines(shifted, low, high, color=colour)
+        else:
+            lines += ax.plot(x, middle, color=colour, linewidth=1.4)
+            ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+        at = np.unravel_index(row, [effect.sizes[dim] for dim in rest])
+        parts = (f"{dim} {effect[dim].values[i]}" for dim, i in zip(rest, at, strict=True))
+        labels.append(shortened(", ".join(parts), 36))
+    if rest:
+        more = f"{len(chosen)} of {len(estimate):,}" if len(chosen) < len(estimate) else None
+        add_legend(ax, lines, labels, frameon=False, title=more, title_fontsize="small")
+    if not ranked:
+        step = -(-length // _MOST_TICKS)
+        names = effect["label" if along == "time" and "label" in effect.coords else along].values
+        texts = [shortened(f"{n:g}" if isinstance(n, float) else n, 12) for n in names[::step]]
+        crowded = sum(map(len, texts)) > 40
+        ax.set_xticks(x[::step], texts, parse_math=False, rotation=30 * crowded)
+    ax.set_xlabel(
+        "zones, from the lowest to the highest" if ranked else str(along), parse_math=False
+    )
+    ax.set(yscale="log", ylabel="factor on the rate")
+    least, most = ax.get_ylim()
+    per_decade = (1, 2, 5) if most < 100 * least else (1,)
+    ax.yaxis.set_major_locator(MaxNLocator(5) if most < 8 * least else LogLocator(subs=per_decade))
+    ax.yaxis.set_major_formatter(FuncFormatter(plain_number))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    if least < 1 < most:
+        ax.axhline(1, color=GREY, linewidth=0.7)
+    set_title(ax, name)
+    open_frame(ax)
