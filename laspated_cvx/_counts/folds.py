@@ -12,9 +12,8 @@ from laspated_cvx._base.memory import check_memory
 from laspated_cvx._counts.counts import Counts, arrays_of, with_values
 
 Split = Literal["auto", "periods", "blocks", "forward", "thinning"]
-SPLITS = get_args(Split)
 MAX_FOLDS = 1000
-_USUAL_FOLDS = 5
+USUAL_FOLDS = 5
 _FEWEST_OBSERVATIONS = 3
 
 Fold = tuple[Counts, Counts]
@@ -29,7 +28,7 @@ def check_room(work: str, data: Counts, bytes_per_cell: int) -> None:
 
 def checked_split(data: Counts, split: Split, folds: int) -> Split:
     """Settle ``"auto"``, and refuse a split that these counts cannot give."""
-    check_choice("split", split, SPLITS)
+    check_choice("split", split, get_args(Split))
     if not isinstance(folds, Integral) or folds < 2:
         raise InputError(f"folds must be a whole number from 2, not {folds!r}.")
     check_limit("folds", int(folds), MAX_FOLDS, "Use fewer.")
@@ -125,12 +124,12 @@ def usual_folds(data: Counts, seed: Seed, wanted: int | None = None) -> tuple[It
         periods = len(history.cycles)
         position = np.searchsorted(history.cycles, history.entries.cycle)
         events = np.bincount(position, history.entries.sizes, periods)
-        folds = wanted or min(_USUAL_FOLDS, periods)
+        folds = wanted or min(USUAL_FOLDS, periods)
         splits: dict[Split, str] = {"blocks": "blocks of periods", "periods": "periods in turn"}
         most = events.sum() * (0.5 if folds > 2 else 0.75)
         for split, words in splits.items():
             held = [events[test].sum() for _, test in period_masks(periods, split, folds)]
             if (wanted or folds > 2) and folds <= periods and max(held) <= most:
                 return make_folds(data, split, folds, rng), f"{folds}, by {words}"
-    folds = wanted or _USUAL_FOLDS
+    folds = wanted or USUAL_FOLDS
     return make_folds(data, "thinning", folds, rng), f"{folds}, by thinning"

@@ -251,7 +251,7 @@ class Model(Summarised):
         check_settings(settings := Settings(tol, max_iter=max_iter, workers=workers), solver)
         found = tuned(self, split, folds, seed, workers)
         model = self._with_weights(found.weights)
-        fit = model._solve(solver, settings, found.start)
+        fit = model._solve(solver, settings, found.start, reusable=found.reusable)
         model._warn(fit, settings)
         return replace(fit, choices=found.choices)
 
@@ -381,7 +381,12 @@ class Model(Summarised):
         return rates if self._rate._map.entrywise else np.maximum(rates, 0)
 
     def _solve(
-        self, solver: Solver, settings: Settings, start: Floats | None, earlier: Point | None = None
+        self,
+        solver: Solver,
+        settings: Settings,
+        start: Floats | None,
+        earlier: Point | None = None,
+        reusable: object = None,
     ) -> Fit:
         """Solve from a start. If ``earlier`` is a fit near it, its duals may serve too."""
         from laspated_cvx._solvers.solve import solve
@@ -394,7 +399,7 @@ class Model(Summarised):
             conic = self._problem.foreign is not None and settings.variant == "scaled"
             solver = "clarabel" if conic else BUILT_IN
         known = isinstance(earlier, Fit) and earlier.model is not None
-        reusable = outcome_of(cast(Fit, earlier)).reusable if known else None
+        reusable = outcome_of(cast(Fit, earlier)).reusable if known else reusable
         return self._fit(solve(self._problem, solver, settings, start, reusable), solver, settings)
 
     def _fit(self, outcome: Outcome, solver: str, settings: Settings) -> Fit:

@@ -35,7 +35,7 @@ class _Source(NamedTuple):
     """The counts of a Poisson term, and how to make its atom from others, such as a fold's."""
 
     data: Counts
-    atom: Callable[[Counts], Atom]
+    atom: Callable[[Counts], Poisson | LogPoisson]
 
 
 class _Weighted(NamedTuple):
@@ -195,7 +195,9 @@ def poisson(rate: Expression | Exponential, data: Counts) -> Term:
     return Term(given._unknowns, (_Weighted(1.0, part, text, hourly, source),))
 
 
-def _poisson_atom(labels: xr.DataArray, logs: bool, per_observation: bool, data: Counts) -> Atom:
+def _poisson_atom(
+    labels: xr.DataArray, logs: bool, per_observation: bool, data: Counts
+) -> Poisson | LogPoisson:
     exposure = of_counts(data, "exposure", labels)
     if per_observation:
         exposure = exposure / of_counts(data, "durations", labels)

@@ -4,26 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Seed, generator
-from laspated_cvx._base.errors import InputError, check_choice, listed
-from laspated_cvx._convex.problem import Problem
+from laspated_cvx._base.errors import ConvergenceWarning, InputError, listed, warn
 from laspated_cvx._convex.terms import Part
 from laspated_cvx._counts import Counts, arrays_of
-from laspated_cvx._counts.folds import SPLITS, Split, checked_split, make_folds, usual_folds
+from laspated_cvx._counts.folds import (
+    USUAL_FOLDS,
+    Split,
+    check_room,
+    checked_split,
+    make_folds,
+    usual_folds,
+)
 from laspated_cvx._solvers.held_out import Family, Fold
 from laspated_cvx._solvers.outcome import Settings
-from laspated_cvx._solvers.weight_search import MOST_STEPS, search
+from laspated_cvx._solvers.weight_search import MOST_STEPS, Score, search
 from laspated_cvx._solvers.workers import Workers, progress_bar
 
 if TYPE_CHECKING:
     from laspated_cvx._modeling.model import Model
 
-# The search ends when less held-out log-likelihood than this is left to gain.
-_GAIN = 0.5
+# A little under the least that was measured.
+_BYTES_PER_CELL = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,21 +40,17 @@ class Tuned:
     weights: dict[str, float]
     start: Floats
     choices: dict[str, object]
-    settled: bool
+    reusable: object
 
 
 def cut(
     data: Counts, split: Split, folds: int | None, seed: Seed
 ) -> tuple[Iterable[tuple[Counts, Counts]], str]:
     """Return the folds, and how they were cut."""
-    check_choice("split", split, SPLITS)
+    checked_split(data, split, number := USUAL_FOLDS if folds is None else folds)
     if split == "auto":
-        if folds is not None:
-            checked_split(data, "thinning", folds)
         return usual_folds(data, seed, folds)
-    folds = 5 if folds is None else folds
-    split = checked_split(data, split, folds)
-    return make_folds(data, split, folds, generator(seed)), f"{folds}, by {split}"
+    return make_folds(data, split, number, generator(seed)), f"{number}, by {split}"
 
 
 class HeldOut:
@@ -56,38 +59,45 @@ class HeldOut:
     def __init__(
         self, model: Model, pairs: Iterable[tuple[Counts, Counts]], workers: Workers
     ) -> None:
-        self.names, loss = list(model.weights), model.loss
-        own = [each for each in loss._parts if each.weight and isinstance(each.part, Part)]
-        theirs = [each for each in loss._parts if not isinstance(each.part, Part)]
-        unit = model._with_weights(dict.fromkeys(self.names, 1.0))
-        problem: Problem = unit._written if any(each.named for each in theirs) else unit._problem
-        rows = [*own, *[None] * (len(problem.terms) - len(own))]
-        rows += theirs if problem.foreign is not None else []
-        named = [[name for name, _ in row.named] if row else [] for row in rows]
-        powers = np.array([[each.count(name) for name in self.names] for each in named], float)
-        sources = {k: each.source for k, each in enumerate(own) if each.source is not None}
+        names, parts = list(model.weights), model.loss._parts
+        own = [each for each in parts if each.weight and isinstance(each.part, Part)]
+        theirs = [each for each in parts if not isinstance(each.part, Part)]
+        unit = model._with_weights(dict.fromkeys(names, 1.0))
+        problem = unit._written if any(each.named for each in theirs) else unit._problem
+        # CVXPY parts that were restated as terms come after the model's own.
+        named = [each.named for each in own] + [()] * (len(problem.terms) - len(own))
+        named += [each.named for each in theirs if problem.foreign is not None]
+        powers = [[sum(used == name for used, _ in row) for name in names] for row in named]
+        sources = {k: p.source for k, p in enumerate(own) if p.source is not None}
         sources = {k: each for k, each in sources.items() if each.data is model.data}
         if not sources:
             raise InputError(
                 "tune needs a poisson term of the counts that the variables were made from."
             )
         self.folds = [
-            Fold(
-                [s.atom(train) for s in sources.values()], [s.atom(test) for s in sources.values()]
-            )
-            for train, test in pairs
+            Fold.of(*([each.atom(part) for each in sources.values()] for part in pair))
+            for pair in pairs
         ]
         # CVXPY keeps values in its variables, which the folds share.
         threads = workers.threads if problem.foreign is None else 1
         self._workers = replace(workers, threads=threads, progress=False)
-        self._family = Family(problem, powers, {k: own[k].weight for k in sources}, Settings())
+        factors = {k: own[k].weight for k in sources}
+        self.family = Family(problem, np.array(powers, float), factors, Settings())
+        self.family.prepare()
 
-    def __call__(self, logs: Floats) -> tuple[float, Floats]:
+    def __call__(self, logs: Floats) -> Score:
         """Return the loss and its gradient."""
-        found = self._workers.run(self._family.evaluate, [(logs, fold) for fold in self.folds])
-        losses, slopes, points = zip(*found, strict=True)
-        self.folds = [replace(f, point=x) for f, x in zip(self.folds, points, strict=True)]
-        return sum(losses), np.sum(slopes, axis=0)
+        found, run = [], partial(self._workers.run, self.family.scored)
+        if self.folds[0].point is None:
+            # One fold's optimum is a good start for the others.
+            found = run([(logs, self.folds[0])])
+            self.folds = [replace(fold, point=found[0].point) for fold in self.folds]
+        found += run([(logs, fold) for fold in self.folds[len(found) :]])
+        self.folds = [
+            replace(fold, point=each.point, adjoint=each.adjoint)
+            for fold, each in zip(self.folds, found, strict=True)
+        ]
+        return Score._make(map(sum, zip(*(each.score for each in found), strict=True)))
 
 
 def tuned(model: Model, split: Split, folds: int | None, seed: Seed, workers: Workers) -> Tuned:
@@ -99,19 +109,27 @@ def tuned(model: Model, split: Split, folds: int | None, seed: Seed, workers: Wo
     if not arrays_of(model.data).arrivals.any():
         raise InputError("These counts hold no events, so no weight can be chosen from them.")
     pairs, words = cut(model.data, split, folds, seed)
-    held_out, steps = HeldOut(model, pairs, workers), iter(range(1, MOST_STEPS + 1))
+    check_room("Tuning", model.data, _BYTES_PER_CELL)
+    held_out, steps = HeldOut(model, pairs, workers), iter(range(1, MOST_STEPS + 2))
     with progress_bar(workers.progress, None, "step") as report:
 
-        def evaluate(logs: Floats) -> tuple[float, Floats]:
+        def evaluate(logs: Floats) -> Score:
             found = held_out(logs)
             report(next(steps))
             return found
 
-        best = search(evaluate, np.log([*given.values()]), _GAIN)
+        best = search(evaluate, np.log([*given.values()]))
+    if not best.settled:
+        warn(
+            f"The weights were still moving after {MOST_STEPS} steps. fit.model.tune() goes on.",
+            ConvergenceWarning,
+        )
     choices: dict[str, object] = {"folds": words}
     for side, meaning in ((-1, "not needed"), (1, "removed")):
         if names := [name for name, runs in zip(given, best.runs, strict=True) if runs == side]:
             choices[meaning] = names
     start = np.mean([fold.point for fold in held_out.folds if fold.point is not None], axis=0)
     weights = dict(zip(given, np.exp(best.logs).tolist(), strict=True))
-    return Tuned(weights, start, choices, best.settled)
+    return Tuned(
+        weights, start[: model._written.size], choices, held_out.family.reusable(best.logs)
+    )

@@ -1,35 +1,84 @@
 """The loss of held-out counts at a fold's optimum, and its gradient in the log weights.
 
 At the optimum x of Σ w_k f_k, the held-out loss L has ∂L/∂log w_k = −w_k ∇f_k(x)ᵀ v, where
-H v = ∇L(x) and H is the Hessian among the unknowns that are not at a limit.
+H v = ∇L(x) and H is the Hessian among the unknowns that are not at a limit. Nothing is proved here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
-from laspated_cvx._convex.atoms import Atom, Poisson
+from laspated_cvx._convex.atoms import Atom, LogPoisson, Poisson
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.terms import Summand
-from laspated_cvx._solvers.methods.newton_cg import _Quadratic
-from laspated_cvx._solvers.operator_form import OperatorForm
+from laspated_cvx._solvers.methods.newton_cg import Quadratic, first_guess
+from laspated_cvx._solvers.operator_form import Composed, OperatorForm, compiled_atom
 from laspated_cvx._solvers.outcome import BUILT_IN, Settings
 from laspated_cvx._solvers.solve import solve
+from laspated_cvx._solvers.weight_search import BEND_PER_SIZE, Score
 
 # As a share of the mean rate. One held-out event at a rate of zero would make every loss infinite.
 LEAST_RATE = 1e-6
-_DIFFERENCE = 0.1
+_DIFFERENCE = 0.3
+_MOST_STEPS = 50
+# Linear solves cut their residual to these shares. Only large problems gain by being rough.
+_ROUGH, _FINE, _MOST_ENTRIES_FINE = 0.1, 0.005, 20_000
+
+Observed = Poisson | LogPoisson
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """The atoms of the observed terms, for training and held out; and the latest optimum."""
+    """The atoms of the observed terms, for training and held out; and the latest x and v."""
 
-    train: Sequence[Atom]
-    test: Sequence[Atom]
+    train: Sequence[Observed]
+    test: Sequence[Observed]
     point: Floats | None = None
+    adjoint: Floats | None = None
+
+    @classmethod
+    def of(cls, train: Sequence[Observed], test: Sequence[Observed]) -> "Fold":
+        """Keep whole counts in as few bytes as will hold them."""
+        return cls([*map(_packed, train)], [*map(_packed, test)])
+
+    @property
+    def share(self) -> float:
+        """The held-out events for each event in training."""
+        train, test = (sum(float(a.count.sum()) for a in s) for s in (self.train, self.test))
+        return (test + 1) / (train + 1)
+
+
+def _packed(atom: Observed) -> Observed:
+    small = atom.count.astype(np.min_scalar_type(int(atom.count.max(initial=0))))
+    return replace(atom, count=small) if np.array_equal(small, atom.count) else atom
+
+
+def _unpacked(atom: Observed) -> Observed:
+    return replace(atom, count=atom.count.astype(float, copy=False))
+
+
+class Scored(NamedTuple):
+    """A fold's score, and x and v."""
+
+    score: Score
+    point: Floats
+    adjoint: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Weighted(OperatorForm):
+    """A form with a weight on each term of squares, which it knows only through their Hessian."""
+
+    pull: Floats  # the gradient at zero of the costs and the squares
+
+    def quadratic_part(self, z: Floats) -> tuple[float, float, Floats]:
+        gradient = self.hessian @ z
+        value, size = z @ (0.5 * gradient + self.pull), (self.hessian.diagonal * z) @ z
+        return float(value), float(size + abs(value)), gradient + self.pull
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,63 +94,165 @@ class Family:
     observed: dict[int, float]
     settings: Settings
 
-    def at(self, logs: Floats, fold: Fold) -> Problem:
-        """Return a fold's problem at some log weights."""
-        terms, foreign = list(self.problem.terms), self.problem.foreign
-        for (k, factor), atom in zip(self.observed.items(), fold.train, strict=True):
-            terms[k] = Summand(atom if factor == 1 else atom.scaled(factor), terms[k].map)
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether the optimum moves smoothly for as long as the same unknowns are at limits."""
+        problem = self.problem
+        kinked = not all(term.atom.smooth for term in problem.summands)
+        return not (kinked or problem.foreign is not None or problem.has_rows)
+
+    @cached_property
+    def form(self) -> OperatorForm:
+        """What all folds and weights share."""
+        return OperatorForm.of(self.problem)
+
+    @cached_property
+    def _places(self) -> tuple[list[int], list[int], list[int]]:
+        """The numbers of the terms behind the form's terms, its squares and its costs."""
+        every, stored = self.problem.summands, self.form.squares.summands
+        linear = [k for k, term in enumerate(every) if term.is_linear and term.map.size]
+        squares, rest = list[int](), list[int]()
+        for k, term in enumerate(every):
+            if term.map.size and not term.is_linear:
+                (squares if term in stored else rest).append(k)
+        return rest, squares, linear
+
+    @cached_property
+    def _at_zero(self) -> dict[int, tuple[Floats, float]]:
+        """The gradient and the size at zero of the costs, and of squares that have an offset."""
+        problem, (_, squares, linear) = self.problem, self._places
+        found = {}
+        for k in (*linear, *squares):
+            term = problem.summands[k]
+            if (slope := term.atom.slope(term.map.offset)).any():
+                size = np.broadcast_to(slope * term.map.offset, term.map.shape).sum()
+                operator = problem.operator(term.map, problem.lifted_size)
+                found[k] = operator.adjoint(slope), float(size) * (k in squares)
+        return found
+
+    def prepare(self) -> None:
+        """Build what is shared, before threads or workers each do."""
+        if self.is_smooth:
+            _ = self._at_zero, self.form.squares.slow_directions
+
+    def reusable(self, logs: Floats) -> OperatorForm | None:
+        """Return what a solve of all the counts at some log weights need not build again."""
+        if not self.is_smooth:
+            return None
+        return replace(self.form, terms=(), scales=np.exp(self.powers @ logs)[self._places[1]])
+
+    def scored(self, job: tuple[Floats, Fold], _stop: object = None) -> Scored:
+        """Score a fold at some log weights."""
+        logs, fold = job
+        if not self.is_smooth:
+            return self._by_differences(logs, fold)
         scales = np.exp(self.powers @ logs)
-        own = tuple(t if w == 1 else t.scaled(w) for t, w in zip(terms, scales, strict=False))
-        if foreign is not None:
+        form = self._weighted(scales, fold)
+        large = max(term.operator.size for term in form.terms) > _MOST_ENTRIES_FINE
+        forcing = _ROUGH if large and not self.problem.rate_terms else _FINE
+        if self.problem.rate_terms:
+            x = self._optimum(logs, fold, fold.point)
+            model = Quadratic.at(form, self.problem.lift(x))
+        else:
+            model = _near_optimum(form, fold.point, forcing)
+        z, (rest, squares, _) = model.point.z, self._places
+        terms = [form.terms[rest.index(k)] for k in self.observed]
+        loss, pull = 0.0, np.zeros(len(z))
+        for term, atom in zip(terms, fold.test, strict=True):
+            value, slope = _held_out(atom, term.image(z))
+            loss, pull = loss + value, pull + term.operator.adjoint(slope)
+        v = model.solved(pull, forcing, fold.adjoint)
+        slopes, sizes = np.zeros((2, len(scales)))
+        slopes[squares], sizes[squares] = (form.squares.hessians.pairings(z, y) for y in (v, z))
+        for k, (gradient, size) in self._at_zero.items():
+            slopes[k] += gradient @ v
+            sizes[k] += size + 2 * gradient @ z if size else 0.0
+        slopes, sizes = slopes * scales, np.abs(sizes) * scales
+        for k, term, bend in zip(rest, form.terms, model.curvatures, strict=True):
+            if self.powers[k].any():
+                slope = term.atom.slope(term.image(z))
+                slopes[k] = np.sum(slope * term.operator.apply(v))
+                sizes[k] = (
+                    0 if k in self.observed else np.sum(slope[bend > 0] ** 2 / bend[bend > 0])
+                )
+        # The rest of the way to the optimum would change the loss by this much.
+        loss -= float(v @ model.gradient)
+        return Scored(Score(loss, -slopes @ self.powers, fold.share * sizes @ self.powers), z, v)
+
+    def _atom(self, k: int, fold: Fold, scale: float) -> Atom:
+        atom = self.problem.summands[k].atom
+        if k in self.observed:
+            atom = _unpacked(fold.train[list(self.observed).index(k)])
+            scale *= self.observed[k]
+        return atom if scale == 1 else atom.scaled(float(scale))
+
+    def _weighted(self, scales: Floats, fold: Fold) -> _Weighted:
+        form, (rest, squares, _) = self.form, self._places
+        terms = tuple(
+            Composed(compiled_atom(self._atom(k, fold, scales[k])), term.operator, term.offset)
+            for k, term in zip(rest, form.terms, strict=True)
+        )
+        pull = sum((scales[k] * each for k, (each, _) in self._at_zero.items()), 0 * form.own.cost)
+        return _Weighted(
+            form.own, terms, form.squares, 0.0, form.squares, scales[squares], pull=pull
+        )
+
+    def _optimum(self, logs: Floats, fold: Fold, start: Floats | None) -> Floats:
+        """Solve a fold's problem as any other."""
+        problem, scales = self.problem, np.exp(self.powers @ logs)
+        terms = tuple(
+            Summand(self._atom(k, fold, scale), term.map)
+            if k in self.observed
+            else term.scaled(float(scale))
+            for k, (term, scale) in enumerate(zip(problem.terms, scales, strict=False))
+        )
+        if (foreign := problem.foreign) is not None:
             weighted = zip(scales[len(terms) :], foreign.terms, strict=True)
             foreign = replace(foreign, terms=tuple(float(w) * term for w, term in weighted))
-        return Problem(self.problem.variables, own, self.problem.constraints, foreign)
+        own = Problem(problem.variables, terms, problem.constraints, foreign)
+        start = None if start is None else start[: own.size]
+        solver = BUILT_IN if foreign is None else "clarabel"
+        return solve(own, solver, self.settings, start).point[: own.size]
 
-    def evaluate(
-        self, job: tuple[Floats, Fold], _stop: object = None
-    ) -> tuple[float, Floats, Floats]:
-        """Return a fold's held-out loss, its gradient in the log weights, and the optimum."""
-        logs, fold = job
-        problem = self.at(logs, fold)
-        x = self._optimum(problem, fold.point)
-        loss, pull = self._loss(fold, x)
-        kinked = not all(term.atom.smooth for term in problem.summands)
-        if kinked or problem.foreign is not None or problem.has_rows:
+    def _by_differences(self, logs: Floats, fold: Fold) -> Scored:
+        """Take central differences, wide enough to span kinks, at two solves for each weight."""
 
-            def moved(step: Floats) -> float:
-                return self._loss(fold, self._optimum(self.at(logs + step, fold), x))[0]
+        def loss(x: Floats) -> float:
+            images = (self.problem.terms[k].map(self.problem.split(x)) for k in self.observed)
+            return sum(_held_out(*pair)[0] for pair in zip(fold.test, images, strict=True))
 
-            return loss, _differences(moved, len(logs)), x
-        z = problem.lift(x)
-        model = _Quadratic.at(OperatorForm.of(problem), z)
-        v = model.solved(np.append(pull, np.zeros(len(z) - len(x))), 1e-3)
-        slopes = np.zeros(len(self.powers))
-        for k in np.flatnonzero(self.powers.any(axis=1)):
-            term = problem.summands[k]
-            operator = problem.operator(term.map, len(z))
-            slope = term.atom.slope(operator.apply(z) + term.map.offset)
-            slopes[k] = -np.sum(slope * operator.apply(v))
-        return loss, slopes @ self.powers, x
-
-    def _optimum(self, problem: Problem, start: Floats | None) -> Floats:
-        solver = BUILT_IN if problem.foreign is None else "clarabel"
-        return solve(problem, solver, self.settings, start).point[: problem.size]
-
-    def _loss(self, fold: Fold, x: Floats) -> tuple[float, Floats]:
-        """Return the held-out loss and its gradient in the unknowns."""
-        loss, pull, problem = 0.0, np.zeros(len(x)), self.problem
-        for k, atom in zip(self.observed, fold.test, strict=True):
-            image = problem.terms[k].map
-            u, least = image(problem.split(x)), -np.inf
-            if isinstance(atom, Poisson):
-                hours = np.broadcast_to(atom.cost, u.shape).sum()
-                least = LEAST_RATE * (np.sum(atom.count) + 1) / (hours + 1e-300)
-            found = atom.expanded(np.maximum(u, least))
-            loss += found.value
-            pull += problem.operator(image, len(x)).adjoint(found.slope * (u > least))
-        return loss, pull
+        x = self._optimum(logs, fold, fold.point)
+        here, steps = loss(x), _DIFFERENCE * np.eye(len(logs))
+        up, down = (
+            np.array([loss(self._optimum(logs + step, fold, x)) for step in side]) - here
+            for side in (steps, -steps)
+        )
+        slopes = (up - down) / (2 * _DIFFERENCE)
+        bends = np.maximum(np.abs(up + down) / _DIFFERENCE**2, np.abs(slopes) / 4)
+        return Scored(Score(here, slopes, bends / BEND_PER_SIZE), x)
 
 
-def _differences(moved: Callable[[Floats], float], size: int) -> Floats:
-    steps = _DIFFERENCE * np.eye(size)
-    return np.array([moved(step) - moved(-step) for step in steps]) / (2 * _DIFFERENCE)
+def _held_out(atom: Observed, u: Floats) -> tuple[float, Floats]:
+    """Return an atom's sum and slopes. A rate counts as no less than `LEAST_RATE`."""
+    if not isinstance(atom := _unpacked(atom), Poisson):
+        found = compiled_atom(atom).expanded(u)
+        return found.value, found.slope
+    hours = np.broadcast_to(atom.cost, u.shape).sum()
+    least = LEAST_RATE * (atom.count.sum() + 1) / hours if hours else 1.0
+    floored = np.maximum(u, least)
+    return float(atom.value(floored).sum()), atom.slope(floored) * (u > least)
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a step that overflows is halved
+def _near_optimum(form: OperatorForm, start: Floats | None, forcing: float) -> Quadratic:
+    """Take rough Newton steps until little is left to gain."""
+    model = Quadratic.at(form, first_guess(form) if start is None else start)
+    for _ in range(_MOST_STEPS):
+        step = model.step(forcing)
+        if (found := model.moved(step)) is None:
+            break
+        gain, model = -0.5 * model.gradient @ step, found
+        # What a step leaves grows with the gradient along it, and with the error of its solve.
+        if gain * forcing**2 + (model.gradient @ step) ** 2 / (4 * gain) < 50 * forcing**2:
+            break
+    return model

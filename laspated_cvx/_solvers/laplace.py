@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._solvers.compiled import compiled
-from laspated_cvx._solvers.methods.newton_cg import _Quadratic as Quadratic
+from laspated_cvx._solvers.methods.newton_cg import Quadratic
 from laspated_cvx._solvers.operator_form import OperatorForm
 from laspated_cvx._solvers.workers import Workers
 

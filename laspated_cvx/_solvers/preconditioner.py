@@ -1,127 +1,197 @@
-"""The directions in which a model of effects bends far less than its Hessian's diagonal says.
+"""A guess of the inverse Hessian of a model of effects.
 
-Two effects can trade a number without changing any rate, and smoothing does not resist a shift of
-all that it ties together. A step along each such direction is added to the inverse diagonal.
+It solves exactly with the Hessian's three middle diagonals, which hold the smoothing along time.
+To that it adds a step along each direction in which the model bends far less than its diagonal
+says. Two effects can trade a number without changing any rate, and smoothing does not resist a
+shift of all that it ties together.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._convex.operators import Gather, Operator, Sum, outer_sum
-from laspated_cvx._solvers.compile import kernel, kernel_input, summing
-from laspated_cvx._solvers.sparse.components import label_columns, label_pairs
+from laspated_cvx._solvers.compile import kernel, kernel_input
+from laspated_cvx._solvers.hessian import Hessian, Hessians
+from laspated_cvx._solvers.stencil import COLUMN, LENGTH, ROW, Stencil
 
 # A direction with more than this share of the curvature that the diagonal gives it needs no help.
 _SLOW = 0.5
 
+# Directions that share no unknown: the unknowns, the direction of each, and its entry.
+_Directions = tuple[Ints, Ints, Floats]
+
 
 @dataclass(frozen=True, eq=False)
 class SlowDirections:
-    """The directions, as rows, with the squares' curvature along each."""
+    """The directions, as rows, with the curvature of each term of squares along each."""
 
-    rows: sparse.csr_array
-    squared: sparse.csr_array
-    of_squares: Floats
+    rows: Stencil
+    of_squares: sparse.csr_array
     design: int  # the largest term
     trades: Bools  # whether a direction leaves that term as it is
 
     @classmethod
-    def of(
-        cls, terms: Sequence[Operator], squares: sparse.csr_array, bends: Floats
-    ) -> "SlowDirections":
-        """Find them from the terms' operators, and from the squares with their curvatures."""
-        labels = label_columns(squares)
-        tied = np.flatnonzero(np.bincount(labels)[labels] > 1)
-        found: list[tuple[Ints, Ints, Floats]] = [
-            (np.unique(labels[tied], return_inverse=True)[1], tied, np.ones(len(tied)))
-        ]
+    def of(cls, terms: Sequence[Operator], squares: Hessians) -> "SlowDirections":
+        """Find them from the operators of the terms that are not squares, and from the squares."""
         design = int(np.argmax([each.size for each in terms] or [0]))
-        if terms and isinstance(operator := terms[design], Sum):
-            effects = [
-                each for each in operator.gathers if each.scale.size == 1 and each.scale.all()
-            ]
-            found += [_trades(*pair) for pair in combinations(effects, 2)]
-        firsts = np.cumsum([0, *(numbers.max(initial=-1) + 1 for numbers, _, _ in found)])
-        numbers = np.concatenate([a + each[0] for a, each in zip(firsts, found, strict=False)])
-        unknowns, signs = (np.concatenate([each[k] for each in found]) for k in (1, 2))
-        places = numbers.astype(np.int32), unknowns.astype(np.int32)
-        rows = sparse.csr_array((signs, places), (firsts[-1], squares.shape[1]))
-        images = squares @ rows.T.tocsr()
-        weights = np.repeat(bends, np.diff(images.indptr)) * images.data**2
-        of_squares = np.bincount(images.indices, weights, firsts[-1]).astype(float)
-        return cls(rows, rows.power(2), of_squares, design, np.arange(firsts[-1]) >= firsts[1])
+        operator, size = terms[design] if terms else None, squares.size
+        gathers = operator.gathers if isinstance(operator, Sum) else ()
+        effects = [each for each in gathers if each.scale.size == 1 and each.scale.all()]
+        penalties = [squares.term(k) for k in range(squares.entries.shape[1])]
+        spans = [_span(each) for each in penalties]
+        rows, bends, trades = [], [sparse.csr_array((0, len(penalties)))], list[bool]()
+
+        def add(trade: bool, unknowns: Ints, numbers: Ints, signs: Floats) -> None:
+            labels, entries, count = np.full(size, -1), np.zeros(size), numbers.max() + 1
+            labels[unknowns], entries[unknowns] = numbers, signs
+            found = np.zeros((len(penalties), count))
+            for penalty, span, out in zip(penalties, spans, found, strict=True):
+                if entries[span].any():
+                    _add_bends(penalty.runs, penalty.entries, labels, entries, out)
+            for side in (signs > 0, signs < 0):
+                rows.append(Stencil.of(len(trades) + numbers[side], unknowns[side], signs[side]))
+            bends.append(sparse.csr_array(found.T))
+            trades.extend([trade] * count)
+
+        for each in _ties(penalties):
+            add(False, *each)
+        for pair in combinations(effects, 2):
+            add(True, *_trades(*pair))
+        return cls(
+            Stencil.joined(rows), sparse.vstack(bends, "csr"), design, np.array(trades, bool)
+        )
 
     def preconditioner(
-        self, diagonal: Floats, of_terms: Floats, beside_design: Floats, moving: Bools
+        self, squares: Hessian, scales: Floats, design: Floats, others: Floats, moving: Bools
     ) -> Callable[[Floats], Floats]:
         """Return a guess of the inverse Hessian on the moving unknowns.
 
-        ``of_terms`` is the part of the diagonal without the squares, and ``beside_design`` the part
-        without the largest term too.
+        ``design`` is the largest term's part of the diagonal, and ``others`` that of the other
+        terms. The squares have their ``scales``.
         """
-        held = np.where(moving, diagonal, np.nan)
-        whole, with_design, without = (
-            self.squared @ np.column_stack([held, of_terms, beside_design])
-        ).T
-        curvature = self.of_squares + np.where(self.trades, without, with_design)
+        count, squared = len(self.trades), self.rows.squared()
+        diagonal = squares.diagonal + design + others
+        whole, of_design, of_others = (
+            squared.add_product(each, np.zeros(count))
+            for each in (np.where(moving, diagonal, np.nan), design, others)
+        )
+        curvature = self.of_squares @ scales + of_others + np.where(self.trades, 0, of_design)
         # Effects that trade at no cost at all have no step to take.
         slow = (curvature < _SLOW * whole) & (curvature > 1e-12 * whole)
-        weight, inverse = slow / np.where(slow, curvature, 1.0), moving / diagonal
-        arrays = self.rows.indptr, self.rows.indices, self.rows.data, weight
-        starts, unknowns, signs, weight = map(kernel_input, arrays)
+        weight = slow / np.where(slow, curvature, 1.0)
+        # A run down a column has several directions.
+        rows = self.rows.chosen(self.rows.reaching(slow))
+        columns, lower, inverse = rows.transposed(), np.empty(len(moving)), moving.astype(float)
+        _factorise(diagonal, squares.beside, lower, inverse)
 
         def apply(residual: Floats) -> Floats:
-            _add_steps(starts, unknowns, signs, weight, residual, out := inverse * residual)
-            return out
+            _solve(lower, inverse, kernel_input(residual), out := np.empty(len(residual)))
+            return columns.add_product(weight * rows.add_product(residual, np.zeros(count)), out)
 
         return apply
 
 
-@summing
-def _along(unknowns: Ints, signs: Floats, residual: Floats) -> float:
-    total = 0.0
-    for k in range(len(signs)):
-        total += signs[k] * residual[np.uint32(unknowns[k])]
-    return total
+@kernel
+def _factorise(diagonal: Floats, beside: Floats, lower: Floats, inverse: Floats) -> None:
+    """Write L D Lᵀ of three diagonals. ``inverse`` comes as 0 for unknowns that stay, or else 1.
+
+    The three alone may not be definite, so an entry is cut to under half of its diagonal.
+    """
+    fill = 0.0
+    for k in range(len(diagonal)):
+        entry = 0.0
+        if k + 1 < len(diagonal) and inverse[k + 1]:
+            most = 0.499999 * min(diagonal[k], diagonal[k + 1])
+            entry = min(max(beside[k], -most), most)
+        inverse[k] /= diagonal[k] - fill
+        lower[k] = entry * inverse[k]
+        fill = entry * lower[k]
 
 
 @kernel
-def _add_steps(
-    starts: Ints, unknowns: Ints, signs: Floats, weight: Floats, residual: Floats, out: Floats
-) -> None:
-    for row in range(len(weight)):
-        if weight[row]:
-            own, scales = (
-                unknowns[starts[row] : starts[row + 1]],
-                signs[starts[row] : starts[row + 1]],
-            )
-            step = weight[row] * _along(own, scales, residual)
-            for k in range(len(own)):
-                out[np.uint32(own[k])] += step * scales[k]
+def _solve(lower: Floats, inverse: Floats, right: Floats, out: Floats) -> None:
+    value = factor = 0.0
+    for k in range(len(right)):
+        value = right[k] - factor * value
+        out[k], factor = value * inverse[k], lower[k]
+    for k in range(len(right)):
+        at = np.uint64(len(right) - 1 - k)
+        out[at] = value = out[at] - lower[at] * value
 
 
-def _trades(first: Gather, second: Gather) -> tuple[Ints, Ints, Floats]:
-    """Return the ways to add a number to one effect and take it from the other, as entries.
+@kernel
+def _add_bends(runs: Ints, entries: Floats, labels: Ints, signs: Floats, out: Floats) -> None:
+    """Add dᵀ Q d for each direction d, whose unknowns have its label."""
+    for r in range(len(entries)):
+        row, column = np.uint64(runs[r, ROW]), np.uint64(runs[r, COLUMN])
+        for k in range(np.uint64(runs[r, LENGTH])):
+            label = labels[row + k]
+            if label >= 0 and label == labels[column + k]:
+                out[np.uint64(label)] += entries[r] * signs[row + k] * signs[column + k]
+
+
+def _span(matrix: Stencil) -> slice:
+    runs = matrix.runs
+    return (
+        slice(runs[:, ROW].min(), (runs[:, ROW] + runs[:, LENGTH]).max()) if len(runs) else slice(0)
+    )
+
+
+def _components(size: int, first: Ints, second: Ints) -> Ints:
+    """Number the connected parts of a graph, in order of their first nodes."""
+    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), (size, size))
+    return connected_components(graph, directed=False)[1]
+
+
+def _ties(penalties: Sequence[Stencil]) -> Iterator[_Directions]:
+    """Yield the sets of unknowns that each term ties together, and then those that all do."""
+    links: list[Ints] = []
+    for each in penalties:
+        runs = each.runs[each.runs[:, COLUMN] > each.runs[:, ROW]]
+        if len(runs):
+            lengths, span = runs[:, LENGTH], _span(each)
+            steps = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+            ends = [np.repeat(runs[:, k] - span.start, lengths) + steps for k in (ROW, COLUMN)]
+            tied, numbers = _tied(_components(span.stop - span.start, *ends))
+            tied += span.start
+            yield tied, numbers, np.ones(len(tied))
+            links.append(np.stack([tied, tied[np.unique(numbers, return_index=True)[1]][numbers]]))
+    if len(links) > 1:
+        first, second = np.hstack(links)
+        tied, numbers = _tied(_components(first.max() + 1, first, second))
+        yield tied, numbers, np.ones(len(tied))
+
+
+def _tied(labels: Ints) -> tuple[Ints, Ints]:
+    """Return the nodes that are not alone, with their sets numbered anew."""
+    several = np.bincount(labels) > 1
+    tied = np.flatnonzero(several[labels])
+    return tied, (np.cumsum(several) - 1)[labels[tied]]
+
+
+def _trades(first: Gather, second: Gather) -> _Directions:
+    """Return the ways to add a number to one effect and take it from the other.
 
     Each is a set of cells that is a union of cells of the first effect, and also of the second.
     """
     by_axis, count = [], 1
-    for ours, theirs in zip(first.tables, second.tables, strict=True):
+    for ours, theirs in zip(first.tables[::-1], second.tables[::-1], strict=True):
         left, right = np.unique(ours), np.unique(theirs)
         if min(len(left), len(right)) == 1:
             labels: Ints = np.zeros(len(left) + len(right), np.intp)
         else:
             ends = np.searchsorted(left, ours), len(left) + np.searchsorted(right, theirs)
-            labels = label_pairs(len(left) + len(right), np.column_stack(ends))
+            labels = _components(len(left) + len(right), *ends)
         by_axis.append((left, count * labels[: len(left)], right, count * labels[len(left) :]))
-        count *= labels.max() + 1
+        count *= int(labels.max()) + 1
     left, of_left, right, of_right = (
-        outer_sum(each).ravel() for each in zip(*by_axis, strict=True)
+        outer_sum(each).ravel() for each in zip(*by_axis[::-1], strict=True)
     )
     signs = np.repeat([1 / first.scale.item(), -1 / second.scale.item()], [len(left), len(right)])
-    return np.append(of_left, of_right), np.append(first.start + left, second.start + right), signs
+    return np.append(first.start + left, second.start + right), np.append(of_left, of_right), signs

@@ -27,7 +27,7 @@ class Task:
     settings: Settings
     start: Floats | None = None
     report: Callable[[int, str], None] = lambda done, note: None
-    # What the solve that gave the start kept for later ones.
+    # What the solve or the tuning that gave the start kept for later ones.
     reusable: object = None
 
     @cached_property
@@ -38,7 +38,8 @@ class Task:
     @cached_property
     def operators(self) -> OperatorForm | None:
         """The form that stores no design, if the only limits are on single unknowns."""
-        return OperatorForm.of(self.problem) if self.problem.is_smooth else None
+        like = self.reusable if isinstance(self.reusable, OperatorForm) else None
+        return OperatorForm.of(self.problem, like) if self.problem.is_smooth else None
 
     @cached_property
     def rows(self) -> Rows:

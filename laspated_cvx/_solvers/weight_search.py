@@ -1,57 +1,97 @@
-"""The least of a held-out loss over log weights, from the signs of its gradient (Rprop).
+"""The least of a held-out loss over log weights, by scaled quasi-Newton steps.
 
-Each weight has a step of its own, so weights of any scale are found together, and a rough gradient
-will do. A quasi-Newton method would crawl over the plateaus on both sides of every weight.
+The loss has a plateau on both sides of every weight, where plain steps would crawl. But there the
+weighted penalty is as small as the slope, so it gives each step its first guess of the curvature.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
 
-MOST_STEPS = 40
-_FIRST_STEP, _LONGEST_STEP, _GROWTH, _SHRINKAGE = 1.0, 2.5, 1.5, 0.5
+MOST_STEPS = 50
+# The loss's curvature in a log weight is about this share of the weight's size.
+BEND_PER_SIZE = 0.125
+_LONGEST_STEP, _SHORTEST_STEP, _MEMORY = 2.0, 0.02, 6
+# The search ends when it foresees a gain in log-likelihood under this, plus a share of the sizes.
+# The loss of estimating the parameters at all is about half of their number.
+_GAIN, _GAIN_PER_SIZE = 0.02, 0.002
 # How far a log weight may go from its start.
-_REACH = 30.0
+_REACH = 35.0
+
+
+class Score(NamedTuple):
+    """A held-out loss, its gradient in the log weights, and the size of each weight's terms.
+
+    The size of squares is twice their value, which is near the number of parameters that they hold
+    if their weight is right. It is scaled from the training counts to the held-out ones.
+    """
+
+    loss: float
+    slopes: Floats
+    sizes: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """Log weights with their loss. ``runs`` is −1 or 1 for one that runs to zero or infinity."""
+    """Log weights. ``runs`` is −1 or 1 for one that runs to zero or to infinity, and else 0."""
 
     logs: Floats
-    loss: float
     runs: Ints
-    steps: int
     settled: bool
 
 
-def search(evaluate: Callable[[Floats], tuple[float, Floats]], start: Floats, tol: float) -> Choice:
-    """Step until less than about ``tol`` is left to gain. ``evaluate`` gives loss and gradient."""
-    logs, sizes = start, np.full(len(start), _FIRST_STEP)
-    before, streaks = np.zeros(len(start)), np.zeros(len(start), int)
-    best: Choice | None = None
-    for done in range(1, MOST_STEPS + 1):
-        loss, slopes = evaluate(logs)
-        turned, kept = slopes * before < 0, slopes * before > 0
-        streaks = np.where(kept, streaks + 1, 0)
-        # Past a minimum, go back to where the secant puts it.
-        share = np.abs(slopes) / np.maximum(np.abs(slopes - before), 1e-300)
-        longer = np.minimum(sizes * np.where(streaks > 1, _GROWTH, 1.0), _LONGEST_STEP)
-        sizes = np.where(turned, sizes * np.clip(share, 0.2, 0.7), longer)
-        free = np.abs(logs - np.sign(slopes) * sizes - start) <= _REACH
-        # On a plateau a slope is small, but grows on the way to a minimum.
-        rising = free & ~turned & (np.abs(slopes) > 1.5 * np.abs(before))
-        gains = np.abs(slopes) * free * np.where(turned, sizes / 2, np.maximum(sizes, 1))
-        settled = gains.sum() < tol and not np.any(rising & (np.abs(slopes) > 1e-9 * tol))
-        gone = (streaks >= done - 1) & (np.abs(slopes) < tol) & (np.abs(logs - start) > 2)
-        runs = (gone * -np.sign(slopes)).astype(int)
-        if best is None or loss < best.loss + 0.1 * tol:
-            best = Choice(logs, loss, runs, done, settled)
-        if settled:
+def search(evaluate: Callable[[Floats], Score], start: Floats) -> Choice:
+    """Step from some log weights until little is left to gain."""
+    logs, here, longest = start, evaluate(start), _LONGEST_STEP
+    pairs: list[tuple[Floats, Floats]] = []
+    climbing, largest = True, here.sizes
+    for _ in range(MOST_STEPS):
+        step = _step(here, pairs[-_MEMORY:], longest)
+        step = np.clip(logs + step, start - _REACH, start + _REACH) - logs
+        enough = _GAIN + _GAIN_PER_SIZE * here.sizes.sum()
+        little = -0.5 * step @ here.slopes < enough and not climbing
+        if settled := bool(little or np.abs(step).max() < _SHORTEST_STEP):
             break
-        logs, before = logs - np.sign(slopes) * sizes * free, slopes
-    assert best is not None
-    return Choice(best.logs, best.loss, best.runs, done, bool(settled))
+        there = evaluate(logs + step)
+        if np.isfinite(there.slopes).all():
+            pairs.append((step, there.slopes - here.slopes))
+        if not there.loss < here.loss + 0.25 * enough:
+            longest = np.abs(step).max() / 2
+            continue
+        # On the way off a plateau, a slope and a size are small but grow.
+        growth = np.exp(0.5 * np.abs(step))
+        rising = (there.sizes > growth * here.sizes) & (step * there.slopes < 0)
+        steeper = np.abs(there.slopes) > growth * np.abs(here.slopes)
+        climbing = bool(np.any(rising & steeper & (step * here.slopes < 0) & (growth > 1.05)))
+        logs, here, longest = logs + step, there, min(2 * longest, _LONGEST_STEP)
+        largest = np.maximum(largest, here.sizes)
+    onward = np.sign(logs - start) * (here.slopes * (logs - start) <= 0)
+    fading = (here.sizes < 1) & (here.sizes < 0.25 * largest)
+    return Choice(logs, (onward * fading).astype(int), settled)
+
+
+def _step(here: Score, pairs: Sequence[tuple[Floats, Floats]], longest: float) -> Floats:
+    """Return a damped BFGS step, in which no weight moves further than ``longest``."""
+    bends = np.maximum(BEND_PER_SIZE * here.sizes, np.abs(here.slopes) / _LONGEST_STEP)
+    # In these units the first guess of the curvature is the identity.
+    unit = np.sqrt(np.maximum(bends, 1e-30 * bends.max() + 1e-200))
+    scaled, matrix = [(s * unit, y / unit) for s, y in pairs], np.eye(len(unit))
+    if scaled and (last := scaled[-1])[0] @ last[1] > 0:
+        matrix *= np.clip(np.linalg.norm(last[1]) / np.linalg.norm(last[0]), 0.25, 4)
+    for step, change in scaled:
+        image = matrix @ step
+        bend, seen = step @ image, step @ change
+        if seen < 0.2 * bend:
+            change = image + 0.8 * bend / (bend - seen) * (change - image)
+        matrix += np.outer(change, change) / (step @ change) - np.outer(image, image) / bend
+    for _ in range(20):
+        inverse = np.linalg.pinv(matrix, hermitian=True)
+        step = -inverse @ (here.slopes / unit) / unit
+        if (over := np.abs(step) / longest).max() < 1.1:
+            break
+        matrix += np.diag(np.maximum(over - 1, 0) / np.maximum(np.diag(inverse), 1e-100))
+    return np.clip(step, -longest, longest)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -39,7 +39,7 @@ class NewtonCG(Method):
         form, tracker, settings = task.operators, task.tracker, task.settings
         assert form is not None
         waiting, failures, allowed = 0, 0, settings.allowed_gap(tracker.upper)
-        model = _Quadratic.at(form, z := tracker.best.z)
+        model = Quadratic.at(form, z := tracker.best.z)
         for _ in range(
             min(_MOST_STEPS, _MOST_STEPS if settings.max_iter is None else settings.max_iter)
         ):
@@ -53,7 +53,7 @@ class NewtonCG(Method):
                 if tracker.offer(z, steps=waiting) or failures >= _MOST_BOUNDS:
                     return
                 allowed = settings.allowed_gap(tracker.upper) / 100**failures
-                waiting, model = 0, _Quadratic.at(form, z)
+                waiting, model = 0, Quadratic.at(form, z)
         if waiting:
             tracker.offer(z, steps=waiting)
 
@@ -62,7 +62,7 @@ def first_guess(form: OperatorForm) -> Floats:
     """Return a point from one rough Newton step, taken where the atoms expect their optimum."""
     z = np.clip(np.zeros(len(form.own.cost)), form.own.low, form.own.high)
     expansions, guessed = [], False
-    for term in form.every_term:
+    for term in form.terms:
         image = term.image(z)
         if (guess := term.atom.guess(image.shape)) is None:
             expansions.append(term.atom.expanded(image))
@@ -71,69 +71,77 @@ def first_guess(form: OperatorForm) -> Floats:
         expansions.append(there._replace(slope=there.slope + there.curvature * (image - guess)))
     if not guessed:
         return z
-    step = _Quadratic.of(form, Point(z, np.nan, np.nan), expansions).step(_FIRST_FORCING)
+    point, rest = Point(z, np.nan, np.nan), form.quadratic_part(z)[2]
+    step = Quadratic.of(form, point, expansions, rest).step(_FIRST_FORCING)
     found = np.clip(z + step, form.own.low, form.own.high)
     return found if form.evaluate(found).value < 1e100 else z
 
 
 @dataclass(frozen=True, eq=False)
-class _Quadratic:
+class Quadratic:
     """The gradient at a point, and the Hessian as each term's curvatures."""
 
     form: OperatorForm
     point: Point
     curvatures: list[Floats]
     gradient: Floats
-    of_terms: Floats  # the Hessian's diagonal, without the squares
-    diagonal: Floats
 
     @classmethod
-    def at(cls, form: OperatorForm, z: Floats) -> _Quadratic:
+    def at(cls, form: OperatorForm, z: Floats) -> Quadratic:
+        """Expand the objective at a lifted point."""
         return cls.of(form, *form.expand(z))
 
     @classmethod
-    def of(cls, form: OperatorForm, point: Point, terms: Sequence[Expansion]) -> _Quadratic:
-        gradient, of_terms, curvatures = form.own.cost.copy(), np.zeros(len(point.z)), []
-        for term, each in zip(form.every_term, terms, strict=True):
+    def of(
+        cls, form: OperatorForm, point: Point, terms: Sequence[Expansion], gradient: Floats
+    ) -> Quadratic:
+        """Take what `OperatorForm.expand` returns."""
+        curvatures = []
+        for term, each in zip(form.terms, terms, strict=True):
             gradient += term.operator.adjoint(each.slope)
-            if term is not form.squares:
-                curvatures.append(
-                    np.ascontiguousarray(np.broadcast_to(each.curvature, each.slope.shape))
-                )
-                of_terms += term.operator.gram_diagonal(curvatures[-1])
-        return cls(form, point, curvatures, gradient, of_terms, of_terms + form.hessian_diagonal)
+            curvature = np.broadcast_to(each.curvature, each.slope.shape)
+            curvatures.append(np.ascontiguousarray(curvature))
+        return cls(form, point, curvatures, gradient)
 
-    def improved(self, allowed: float) -> _Quadratic | None:
-        """Take Newton's step, halved and cut off at the limits until the objective falls enough."""
-        form, z, value, size = self.form, self.point.z, self.point.value, self.point.size
+    @cached_property
+    def _of_terms(self) -> tuple[Floats, Floats]:
+        """The largest term's part of the Hessian's diagonal, and that of the other terms."""
+        parts, design = np.zeros((2, len(self.gradient))), self.form.unscaled.slow_directions.design
+        for k, (term, curvature) in enumerate(zip(self.form.terms, self.curvatures, strict=True)):
+            parts[int(k != design)] += term.operator.gram_diagonal(curvature)
+        return parts[0], parts[1]
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """The Hessian's diagonal."""
+        return sum(self._of_terms, self.form.hessian.diagonal)
+
+    def improved(self, allowed: float) -> Quadratic | None:
+        """Take Newton's step, unless it gains nothing."""
+        value, size = self.point.value, self.point.size
         # Ask for no more than the gap needs, nor than the step's own error will leave.
         far = (self.gradient**2 / np.maximum(self.diagonal, 1e-300)).sum() / (size + 1e-300)
         forcing = max(
             min(_FORCING, _FORCING_PER_DISTANCE * np.sqrt(far)),
             np.sqrt(0.1 * allowed / (self.gap + 1e-300)),
         )
-        step = self.step(float(np.clip(forcing, 1e-6, _FORCING)))
+        found = self.moved(self.step(float(np.clip(forcing, 1e-6, _FORCING))))
+        # Once the objective is down to its rounding, the gradient must tell.
+        if found and (found.point.value < value - 4 * EPSILON * size or found.gap < self.gap):
+            return found
+        return None
+
+    def moved(self, step: Floats) -> Quadratic | None:
+        """Take a step, halved and cut off at the limits until the objective falls enough."""
+        form, z, value, size = self.form, self.point.z, self.point.value, self.point.size
         for _ in range(_MOST_HALVINGS):
             trial = np.minimum(np.maximum(z + step, form.own.low), form.own.high)
             if (slope := self.gradient @ (trial - z)) < 0:
-                point, terms = form.expand(trial)
-                if point.value <= value + 0.1 * slope + 4 * EPSILON * size:
-                    found = _Quadratic.of(form, point, terms)
-                    # Once the objective is down to its rounding, the gradient must tell.
-                    return (
-                        found
-                        if point.value < value - 4 * EPSILON * size or found.gap < self.gap
-                        else None
-                    )
+                found = form.expand(trial)
+                if found[0].value <= value + 0.1 * slope + 4 * EPSILON * size:
+                    return Quadratic.of(form, *found)
             step = step / 2
         return None
-
-    def product(self, x: Floats) -> Floats:
-        """Return the Hessian times x."""
-        image = self.form.hessian @ x
-        for term, curvature in zip(self.form.terms, self.curvatures, strict=True):
-            image += term.operator.gram_product(curvature, x)
-        return image
 
     @cached_property
     def gap(self) -> float:
@@ -153,55 +161,52 @@ class _Quadratic:
         )
         alone = -gradient / (self.diagonal + damping)
         moving = (z + alone > own.low) & (z + alone < own.high)
-        step = _conjugate_gradients(
-            lambda x: self.product(x) + damping * x,
-            self._preconditioner(moving, damping),
-            -gradient,
-            forcing,
-        )
-        return np.where(moving, step, alone)
+        return np.where(moving, self._solved(-gradient, forcing, moving, damping), alone)
 
-    def solved(self, right: Floats, forcing: float) -> Floats:
+    def solved(self, right: Floats, forcing: float, start: Floats | None = None) -> Floats:
         """Solve with the Hessian, among the unknowns that no limit holds."""
         own, z, damping = self.form.own, self.point.z, 1e-13 * self.diagonal + 1e-100
         alone = z - self.gradient / (self.diagonal + damping)
         moving = (alone > own.low) & (alone < own.high) & (self.diagonal > 0)
-        return _conjugate_gradients(
-            lambda x: self.product(x) + damping * x,
-            self._preconditioner(moving, damping),
-            right,
-            forcing,
+        return self._solved(right, forcing, moving, damping, start)
+
+    def _solved(
+        self,
+        right: Floats,
+        forcing: float,
+        moving: Bools,
+        damping: Floats,
+        start: Floats | None = None,
+    ) -> Floats:
+        """Run conjugate gradients until the residual is a share ``forcing`` of the right side."""
+        form, (design, others) = self.form, self._of_terms
+        precondition = form.unscaled.slow_directions.preconditioner(
+            form.hessian, form.scales, design, others + damping, moving
         )
+        hessian = replace(form.hessian, diagonal=form.hessian.diagonal + damping)
 
-    def _preconditioner(self, moving: Bools, damping: Floats) -> Callable[[Floats], Floats]:
-        form, slow = self.form, self.form.slow_directions
-        beside = np.zeros(len(moving))
-        if len(form.terms) > 1:
-            of_design = form.terms[slow.design].operator.gram_diagonal(self.curvatures[slow.design])
-            beside = np.maximum(self.of_terms - of_design, 0)
-        return slow.preconditioner(
-            self.diagonal + damping, self.of_terms + damping, beside + damping, moving
-        )
+        def product(x: Floats) -> Floats:
+            image = hessian @ x
+            for term, curvature in zip(form.terms, self.curvatures, strict=True):
+                image += term.operator.gram_product(curvature, x)
+            return image
 
-
-def _conjugate_gradients(
-    product: Callable[[Floats], Floats],
-    precondition: Callable[[Floats], Floats],
-    residual: Floats,
-    forcing: float,
-) -> Floats:
-    x, direction = np.zeros(len(residual)), precondition(residual)
-    size = residual @ direction
-    wanted = forcing**2 * size
-    for _ in range(_MOST_PRODUCTS):
-        image = product(direction)
-        if not (bend := direction @ image) > 0:
-            break
-        x += size / bend * direction
-        residual = residual - size / bend * image
-        found = precondition(residual)
-        before, size = size, residual @ found
-        if size <= wanted:
-            break
-        direction = found + size / before * direction
-    return x
+        x, residual, direction = np.zeros(len(right)), right.copy(), precondition(right)
+        wanted = forcing**2 * (residual @ direction)
+        if start is not None:
+            image = product(start := start * moving)
+            if (bend := start @ image) > 0:
+                x, residual = (share := start @ right / bend) * start, right - share * image
+                direction = precondition(residual)
+        size = residual @ direction
+        for _ in range(_MOST_PRODUCTS):
+            if not size > wanted or not (bend := direction @ (image := product(direction))) > 0:
+                break
+            x += size / bend * direction
+            image *= size / bend
+            residual -= image
+            found = precondition(residual)
+            before, size = size, residual @ found
+            direction *= size / before
+            direction += found
+        return x
