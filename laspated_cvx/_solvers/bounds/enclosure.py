@@ -22,11 +22,15 @@ _WORST_CONDITION = 1e11
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """Limits on every cell that all optima meet, and a lower bound on each part's objective."""
+    """Limits on every cell that all optima meet, and a lower bound on each part's objective.
+
+    The unknowns cannot all be far out at once: in each part, Σ |z| / reach is at most 1.
+    """
 
     low: Floats
     high: Floats
     least: Floats
+    reach: Floats
 
 
 def enclose(flat: SparseForm, parts: Components, values: Floats, thorough: bool) -> Enclosure:
@@ -59,12 +63,14 @@ def enclose(flat: SparseForm, parts: Components, values: Floats, thorough: bool)
         caps = 2 * (budget[parts.of_cell] + spare) / flat.cost
     np.fmin(high, caps, out=high, where=capped)
 
+    shared = np.full(n, np.inf)
     if capped[n:].any() and _open(low[:n], high[:n]).any():
         # The same holds for the sum over all rows, which pins free coefficients down.
         weights = np.where(capped, flat.cost, 0.0)
         spare[n:] += weights[n:] * np.abs(flat.shift) / 2
         totals = 2 * (budget + parts.sum(np.where(capped, spare, 0.0)))
-        _invert(flat.rows, weights[n:] / totals[parts.of_cell[n:]], True, low[:n], high[:n], widest)
+        weights = weights[n:] / totals[parts.of_cell[n:]]
+        shared = _invert(flat.rows, weights, True, low[:n], high[:n], widest)
     elif len(flat.shift):
         tighten(flat.rows, flat.shift, low[n:], high[n:], low[:n], high[:n])
     if _open(low[:n], high[:n]).any():
@@ -79,7 +85,7 @@ def enclose(flat: SparseForm, parts: Components, values: Floats, thorough: bool)
             matrix = sparse.vstack([matrix, sparse.eye_array(n)], format="csr")
             weights = 1 / np.maximum(reach, 1e-30)
             _invert(matrix, weights, False, low[:n], high[:n], widest)
-    return Enclosure(low, high, part_least - 1e-4 * padding * (part_least != 0))
+    return Enclosure(low, high, part_least - 1e-4 * padding * (part_least != 0), shared)
 
 
 def _with_costs_on_rows(flat: SparseForm, parts: Components, falling: Bools) -> SparseForm:
@@ -205,17 +211,17 @@ def _normal_equations(
 
 def _invert(
     matrix: sparse.csr_array, weights: Floats, jointly: bool, low: Floats, high: Floats, widest: int
-) -> None:
+) -> Floats:
     """Bound z = (GᵀG)⁻¹ Gᵀ (G z), where G is the matrix with its rows weighted.
 
     Each |G z| is at most 1, or with ``jointly`` their sum is. A block that is too large or too
-    near singular to invert reliably keeps its limits.
+    near singular to invert reliably keeps its limits. Return each radius times its block's size.
     """
     matrix.sort_indices()
     if not weights.all():
         matrix, weights = matrix[weights > 0], weights[weights > 0]
     labels = label_columns(matrix)
-    sizes = np.bincount(labels)
+    sizes, reaches = np.bincount(labels), np.full(len(labels), np.inf)
     wanted = (np.bincount(labels, _open(low, high)) > 0) & (sizes <= widest)
     order = np.argsort(labels, kind="stable")
     rows = np.asarray(matrix.indptr, np.int32), np.asarray(matrix.indices, np.int32), matrix.data
@@ -242,3 +248,5 @@ def _invert(
         )
         members, radius = members[usable], radius[usable]
         low[members], high[members] = np.fmax(low[members], -radius), np.fmin(high[members], radius)
+        reaches[members] = radius * width
+    return reaches

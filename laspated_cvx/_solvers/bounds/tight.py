@@ -174,7 +174,21 @@ class Structure:
         kinks, weights = self.flat.kinks
         values = at.cells[n + kinks]
         rows[kinks] = weights * np.abs(values) - multipliers[kinks] * values
-        return self.parts.sum(np.concatenate([own, rows])), priced.rounding
+        of_unknowns = np.fmin(self.parts.sum(own), self._shared_gains(at.z, priced, box, own))
+        return of_unknowns + self.parts.sum(np.append(np.zeros(n), rows)), priced.rounding
+
+    def _shared_gains(self, z: Floats, priced: Lagrangian, box: Enclosure, own: Floats) -> Floats:
+        """Add up the unknowns' gains, given that they share their reach: the steepest takes all."""
+        flat, n = self.flat, self.flat.size
+        if not (sharing := (box.reach < np.inf) & (flat.count[:n] == 0)).any():
+            return np.full(self.parts.count, np.inf)
+        below, above = sharing & (flat.low[:n] == -np.inf), sharing & (flat.high[:n] == np.inf)
+        low = np.where(below, np.minimum(-np.abs(z), box.high[:n]), box.low[:n])
+        high = np.where(above, np.maximum(np.abs(z), box.low[:n]), box.high[:n])
+        near = gains(z, priced.slopes, priced.error, flat.count[:n], low, high)
+        outwards = (priced.error + priced.slopes) * below, (priced.error - priced.slopes) * above
+        far = np.maximum(np.maximum(*outwards), 0) * np.where(sharing, box.reach, 0.0)
+        return self.parts.sum(np.where(sharing, near, own)) + (1 + 1e-9) * self.parts.max(far)
 
 
 @kernel
