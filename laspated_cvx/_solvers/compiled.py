@@ -47,7 +47,11 @@ def _forward(lines: _Lines, line: int, x: Floats, out: Floats) -> None:
     for g in range(len(lines.kinds)):
         first, table = lines.firsts[g, line], lines.tables[g]
         scales, step = lines.scales[lines.scale_firsts[g, line] :], lines.scale_steps[g]
-        if step or lines.kinds[g] == _SCATTERED:
+        if step and lines.kinds[g] == _SAME:
+            factor = x[first]
+            for t in range(length):
+                out[t] += scales[t] * factor
+        elif step or lines.kinds[g] == _SCATTERED:
             for t in range(length):
                 out[t] += scales[np.uint64(t * step)] * x[np.uint64(first + table[t])]
         elif lines.kinds[g] == _RUNS:
@@ -67,7 +71,12 @@ def _backward(lines: _Lines, line: int, y: Floats, out: Floats) -> None:
     for g in range(len(lines.kinds)):
         first, table = lines.firsts[g, line], lines.tables[g]
         scales, step = lines.scales[lines.scale_firsts[g, line] :], lines.scale_steps[g]
-        if step or lines.kinds[g] == _SCATTERED:
+        if step and lines.kinds[g] == _SAME:
+            weighted = 0.0
+            for t in range(length):
+                weighted += scales[t] * y[t]
+            out[first] += weighted
+        elif step or lines.kinds[g] == _SCATTERED:
             for t in range(length):
                 out[np.uint64(first + table[t])] += scales[np.uint64(t * step)] * y[t]
         elif lines.kinds[g] == _SAME:
