@@ -48,7 +48,14 @@ from laspated_cvx._modeling import (
     sum_squares,
 )
 from laspated_cvx._results import Certificate, Fit, load
-from laspated_cvx._selection import CrossValidation, baseline, cross_validate, fit, ratio_model
+from laspated_cvx._selection import (
+    CrossValidation,
+    additive_model,
+    baseline,
+    cross_validate,
+    fit,
+    ratio_model,
+)
 from laspated_cvx._space import Zones, bounding_box, convex_hull
 from laspated_cvx._time import Calendar
 
@@ -80,6 +87,7 @@ __all__ = [
     "Variable",
     "Weight",
     "Zones",
+    "additive_model",
     "baseline",
     "bounding_box",
     "compare_solvers",

@@ -1,0 +1,199 @@
+"""The additive model: a log rate that is a sum of penalised effects."""
+
+import numpy as np
+import xarray as xr
+
+from laspated_cvx._base.arrays import Seed
+from laspated_cvx._base.errors import InputError
+from laspated_cvx._counts import Counts, arrays_of
+from laspated_cvx._counts.counts import check_counts
+from laspated_cvx._modeling import (
+    Expression,
+    Model,
+    Term,
+    Variable,
+    Weight,
+    exp,
+    poisson,
+    smooth_times,
+    smooth_zones,
+    sum_squares,
+)
+from laspated_cvx._modeling.penalties import time_edges
+from laspated_cvx._selection.cycles import Cycles, cycles_of
+from laspated_cvx._selection.shapes import patterns_of
+from laspated_cvx._space import geometry_of
+
+# A type without events starts from this many, so that it has a log rate.
+_TRACE = 0.01
+# The most times of the day that an effect of zones tells apart, and one of types and zones.
+_MOST_HOURS, _MOST_HOURS_BY_TYPE = 48, 8
+
+Label = str | xr.DataArray | None
+
+
+def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
+    """State the log-linear model behind `fit`, with a `Weight` on the penalties of each effect.
+
+    With λ in events per hour, and the area only if the zones have shapes::
+
+        log λ = log area + type + zone + hour + weekend × hour + time
+                + type × (zone + hour + weekend × hour + time)
+                + zone × (hour + weekend × hour + time + patterns) + type × zone × hour
+
+    Effects that the counts have no labels for are left out, and so is zone × time beside zone ×
+    hour with under one event for each of its entries. The level of a zone is drawn towards a
+    regression on ``data.covariates``. A pattern is a shape in time in which the zones differ. The
+    patterns come from all the counts, so held-out counts cannot judge them, and their weights
+    are fixed.
+
+    Parameters
+    ----------
+    data : Counts
+    seed : int or Generator
+        For the patterns of counts that have to be thinned.
+
+    Returns
+    -------
+    Model
+        Call its ``tune``. Its variables are named as above, and its weights as in
+        ``"zone × hour: neighbours"``.
+    """
+    check_observed(data)
+    cycles, effects = cycles_of(data), _Effects(data, _areas(data))
+    _add_levels(effects)
+    _add_profiles(effects, cycles)
+    hour, weekend = _coarse(cycles.hour, _MOST_HOURS), cycles.weekend
+    k = _per_hour(hour)
+    for by in ([hour], [weekend, hour]):
+        effects.add("zone", *by, size=0.2 / k, neighbours=0.5 / k, steps=10 * k, shapes=10 * k)
+    parts = _coarse(cycles.hour, _MOST_HOURS_BY_TYPE)
+    effects.add("type", "zone", parts, size=3, neighbours=3, steps=15)
+    _, zones, slots = arrays_of(data).arrivals.shape
+    if hour is None or arrays_of(data).arrivals.sum() >= zones * slots:
+        effects.add("zone", "time", size=1 / k, neighbours=1 / k, steps=50 * k, shapes=25 * k)
+    for number, shape in enumerate(patterns_of(data, seed), 1):
+        share = Variable(data, "zone", name=f"zone × pattern {number}")
+        effects.log_rate += share * xr.DataArray(shape, dims="time", name=f"pattern {number}")
+        effects.penalties.append(0.05 * sum_squares(share) + 0.12 * smooth_zones(share, data))
+    return effects.model()
+
+
+def product_model(data: Counts, sizes: xr.DataArray | None) -> Model:
+    """State the effects of zone level × time profile alone. Given sizes take the levels' place."""
+    effects = _Effects(data, _areas(data) if sizes is None else sizes)
+    if sizes is None:
+        _add_levels(effects)
+    _add_profiles(effects, cycles_of(data))
+    return effects.model()
+
+
+def _add_levels(effects: "_Effects") -> None:
+    effects.add("zone", size=0.0002, neighbours=0.01, towards=_traits(effects.data))
+    effects.add("type", "zone", size=0.3, neighbours=1)
+
+
+def _add_profiles(effects: "_Effects", cycles: Cycles) -> None:
+    hour, weekend, k = cycles.hour, cycles.weekend, _per_hour(cycles.hour)
+    effects.add(hour, size=0.1, steps=10 * k, bends=20 * k**3)
+    effects.add(weekend, hour, size=1, steps=30 * k, bends=50 * k**3)
+    effects.add("time", size=3, steps=50 * k, bends=100 * k**3)
+    effects.add("type", hour, size=0.5, steps=30 * k, bends=100 * k**3)
+    effects.add("type", weekend, hour, size=10, steps=200 * k)
+    effects.add("type", "time", size=5, steps=300 * k)
+    for other in cycles.others:
+        effects.add(other, size=3, steps=3)
+        effects.add("type", other, size=30)
+
+
+class _Effects:
+    """A log rate and its penalties, which begin as a level for each type, per unit of size."""
+
+    def __init__(self, data: Counts, sizes: xr.DataArray | float) -> None:
+        self.data, level = data, Variable(data, "type", name="type")
+        events = data.arrivals.sum(["zone", "time"]) + _TRACE
+        hours = (data.exposure * sizes).sum(["zone", "time"])
+        self.flat = (sizes * events / hours.where(hours > 0, hours.max())).rename("flat")
+        self.log_rate: Expression = level
+        # Just enough to give a type without events an optimum.
+        self.penalties: list[Term] = [1e-4 * sum_squares(level)]
+
+    def add(
+        self, *by: Label, towards: dict[str, xr.DataArray] | None = None, **weights: float
+    ) -> None:
+        """Add an effect, with penalties that start from these weights, if it has several labels."""
+        data, labels = self.data, [each for each in by if each is not None]
+        sizes = [data.arrivals.sizes[each] for each in labels if isinstance(each, str)]
+        if len(labels) < len(by) or 1 in sizes:
+            return
+        names = [each if isinstance(each, str) else str(each.name) for each in labels]
+        name, last = " × ".join(names), names[-1]
+        effect: Expression = Variable(data, labels, name=name)
+        self.log_rate += effect
+        for trait, values in (towards or {}).items():
+            slope = Variable(data, (), name=f"covariate {trait}")
+            effect -= slope * values
+            self.penalties.append(
+                0.1 * Weight(f"{name}: size", weights["size"]) * sum_squares(slope)
+            )
+        step = effect - effect.roll(**{last: 1})
+        terms = {"size": lambda: sum_squares(effect), "steps": lambda: smooth_times(effect, data)}
+        if len(data.edges):
+            terms["neighbours"] = lambda: smooth_zones(effect, data)
+        if last != "time" or _is_ring(data):
+            terms["bends"] = lambda: smooth_times(step, data)
+            if len(data.edges):
+                terms["shapes"] = lambda: smooth_zones(step, data)
+        for kind in (each for each in weights if each in terms):
+            self.penalties.append(Weight(f"{name}: {kind}", weights[kind]) * terms[kind]())
+
+    def model(self) -> Model:
+        """Return the likelihood with the penalties."""
+        return Model(sum(self.penalties, poisson(exp(self.log_rate) * self.flat, self.data)))
+
+
+def check_observed(data: Counts) -> None:
+    """Refuse anything but counts with some exposure."""
+    check_counts(data)
+    if not arrays_of(data).exposure.any():
+        raise InputError("These counts have no exposure: no cell was ever observed.")
+
+
+def _areas(data: Counts) -> xr.DataArray | float:
+    if data.zones is None or not geometry_of(data.zones).has_shapes:
+        return 1.0
+    area = data.zones.area
+    return (area / area.mean()).clip(min=1e-12)
+
+
+def _traits(data: Counts) -> dict[str, xr.DataArray]:
+    """Return the zones' covariates that vary, centred on a scale that is a log far from zero."""
+    if (table := data.covariates) is None or "zone" not in table.dims:
+        return {}
+    table = table.mean([dim for dim in table.dims if dim not in ("covariate", "zone")])
+    found = {}
+    for name in table.indexes["covariate"]:
+        values = table.sel(covariate=name, drop=True)
+        if np.ptp(values.values) > 1e-3 * abs(values).max():
+            scaled = np.arcsinh(10 * values / abs(values).mean())
+            found[str(name)] = (scaled - scaled.mean()).rename(str(name))
+    return found
+
+
+def _per_hour(hour: xr.DataArray | None) -> float:
+    """Return the slots in an hour: shorter ones need heavier weights for the same smoothness."""
+    return 0.1 if hour is None else len(np.unique(hour)) / 24
+
+
+def _coarse(hour: xr.DataArray | None, most: int) -> xr.DataArray | None:
+    if hour is None:
+        return None
+    labels, places = np.unique(hour, return_inverse=True)
+    run = -(-len(labels) // most)
+    return hour.where(hour.isnull(), labels[places // run * run])
+
+
+def _is_ring(data: Counts) -> bool:
+    """Tell whether each slot follows the one before it, and no other."""
+    edges, slots = time_edges(data), arrays_of(data).arrivals.shape[2]
+    return len(edges) == slots and bool(np.isin(np.ptp(edges, axis=1), (1, slots - 1)).all())
