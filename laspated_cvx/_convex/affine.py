@@ -12,7 +12,16 @@ import numpy as np
 import scipy
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._convex.operators import Gather, Matrix, Operator, Shape, added, flattened, picked
+from laspated_cvx._convex.operators import (
+    Gather,
+    Matrix,
+    Operator,
+    Shape,
+    Spread,
+    added,
+    flattened,
+    picked,
+)
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -161,7 +170,7 @@ class Affine:
         kept = np.flatnonzero(targets >= 0)
         entries = flattened(self.scale, self.shape)[kept], (targets[kept], kept)
         adder = scipy.sparse.csr_array(entries, (prod(shape), self.size))
-        parts = tuple((v, Matrix(shape, adder @ each.sparse())) for v, each in self.by_variable())
+        parts = tuple((v, Matrix(shape, each.mixed(adder))) for v, each in self.by_variable())
         offset = np.bincount(targets[kept], flattened(self.offset, self.shape)[kept], prod(shape))
         return Affine(shape, parts, offset=offset.astype(float).reshape(shape))
 
@@ -172,7 +181,9 @@ class Affine:
 
 
 def _merged(first: Operator, second: Operator) -> Operator | None:
-    """Return the sum of two operators on one variable, unless gathers would lose their form."""
+    """Return the sum of two operators on one variable, unless they would lose their form."""
+    if isinstance(first, Spread) or isinstance(second, Spread):
+        return None
     if isinstance(first, Gather) and isinstance(second, Gather):
         alike = first.reads_as(second)
         return replace(first, scale=np.asarray(first.scale + second.scale)) if alike else None

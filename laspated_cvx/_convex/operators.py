@@ -14,8 +14,11 @@ import scipy  # which loads scipy.sparse on first use
 from numpy.typing import ArrayLike
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints, compact
+from laspated_cvx._base.memory import check_memory
 
 Shape = tuple[int, ...]
+# Sums of this many inputs are not written out again for each output that repeats them.
+_LONG_SUM, _MANY_REPEATS = 16, 4
 
 
 def flattened(array: ArrayLike, shape: Shape) -> Floats:
@@ -74,6 +77,10 @@ class Operator(ABC):
         """Return the diagonal of Kᵀ W K."""
         return self._squared @ flattened(weights, self.shape)
 
+    def gram_ceiling(self, weights: Floats) -> Floats:
+        """Return at least the diagonal of Kᵀ W K, where `gram_diagonal` is only near it."""
+        return self.gram_diagonal(weights)
+
     def gram_product(self, weights: Floats, x: Floats) -> Floats:
         """Return Kᵀ W K x."""
         return self.adjoint(weights * self.apply(x))
@@ -101,6 +108,10 @@ class Operator(ABC):
         matrix = self.sparse()
         rows, columns = np.diff(matrix.indptr), np.bincount(matrix.indices)
         return int(rows.max(initial=0)), int(columns.max(initial=0))
+
+    def mixed(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """Return ``rows @ K``."""
+        return rows @ self.sparse()
 
     def times(self, factor: Floats) -> Operator:
         """Multiply the outputs entry by entry."""
@@ -147,6 +158,14 @@ class Matrix(Operator):
     @cached_property
     def _transposed(self) -> scipy.sparse.csc_array:
         return self.matrix.T
+
+    def take(self, shape: Shape, indices: Sequence[Ints]) -> Operator:
+        """Pick outputs. Long sums that are repeated many times are kept once."""
+        if self.matrix.nnz >= _LONG_SUM * self.size and prod(shape) >= _MANY_REPEATS * self.size:
+            return Spread(
+                shape, self.inputs, Gather.identity(self.shape).take(shape, indices), self
+            )
+        return super().take(shape, indices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,6 +320,80 @@ class Sum(Operator):
         return total
 
 
+@dataclass(frozen=True, eq=False)
+class Spread(Operator):
+    """Sums that many outputs share, as in u − mean(u): ``outer`` applied to the ``sums``."""
+
+    shape: Shape
+    inputs: int
+    outer: Operator
+    sums: Operator
+
+    def sparse(self) -> scipy.sparse.csr_array:
+        """Return the matrix, if the memory can hold it."""
+        outer, sums = self.outer.sparse(), self.sums.sparse()
+        entries = int(np.diff(sums.indptr)[outer.indices].sum(dtype=np.int64))
+        advice = "Give the sum a Variable of its own, and tie the two by a constraint."
+        check_memory(f"Writing a sum out in each of {self.size:,} entries", 36 * entries, advice)
+        if isinstance(self.outer, Gather):
+            rows = flattened(self.outer.index(), self.shape)
+            matrix = _rows_scaled(sums[rows], flattened(self.outer.scale, self.shape))
+            return Matrix(self.shape, matrix).matrix
+        return Matrix(self.shape, outer @ sums).matrix
+
+    def apply(self, x: Floats) -> Floats:
+        """Return K x."""
+        return self.outer.apply(self.sums.apply(x).ravel())
+
+    def adjoint(self, y: Floats) -> Floats:
+        """Return Kᵀ y."""
+        return self.sums.adjoint(self.outer.adjoint(y).reshape(self.sums.shape))
+
+    def reaches(self, columns: Bools) -> bool:
+        """Tell whether the outputs may depend on some of the inputs."""
+        return self.sums.reaches(columns)
+
+    def times(self, factor: Floats) -> Spread:
+        """Multiply the outputs entry by entry."""
+        return replace(self, outer=self.outer.times(factor))
+
+    def take(self, shape: Shape, indices: Sequence[Ints]) -> Spread:
+        """Pick outputs."""
+        return replace(self, shape=shape, outer=self.outer.take(shape, indices))
+
+    def placed(self, first: int, inputs: int) -> Spread:
+        """Read the inputs from a longer vector, from position ``first`` on."""
+        return replace(self, inputs=inputs, sums=self.sums.placed(first, inputs))
+
+
+@dataclass(frozen=True, eq=False)
+class WithSpreads(Operator):
+    """A sum of spreads and one ``plain`` operator. Its matrix is made only on request."""
+
+    shape: Shape
+    inputs: int
+    plain: Operator
+    spreads: tuple[Spread, ...]
+
+    def sparse(self) -> scipy.sparse.csr_array:
+        """Return the matrix."""
+        return self._matrix
+
+    @cached_property
+    def _matrix(self) -> scipy.sparse.csr_array:
+        whole = sum((each.sparse() for each in self.spreads), self.plain.sparse())
+        return Matrix(self.shape, whole).matrix
+
+    def mixed(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """Return ``rows @ K``."""
+        parts = (each.sums.mixed(each.outer.mixed(rows)) for each in self.spreads)
+        return sum(parts, self.plain.mixed(rows))
+
+    def reaches(self, columns: Bools) -> bool:
+        """Tell whether the outputs may depend on some of the inputs."""
+        return any(each.reaches(columns) for each in (self.plain, *self.spreads))
+
+
 def _rows_scaled(matrix: scipy.sparse.csr_array, factors: Floats) -> scipy.sparse.csr_array:
     entries = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return scipy.sparse.csr_array(
@@ -310,6 +403,9 @@ def _rows_scaled(matrix: scipy.sparse.csr_array, factors: Floats) -> scipy.spars
 
 def added(shape: Shape, inputs: int, operators: Sequence[Operator]) -> Operator:
     """Return the sum of operators on the same inputs."""
+    if spreads := tuple(each for each in operators if isinstance(each, Spread)):
+        plain = added(shape, inputs, [each for each in operators if each not in spreads])
+        return WithSpreads(shape, inputs, plain, spreads)
     gathers = tuple(each for each in operators if isinstance(each, Gather))
     others = [each for each in operators if not isinstance(each, Gather)]
     if gathers or not others:

@@ -39,12 +39,18 @@ def generators(region: Region, names: pd.Index) -> tuple[Floats, Floats]:
         return np.broadcast_to(numbers(region[names], "The corners"), region.shape), none
     if isinstance(region, Mapping):
         positions(pd.Index(list(region)), names, "covariate", "The box")
-        if not any(map(_is_open, region.values())):
+        ranges = {name: np.ravel(np.array(sides, object)) for name, sides in region.items()}
+        is_open = any(map(_is_open, region.values()))
+        for name, ends in ranges.items():
+            if not len(ends) or (is_open and len(ends) > 2):
+                raise InputError(
+                    f"The range of {name!r} must be (low, high), not {region[name]!r}."
+                )
+        if not is_open:
             sides = [np.unique(numbers(region[name], f"The range of {name!r}")) for name in names]
             varying = sum(len(side) > 1 for side in sides)
             check_limit("covariates that vary in the box", varying, MAX_CORNER_COVARIATES, _ADVICE)
             return np.array(list(product(*sides))), none
-        ranges = {name: np.ravel(np.array(sides, object)) for name, sides in region.items()}
         region = [(sides[0], name, sides[-1]) for name, sides in ranges.items()]
     if not isinstance(region, list | tuple) or not region:
         raise InputError(_FORMS)

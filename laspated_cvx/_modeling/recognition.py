@@ -133,6 +133,19 @@ def _polyhedra(constraint: cp.Constraint, name: str) -> list[Polyhedron]:
         (inner,), limit = constraint.args[0].args, constraint.args[1]
         with BUILDING:
             sides = [inner - limit, -inner - limit]
+    for sign, limit in zip(
+        (-1, 1), constraint.args if len(constraint.args) == 2 else (), strict=False
+    ):
+        # An infinite limit leaves its entry free.
+        if (
+            sense == "<="
+            and not limit.variables()
+            and np.any(free := _dense(limit.value) == sign * np.inf)
+        ):
+            kept = ~np.broadcast_to(free, constraint.shape)
+            with BUILDING:
+                sides = [side[kept] for side in sides] if kept.any() else []
+            break
     return [Polyhedron(_affine(side), sense, name) for side in sides]
 
 

@@ -168,3 +168,13 @@ def test_shares_that_add_up_have_few_corners_among_many_covariates(data):
 def test_bad_regions_are_named(data, region, cause):
     with pytest.raises(lsp.InputError, match=cause):
         lsp.Coefficients(data).at_corners(region)
+
+
+@pytest.mark.parametrize(
+    "box", [{"a": (), "b": (0, 1)}, {"a": (), "b": (0, None)}, {"a": (0, 5, 1), "b": (0, None)}]
+)
+def test_a_range_needs_its_two_ends(box):
+    data = lsp.Counts.from_arrays(np.ones((1, 2, 1), int), 4, 1.0)
+    beta = lsp.Coefficients(data, pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 1.0]}))
+    with pytest.raises(lsp.InputError, match="range of 'a' must be"):
+        beta.positive_over(box)

@@ -12,7 +12,7 @@ from random_models import solve
 from scipy import sparse
 
 import laspated_cvx as lsp
-from laspated_cvx._convex.operators import Gather, Matrix, Sum
+from laspated_cvx._convex.operators import Gather, Matrix, Spread, Sum, added
 from laspated_cvx._solvers.methods import primal_dual
 from laspated_cvx._solvers.split import iterate
 from laspated_cvx._solvers.split.runs import RunOperator, tiles_of
@@ -53,13 +53,17 @@ def test_runs_multiply_as_the_dense_matrix_does(seed):
         gathers.append(Gather(shape, inputs, tables, rng.integers(inputs // 2), scale))
     summed = Sum(shape, inputs, tuple(gathers))
     blocks = sparse.random_array((9, inputs), density=[0.01, 0.95][seed % 2], rng=rng, format="csr")
-    sources = summed, Matrix(shape, summed.sparse()), Matrix((9,), blocks)
+    picks = rng.integers(9, size=scale.shape if seed < 6 else shape)
+    shared = Matrix((9,), blocks).take(shape, [picks]).times(scale)
+    spread = added(shape, inputs, [shared, gathers[0], shared.times(np.array(-3.0))])
+    sources = summed, spread, Matrix(shape, summed.sparse()), Matrix((9,), blocks)
     dense = np.vstack([each.sparse().toarray() for each in sources])
     operator = RunOperator((len(dense),), inputs, sources, tiles_of([shape, shape]))
     x, y = rng.normal(size=inputs), rng.normal(size=len(dense))
     np.testing.assert_allclose(operator.apply(x), dense @ x, atol=1e-11)
     np.testing.assert_allclose(operator.adjoint(y), y @ dense, atol=1e-11)
     assert np.all(operator.absolute_adjoint(abs(y)) >= abs(y) @ abs(dense) - 1e-11)
+    assert np.all(operator.gram_ceiling(abs(y)) >= abs(y) @ dense**2 - 1e-9)
     assert operator.longest_sums[1] >= np.count_nonzero(dense, axis=0).max()
 
 
@@ -212,6 +216,46 @@ def test_total_variation_across_unobserved_slots_needs_no_factorisation(town):
     assert fit.certificate.upper == pytest.approx(model.to_cvxpy().solve("CLARABEL"), 1e-7)
 
 
+@pytest.mark.parametrize("over", ["time", ("zone", "time")])
+@pytest.mark.parametrize("norm", [1, 2])
+def test_a_shared_mean_is_never_written_out(town, monkeypatch, over, norm):
+    data, rate, _ = town
+    arrivals = data.arrivals.values.reshape(24 if over == "time" else 2, -1)
+    x, mean = cp.Variable(arrivals.shape), cp.Variable((len(arrivals), 1))
+    objective = 10 * x.sum() - arrivals[arrivals > 0] @ cp.log(x[arrivals > 0])
+    objective += 3 * cp.sum(cp.abs(x - 0.5 * mean) ** norm)
+    optimum = optimum_of(objective, [x >= 0, mean == cp.mean(x, axis=1, keepdims=True)])
+    monkeypatch.delattr(Spread, "sparse")
+    monkeypatch.setattr(iterate.Iterate, "seconds", 0.0)
+    penalty = [lsp.sum_abs, lsp.sum_squares][norm - 1](rate - 0.5 * rate.mean(over))
+    fit = lsp.Model(lsp.poisson(rate, data) + 3 * penalty).solve()
+    assert fit.converged
+    assert fit.certificate.lower - 1e-4 <= optimum <= fit.certificate.upper + 1e-4
+
+
+def test_a_shared_sum_that_the_memory_cannot_hold_is_refused():
+    data = chain(np.ones((1, 1000, 1000), int), 10)
+    rate = lsp.Intensity(data)
+    with pytest.raises(lsp.LimitError, match="Variable of its own"):
+        lsp.Model(lsp.poisson(rate, data), [rate <= 2 * rate.mean()]).solve()
+
+
+def test_shared_sums_select_and_add_up_as_xarray_does(town):
+    data, rate, loss = town
+    fit = lsp.Model(loss).solve()
+
+    def stated(u):
+        centred = 2 * (u - u.mean("time")) * data.arrivals - u.sum()
+        return centred.roll(time=1).diff("zone"), centred.sum("zone") - centred.mean()
+
+    for ours, theirs in zip(stated(rate), stated(fit.intensity), strict=True):
+        theirs = theirs.transpose(*ours.dims)
+        np.testing.assert_allclose(fit.value(ours), theirs, atol=1e-9)
+        flat = ours.to_cvxpy()
+        flat.variables()[0].value = fit.intensity.values.ravel()
+        np.testing.assert_allclose(flat.value, theirs.values.ravel(), atol=1e-9)
+
+
 def test_threads_change_nothing(town, monkeypatch):
     _, rate, loss = town
     monkeypatch.setattr(iterate, "_ENTRIES_PER_THREAD", 100)
@@ -273,3 +317,14 @@ def test_the_reference_optima_on_rio(real_data, added, optimum):
     assert fit.converged
     assert "interior" not in fit.method
     assert fit.certificate.lower - 0.01 <= optimum <= fit.certificate.upper + 0.01
+
+
+def test_long_chains_of_binding_rows_are_repaired(real_data):
+    data = lsp.read_laspated(real_data / "rio" / "counts" / "grid")
+    rate = lsp.Intensity(data)
+    loss = lsp.poisson(rate, data) + 0.01 * lsp.smooth_zones(rate, data)
+    before = rate.roll(time=1)
+    fit = solve(lsp.Model(loss, [rate <= 1.2 * before, rate >= 0.8 * before]), max_iter=32)
+    rates, earlier = fit.intensity.values, np.roll(fit.intensity.values, 1, axis=2)
+    assert fit.method == STEPS
+    assert np.all(np.abs(rates - earlier) <= (0.2 + 1e-12) * earlier)

@@ -175,3 +175,14 @@ def test_a_lasso_on_coefficients_beside_another_variable(data):
     both = cp.hstack([beta.to_cvxpy(), 2 * rest.to_cvxpy()])
     model = lsp.Model(lsp.poisson(beta.rate + rest, data) + 3 * cp.norm1(both))
     check(model.solve(), model.to_cvxpy().solve("CLARABEL"))
+
+
+@pytest.mark.parametrize("form", ["x <= caps", "-caps <= -x", "cp.abs(x) <= caps"])
+@pytest.mark.parametrize("caps", [[0.5, np.inf, 0.25], [np.inf] * 3])
+def test_an_infinite_limit_leaves_its_entry_free(form, caps):
+    data = lsp.Counts.from_arrays(np.array([[[4, 8, 12]]]), 4, 1.0)
+    rate = lsp.Intensity(data)
+    limit = eval(form, {"cp": cp, "x": rate.to_cvxpy(), "caps": np.array(caps)})
+    fit = lsp.Model(lsp.poisson(rate, data), [limit]).solve()
+    assert fit.certificate.bound == "tight"
+    np.testing.assert_allclose(fit.intensity.values.ravel(), np.minimum([1, 2, 3], caps), 1e-4)

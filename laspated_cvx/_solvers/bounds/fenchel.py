@@ -170,7 +170,7 @@ def _bound(
     slopes, error = _slopes(terms, np.zeros(len(z))), _slope_errors(terms, own_slopes)
     total = float(own.value(z).sum() - error @ np.abs(z))
     if moving:
-        error += correction * np.sqrt(_curvature(moving, len(z)))
+        error += correction * np.sqrt(sum(t.term.operator.gram_ceiling(t.weight) for t in moving))
     # Shrinking would give a free unknown its own cost back, and take a ridge off its tangent.
     share = 1.0 if ridge.any() or own.cost[free].any() else _share(own, z, slopes, error)
     slopes *= share

@@ -159,7 +159,7 @@ def foreign_value(problem: Problem, x: Floats) -> tuple[float, str | None]:
         for each, near, at in zip(foreign.limits, nudged, exact, strict=True):
             excess, allowed = np.asarray(each.violation()), np.zeros(())
             for moved, side in zip(near, at, strict=True):
-                room = np.abs(moved - side) + _TOLERANCE * np.abs(side)
+                room = np.where(np.isinf(side), 0, np.abs(moved - side) + _TOLERANCE * np.abs(side))
                 allowed = allowed + (room if room.shape == excess.shape else room.max())
             if not np.all(excess <= allowed):
                 return value, str(each)[:80]

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from laspated_cvx._base.errors import LimitError
 from laspated_cvx._convex.atoms import LogPoisson, Poisson
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._solvers.methods import Method
@@ -104,7 +105,9 @@ def _solve(task: Task, tracker: SplitTracker) -> bool:
         if not (last or iterate.residual <= due or rounds >= look or settings.every_iterate):
             tracker.skip()
             continue
-        point = tracker.repaired(iterate.x, _REPAIR_PASSES)
+        # Long chains of binding rows are slow to repair, which may cost as much as the steps have.
+        more = iterate.seconds / (1e-5 + 4e-9 * task.rows.matrix.nnz) * (not settings.every_iterate)
+        point = tracker.repaired(iterate.x, max(_REPAIR_PASSES, int(more)))
         if tracker.offer(iterate.x if point is None else point, iterate.y) or last:
             return True
         wanted = settings.allowed_gap(tracker.upper) / (tracker.upper - tracker.lower)
@@ -115,7 +118,10 @@ def _solve(task: Task, tracker: SplitTracker) -> bool:
 def _interior_seconds(task: Task) -> float:
     if task.problem.size > _TOO_MANY_TO_FACTORISE:
         return np.inf
-    flat = task.flattening.form
+    try:
+        flat = task.flattening.form
+    except LimitError:
+        return np.inf
     cells = len(flat.cost) + len(flat.weights)
     return _BEFORE_INTERIOR + interior_seconds(cells, factor_entries([flat.rows, flat.squares]))
 

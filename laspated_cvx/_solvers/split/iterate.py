@@ -10,7 +10,7 @@ from laspated_cvx._convex.atoms import Atom, LogPoisson, Poisson
 from laspated_cvx._convex.operators import Shape, flattened
 from laspated_cvx._solvers.operator_form import Composed
 from laspated_cvx._solvers.split.form import SplitForm
-from laspated_cvx._solvers.split.runs import RunOperator, Runs, absolute
+from laspated_cvx._solvers.split.runs import RunOperator, Stages
 from laspated_cvx._solvers.split.steps import (
     OTHER,
     SCALES,
@@ -128,8 +128,14 @@ class Iterate:
                 residual += float(np.sum(move**2 / steps))
         return residual
 
-    def _spread(self, work: Callable[..., None], side: Side, *arguments: object) -> None:
+    def _spread(
+        self, work: Callable[..., None], side: Side, other: Floats | Steps, *rest: object
+    ) -> None:
         """Share a side's tiles among threads. No tile's result depends on that."""
+        stages = self.form.whole.backward if side is self._primal else self.form.whole.forward
+        if work is adapt:
+            stages = Stages(stages.sums._replace(entries=side.absolute.entries), side.absolute)
+        arguments = stages.extended(other), *rest
         entries, tiles = len(self.x) + len(self.y), len(side.atoms.kinds)
         if (threads := min(self._workers.threads, entries // _ENTRIES_PER_THREAD)) < 2:
             work((0, tiles), side, *arguments)
@@ -160,9 +166,9 @@ def _dual_scale(term: Composed, of_unknowns: Floats) -> Floats:
     return np.asarray(np.clip(scale, *SCALES))
 
 
-def _side(matrix: Runs, atoms: Atoms, values: Floats) -> Side:
+def _side(matrix: Stages, atoms: Atoms, values: Floats) -> Side:
     scale, step, move = (np.zeros(len(values), np.float32) for _ in range(3))
-    return Side(matrix, absolute(matrix), atoms, values, scale, step, move)
+    return Side(matrix.main, matrix.absolute().main, atoms, values, scale, step, move)
 
 
 def _likely(atom: Atom, shape: Shape) -> tuple[Floats | None, Floats]:

@@ -7,14 +7,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints, compact
-from laspated_cvx._convex.operators import Gather, Operator, Shape, Sum, flattened, outer_sum
+from laspated_cvx._convex.operators import (
+    Gather,
+    Operator,
+    Shape,
+    Spread,
+    Sum,
+    WithSpreads,
+    added,
+    flattened,
+    outer_sum,
+)
 from laspated_cvx._solvers.compile import kernel, kernel_input, sparse_input, summing
 
 # A run's fields: its first output, input and entry, how each of those steps, and its length.
@@ -22,6 +32,7 @@ _OUT, _IN, _ENTRY, _OUT_STEP, _IN_STEP, _ENTRY_STEP, _LENGTH = range(7)
 # A row with this many consecutive columns is a run of its own.
 _SHORTEST_IN_A_ROW = 16
 _NARROWEST_LINE, WIDEST_TILE = 128, 1024
+_Real = TypeVar("_Real", bound=np.floating)
 
 
 class Runs(NamedTuple):
@@ -33,9 +44,23 @@ class Runs(NamedTuple):
     entries: Floats
 
 
-def absolute(matrix: Runs, power: int = 1) -> Runs:
-    """Return the sizes of the entries, raised to a power."""
-    return matrix._replace(entries=kernel_input(np.abs(matrix.entries) ** power))
+class Stages(NamedTuple):
+    """A matrix whose outputs share some sums. ``main`` reads the inputs and then those ``sums``."""
+
+    sums: Runs
+    main: Runs
+
+    def absolute(self, power: int = 1) -> "Stages":
+        """Return the sizes of the entries, raised to a power."""
+        entries = kernel_input(np.abs(self.main.entries) ** power)
+        return Stages(*(each._replace(entries=entries) for each in self))
+
+    def extended(self, x: NDArray[_Real]) -> NDArray[_Real]:
+        """Return the inputs of ``main``."""
+        if not (count := self.sums.tiles[-1]):
+            return x
+        _product(self.sums, kernel_input(x.astype(float, copy=False)), sums := np.empty(count))
+        return np.concatenate([x, sums], dtype=x.dtype)
 
 
 def line_axis(shape: Shape) -> int:
@@ -165,10 +190,18 @@ def _runs_of_gather(gather: Gather) -> tuple[Ints, Floats]:
 
 
 def _runs_of(operator: Operator) -> list[tuple[Ints, Floats]]:
+    if isinstance(operator, WithSpreads):
+        return _runs_of(operator.plain)
     if isinstance(operator, Sum) and operator.shape:
         return [_runs_of_gather(each) for each in operator.gathers]
     matrix = operator.sparse()
     return [_runs_of_matrix(*sparse_input(matrix))]
+
+
+def _spreads_of(operator: Operator) -> tuple[Spread, ...]:
+    if isinstance(operator, RunOperator):
+        return _spreads_of(operator.sources[0])
+    return operator.spreads if isinstance(operator, WithSpreads) else ()
 
 
 def tiles_of(shapes: Sequence[Shape]) -> Ints:
@@ -199,33 +232,42 @@ class RunOperator(Operator):
         ]
 
     @cached_property
-    def _both_ways(self) -> tuple[Runs, Runs]:
-        parts = [part for each in self._parts for part in each]
-        runs = np.concatenate([np.empty((0, 7), np.int32), *(own for own, _ in parts)])
-        done = used = first = 0
-        for source, each in zip(self.sources, self._parts, strict=True):
-            for own, entries in each:
-                runs[done : done + len(own), _OUT] += first
-                runs[done : done + len(own), _ENTRY] += used
-                done, used = done + len(own), used + len(entries)
+    def _both_ways(self) -> tuple[Stages, Stages]:
+        # Shared sums come after both the outputs and the inputs: [[K, outer], [sums, 0]].
+        placed, first, shared = [], 0, 0
+        for source, parts in zip(self.sources, self._parts, strict=True):
+            placed += [(first, 0, *part) for part in parts]
+            for each in _spreads_of(source):
+                outer = added(each.shape, each.outer.inputs, [each.outer])
+                placed += [(first, self.inputs + shared, *part) for part in _runs_of(outer)]
+                placed += [(self.size + shared, 0, *part) for part in _runs_of(each.sums)]
+                shared += each.sums.size
             first += source.size
-        entries = np.concatenate([np.empty(0), *(entries for _, entries in parts)], dtype=float)
+        runs = np.concatenate([np.empty((0, 7), np.int32), *(each[2] for each in placed)])
+        done = used = 0
+        for row, column, own, entries in placed:
+            runs[done : done + len(own), :_OUT_STEP] += np.array([row, column, used], np.int32)
+            done, used = done + len(own), used + len(entries)
+        entries = np.concatenate([np.empty(0), *(each[3] for each in placed)], dtype=float)
 
-        def tiled(runs: Ints, tiles: Ints) -> Runs:
-            found = _by_tile(kernel_input(runs), kernel_input(tiles))
-            return kernel_input(Runs(tiles, *found, entries))
+        def tiled(runs: Ints, tiles: Ints) -> Stages:
+            more, count = tiles_of([(shared,)]), len(tiles)
+            every = np.concatenate([tiles[:-1], tiles[-1] + more])
+            firsts, runs = _by_tile(kernel_input(runs), kernel_input(every))
+            stages = (more, firsts[count - 1 :]), (tiles, firsts[:count])
+            return Stages(*(kernel_input(Runs(*each, runs, entries)) for each in stages))
 
         swapped = runs[:, [_IN, _OUT, _ENTRY, _IN_STEP, _OUT_STEP, _ENTRY_STEP, _LENGTH]]
         tiles = tiles_of([each.shape for each in self.sources])
         return tiled(runs, tiles), tiled(swapped, self.input_tiles)
 
     @property
-    def forward(self) -> Runs:
+    def forward(self) -> Stages:
         """K."""
         return self._both_ways[0]
 
     @property
-    def backward(self) -> Runs:
+    def backward(self) -> Stages:
         """Kᵀ."""
         return self._both_ways[1]
 
@@ -233,10 +275,12 @@ class RunOperator(Operator):
         """Return the matrix."""
         return sparse.vstack([each.sparse() for each in self.sources], format="csr")
 
-    def _times(self, matrix: Runs, x: Floats, power: int = 0) -> Floats:
+    def _times(self, stages: Stages, x: Floats, power: int = 0) -> Floats:
         """Multiply by the matrix, or by a power of its entries' sizes."""
-        matrix = absolute(matrix, power) if power else matrix
-        _product(matrix, kernel_input(x), out := np.empty(matrix.tiles[-1]))
+        stages = stages.absolute(power) if power else stages
+        _product(
+            stages.main, kernel_input(stages.extended(x)), out := np.empty(stages.main.tiles[-1])
+        )
         return out
 
     def apply(self, x: Floats) -> Floats:
@@ -256,8 +300,13 @@ class RunOperator(Operator):
         return self._times(self.backward, flattened(y, self.shape), 1)
 
     def gram_diagonal(self, weights: Floats) -> Floats:
-        """Return the diagonal of Kᵀ W K."""
+        """Return the diagonal of Kᵀ W K, without the products of parts that share an entry."""
         return self._times(self.backward, flattened(weights, self.shape), 2)
+
+    def gram_ceiling(self, weights: Floats) -> Floats:
+        """Return at least that diagonal: the square of n parts is at most n times their squares."""
+        pairs = zip(self._parts, map(_spreads_of, self.sources), strict=True)
+        return max(len(own) + len(spreads) for own, spreads in pairs) * self.gram_diagonal(weights)
 
     def reaches(self, columns: Bools) -> bool:
         """Tell whether the outputs may depend on some of the inputs."""
@@ -271,4 +320,4 @@ class RunOperator(Operator):
             additions = np.where(matrix.runs[:, _OUT_STEP], 1, matrix.runs[:, _LENGTH] + 1)
             return int(np.diff(np.append(0, np.cumsum(additions))[matrix.firsts]).max(initial=0))
 
-        return longest(self.forward), longest(self.backward)
+        return sum(map(longest, self.forward)), sum(map(longest, self.backward))
