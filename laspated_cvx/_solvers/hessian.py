@@ -24,7 +24,7 @@ def _add_pairings(runs: Ints, x: Floats, y: Floats, out: Floats) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Hessian:
-    """A symmetric matrix as its diagonal and the rest. ``beside`` is next to the diagonal."""
+    """A symmetric matrix as its diagonal and the rest. ``beside`` has the two bands below."""
 
     diagonal: Floats
     rest: Stencil
@@ -63,11 +63,10 @@ class Hessians:
     def weighted(self, scales: Floats) -> Hessian:
         """Return the sum of the terms' matrices, each times its scale."""
         whole, ones = Stencil(self.runs, self.entries @ scales), np.ones(self.size)
-        apart = self.runs[:, COLUMN] - self.runs[:, ROW]
-        diagonal, beside = (
-            whole.chosen(apart == k).add_product(ones, np.zeros(self.size)) for k in (0, 1)
-        )
-        return Hessian(diagonal, whole.chosen(apart != 0), beside)
+        apart, bands = self.runs[:, ROW] - self.runs[:, COLUMN], np.zeros((3, self.size))
+        for k, band in enumerate(bands):
+            whole.chosen(apart == k).add_product(ones, band)
+        return Hessian(bands[0], whole.chosen(apart != 0), bands[1:])
 
     def pairings(self, x: Floats, y: Floats) -> Floats:
         """Return xᵀ Kᵀ W K y for each term."""

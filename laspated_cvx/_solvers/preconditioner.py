@@ -1,6 +1,6 @@
 """A guess of the inverse Hessian of a model of effects.
 
-It solves exactly with the Hessian's three middle diagonals, which hold the smoothing along time.
+It solves exactly with the Hessian's five middle diagonals, which hold the smoothing along time.
 To that it adds a step along each direction in which the model bends far less than its diagonal
 says. Two effects can trade a number without changing any rate, and smoothing does not resist a
 shift of all that it ties together.
@@ -22,6 +22,8 @@ from laspated_cvx._solvers.stencil import COLUMN, LENGTH, ROW, Stencil
 
 # A direction with more than this share of the curvature that the diagonal gives it needs no help.
 _SLOW = 0.5
+# Added to the diagonals, as a share, so that their factor exists.
+_SHIFT = 1e-7
 
 # Directions that share no unknown: the unknowns, the direction of each, and its entry.
 _Directions = tuple[Ints, Ints, Floats]
@@ -87,7 +89,7 @@ class SlowDirections:
         weight = slow / np.where(slow, curvature, 1.0)
         # A run down a column has several directions.
         rows = self.rows.chosen(self.rows.reaching(slow))
-        columns, lower, inverse = rows.transposed(), np.empty(len(moving)), moving.astype(float)
+        columns, lower, inverse = rows.transposed(), np.empty((2, len(moving))), moving.astype(float)
         _factorise(diagonal, squares.beside, lower, inverse)
 
         def apply(residual: Floats) -> Floats:
@@ -99,30 +101,35 @@ class SlowDirections:
 
 @kernel
 def _factorise(diagonal: Floats, beside: Floats, lower: Floats, inverse: Floats) -> None:
-    """Write L D Lᵀ of three diagonals. ``inverse`` comes as 0 for unknowns that stay, or else 1.
+    """Write L D Lᵀ of five diagonals. ``inverse`` comes as 0 for unknowns that stay, or else 1.
 
-    The three alone may not be definite, so an entry is cut to under half of its diagonal.
+    The five alone need not be definite. A row whose pivot is lost keeps only its diagonal.
     """
-    fill = 0.0
+    near = one_back = two_back = 0.0
     for k in range(len(diagonal)):
-        entry = 0.0
-        if k + 1 < len(diagonal) and inverse[k + 1]:
-            most = 0.499999 * min(diagonal[k], diagonal[k + 1])
-            entry = min(max(beside[k], -most), most)
-        inverse[k] /= diagonal[k] - fill
-        lower[k] = entry * inverse[k]
-        fill = entry * lower[k]
+        second = beside[1, k] * inverse[k]
+        first = beside[0, k] * inverse[k] - second * near
+        near, far = first * one_back, second * two_back
+        pivot = diagonal[k] * (1 + _SHIFT) - near * first - far * second
+        if not pivot > 0.5 * _SHIFT * diagonal[k]:
+            near, far, pivot = 0.0, 0.0, diagonal[k]
+        lower[0, k], lower[1, k] = near, far
+        inverse[k] /= pivot
+        one_back, two_back = inverse[k], one_back
 
 
 @kernel
 def _solve(lower: Floats, inverse: Floats, right: Floats, out: Floats) -> None:
-    value = factor = 0.0
+    value = before = 0.0
     for k in range(len(right)):
-        value = right[k] - factor * value
-        out[k], factor = value * inverse[k], lower[k]
+        value, before = right[k] - lower[1, k] * before - lower[0, k] * value, value
+        out[k] = value * inverse[k]
+    # What the rows below take from this unknown, and from the one before it.
+    due = later = 0.0
     for k in range(len(right)):
         at = np.uint64(len(right) - 1 - k)
-        out[at] = value = out[at] - lower[at] * value
+        out[at] = value = out[at] - due
+        due, later = later + lower[0, at] * value, lower[1, at] * value
 
 
 @kernel

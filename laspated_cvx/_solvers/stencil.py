@@ -78,7 +78,7 @@ class Stencil:
 
     def chosen(self, runs: Bools) -> "Stencil":
         """Return some of the runs."""
-        return Stencil(self.runs[runs], self.entries[runs])
+        return Stencil(self.runs.compress(runs, axis=0), self.entries.compress(runs))
 
     def reaching(self, rows: Bools) -> Bools:
         """Mark the runs that lie in some of these rows."""
