@@ -294,6 +294,8 @@ def cvxpy_text(value: object) -> str:
 
 def number(value: object, what: str, *, negative: bool) -> float:
     """Return a checked number."""
+    if isinstance(value, Multiplier):
+        raise InputError(f"{what} cannot be a Weight, which only multiplies a term.")
     if isinstance(value, Summarised) or is_cvxpy(value) or shape_of(value):
         raise InputError(f"{what} must be a single number. Penalties take arrays as weights=.")
     return float(numbers(value, what, negative=negative))

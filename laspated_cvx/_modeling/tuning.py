@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -83,16 +84,16 @@ class HeldOut:
         self._workers = replace(workers, threads=threads, progress=False)
         factors = {k: own[k].weight for k in sources}
         self.family = Family(problem, np.array(powers, float), factors, Settings())
-        self.family.prepare()
 
     def __call__(self, logs: Floats) -> Score:
         """Return the loss and its gradient."""
         found, run = [], partial(self._workers.run, self.family.scored)
+        step = self.family.at(logs)
         if self.folds[0].point is None:
             # One fold's optimum is a good start for the others.
-            found = run([(logs, self.folds[0])])
+            found = run([(step, self.folds[0])])
             self.folds = [replace(fold, point=found[0].point) for fold in self.folds]
-        found += run([(logs, fold) for fold in self.folds[len(found) :]])
+        found += run([(step, fold) for fold in self.folds[len(found) :]])
         self.folds = [
             replace(fold, point=each.point, adjoint=each.adjoint)
             for fold, each in zip(self.folds, found, strict=True)
@@ -110,7 +111,7 @@ def tuned(model: Model, split: Split, folds: int | None, seed: Seed, workers: Wo
         raise InputError("These counts hold no events, so no weight can be chosen from them.")
     pairs, words = cut(model.data, split, folds, seed)
     check_room("Tuning", model.data, _BYTES_PER_CELL)
-    held_out, steps = HeldOut(model, pairs, workers), iter(range(1, MOST_STEPS + 2))
+    held_out, steps = HeldOut(model, pairs, workers), count(1)
     with progress_bar(workers.progress, None, "step") as report:
 
         def evaluate(logs: Floats) -> Score:

@@ -21,6 +21,7 @@ _ROUNDER = 1.5 * 2**52
 # log 2 in two parts, of which the first has so few bits that its multiples are exact.
 _LOG_2, _REST_OF_LOG_2 = 0.693359375, -2.1219444005469058e-4
 _SERIES = tuple(1 / factorial(k) for k in range(2, 14))
+_NOTHING = np.zeros(0)
 _LEAST_LOG, _LARGEST_LOG = -708.0, 709.0
 
 
@@ -38,79 +39,64 @@ class _Lines(NamedTuple):
 
 @summing
 def _forward(lines: _Lines, line: int, x: Floats, out: Floats) -> None:
-    length, level = len(out), 0.0
-    for g in range(len(lines.kinds)):
-        if lines.kinds[g] == _SAME and not lines.scale_steps[g]:
-            level += lines.scales[lines.scale_firsts[g, line]] * x[lines.firsts[g, line]]
+    length = np.uint64(len(out))
     for t in range(length):
-        out[t] = level
+        out[t] = 0.0
     for g in range(len(lines.kinds)):
-        first, table = lines.firsts[g, line], lines.tables[g]
-        scales, step = lines.scales[lines.scale_firsts[g, line] :], lines.scale_steps[g]
-        if step and lines.kinds[g] == _SAME:
-            factor = x[first]
+        first, at = lines.firsts[g, line], np.uint64(lines.scale_firsts[g, line])
+        scale, step = lines.scales[at], np.uint64(lines.scale_steps[g])
+        if lines.kinds[g] == _SAME:
             for t in range(length):
-                out[t] += scales[t] * factor
+                out[t] += (lines.scales[at + t] if step else scale) * x[first]
         elif step or lines.kinds[g] == _SCATTERED:
             for t in range(length):
-                out[t] += scales[np.uint64(t * step)] * x[np.uint64(first + table[t])]
-        elif lines.kinds[g] == _RUNS:
-            t, scale = 0, scales[0]
-            while t < length:
-                source, target = x[first + table[t] :], out[t : lines.run_ends[g, t]]
-                for k in range(len(target)):
-                    target[k] += scale * source[k]
-                t += len(target)
+                out[t] += lines.scales[at + t * step] * x[np.uint64(first + lines.tables[g, t])]
+        else:
+            start = np.uint64(0)
+            while start < length:
+                source, end = np.uint64(first + lines.tables[g, start]), lines.run_ends[g, start]
+                for k in range(np.uint64(end) - start):
+                    out[start + k] += scale * x[source + k]
+                start = np.uint64(end)
 
 
 @summing
 def _backward(lines: _Lines, line: int, y: Floats, out: Floats) -> None:
-    length, total = len(y), 0.0
-    for t in range(length):
-        total += y[t]
+    length = np.uint64(len(y))
     for g in range(len(lines.kinds)):
-        first, table = lines.firsts[g, line], lines.tables[g]
-        scales, step = lines.scales[lines.scale_firsts[g, line] :], lines.scale_steps[g]
-        if step and lines.kinds[g] == _SAME:
-            weighted = 0.0
+        first, at = lines.firsts[g, line], np.uint64(lines.scale_firsts[g, line])
+        scale, step = lines.scales[at], np.uint64(lines.scale_steps[g])
+        if lines.kinds[g] == _SAME:
+            total = 0.0
             for t in range(length):
-                weighted += scales[t] * y[t]
-            out[first] += weighted
+                total += (lines.scales[at + t] if step else scale) * y[t]
+            out[first] += total
         elif step or lines.kinds[g] == _SCATTERED:
             for t in range(length):
-                out[np.uint64(first + table[t])] += scales[np.uint64(t * step)] * y[t]
-        elif lines.kinds[g] == _SAME:
-            out[first] += scales[0] * total
+                out[np.uint64(first + lines.tables[g, t])] += lines.scales[at + t * step] * y[t]
         else:
-            t, scale = 0, scales[0]
-            while t < length:
-                source, target = y[t : lines.run_ends[g, t]], out[first + table[t] :]
-                for k in range(len(source)):
-                    target[k] += scale * source[k]
-                t += len(source)
+            start = np.uint64(0)
+            while start < length:
+                target, end = np.uint64(first + lines.tables[g, start]), lines.run_ends[g, start]
+                for k in range(np.uint64(end) - start):
+                    out[target + k] += scale * y[start + k]
+                start = np.uint64(end)
 
 
 @kernel
-def _apply(lines: _Lines, x: Floats, out: Floats) -> None:
-    for line in range(len(out)):
-        _forward(lines, line, x, out[line])
+def _through(lines: _Lines, x: Floats, y: Floats, images: Floats, out: Floats) -> None:
+    """Write K x to ``images``, or else add Kᵀ y or Kᵀ (y · K x) to ``out``.
 
-
-@kernel
-def _adjoint(lines: _Lines, y: Floats, out: Floats) -> None:
-    for line in range(len(y)):
-        _backward(lines, line, y[line], out)
-
-
-@kernel
-def _gram_product(lines: _Lines, weights: Floats, x: Floats, out: Floats) -> None:
-    image = np.empty(weights.shape[1])
-    for line in range(len(weights)):
-        _forward(lines, line, x, image)
-        own = weights[line]
-        for t in range(len(image)):
-            image[t] *= own[t]
-        _backward(lines, line, image, out)
+    What is not used is empty. It is one kernel, so that it is compiled once.
+    """
+    for line in range(lines.firsts.shape[1]):
+        image = images[0 if len(y) else line]
+        if len(x):
+            _forward(lines, line, x, image)
+        if len(y):
+            for t in range(len(image)):
+                image[t] = image[t] * y[line, t] if len(x) else y[line, t]
+            _backward(lines, line, image, out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,10 +143,10 @@ class CompiledSum(Sum):
     def longest_sums(self) -> tuple[int, int]:
         """The most additions behind an entry of K x, and of Kᵀ y."""
         lines, most = self._lines, 0
-        for firsts, table, kind, step in zip(*lines[:3], lines.scale_steps, strict=True):
+        for firsts, table, kind in zip(*lines[:3], strict=True):
             repeats = np.unique(table, return_counts=True)[1].max()
             # A line is added up first, if it all goes to one input.
-            most += len(firsts) + repeats if kind == _SAME and not step else len(firsts) * repeats
+            most += len(firsts) + repeats if kind == _SAME else len(firsts) * repeats
         return len(self.gathers), int(most)
 
     def _by_line(self, y: Floats) -> Floats:
@@ -168,13 +154,14 @@ class CompiledSum(Sum):
             y = np.broadcast_to(y, self.shape).astype(float)
         return kernel_input(y.reshape(-1, self.shape[-1]))
 
-    def _pulled(self, lines: _Lines, y: Floats) -> Floats:
-        _adjoint(lines, self._by_line(y), out := np.zeros(self.inputs))
+    def _pulled(self, lines: _Lines, y: Floats, x: Floats = _NOTHING) -> Floats:
+        image, out = np.empty((1, self.shape[-1])), np.zeros(self.inputs)
+        _through(lines, kernel_input(x), self._by_line(y), image, out)
         return out
 
     def _pushed(self, lines: _Lines, x: Floats) -> Floats:
-        out = np.empty(self.shape)
-        _apply(lines, kernel_input(x), out.reshape(-1, self.shape[-1]))
+        out, unused = np.empty(self.shape), kernel_input(_NOTHING.reshape(0, 0))
+        _through(lines, kernel_input(x), unused, out.reshape(-1, self.shape[-1]), _NOTHING)
         return out
 
     def apply(self, x: Floats) -> Floats:
@@ -199,9 +186,7 @@ class CompiledSum(Sum):
 
     def gram_product(self, weights: Floats, x: Floats) -> Floats:
         """Return Kᵀ W K x."""
-        out = np.zeros(self.inputs)
-        _gram_product(self._lines, self._by_line(weights), kernel_input(x), out)
-        return out
+        return self._pulled(self._lines, weights, x)
 
 
 @summing
@@ -246,15 +231,16 @@ def _line_terms(
 
 @kernel
 def _log_poisson(
-    u: Floats, hours: Floats, lines: Ints, count: Floats, slope: Floats, expected: Floats
-) -> Floats:
-    """Fill in the derivatives, and return each line's value and size. ``lines`` index ``hours``."""
-    sums, powers = np.empty((2, len(u))), np.empty(u.shape[1])
-    bits = powers.view(np.int64)
+    inputs: tuple[Floats, Floats, Ints, Floats],
+    outputs: tuple[Floats, Floats, Floats],
+    powers: Floats,
+    bits: Ints,
+) -> None:
+    """Fill in the derivatives, and each line's value and size. ``lines`` index ``hours``."""
+    (u, hours, lines, count), (slope, expected, sums) = inputs, outputs
     for k in range(len(u)):
         _exponentials(u[k], expected[k], powers, bits)
         sums[0, k], sums[1, k] = _line_terms(u[k], hours[lines[k]], count[k], slope[k], expected[k])
-    return sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,9 +256,11 @@ class CompiledLogPoisson(LogPoisson):
         lines, count = np.broadcast_to(lines, u.shape[:-1]), np.broadcast_to(self.count, u.shape)
         inputs = u.reshape(-1, length), hours, lines.ravel(), count.reshape(-1, length)
         slope, expected = np.empty(u.shape), np.empty(u.shape)
-        outputs = slope.reshape(-1, length), expected.reshape(-1, length)
+        sums, powers = np.empty((2, lines.size)), np.empty(length)
+        outputs = slope.reshape(-1, length), expected.reshape(-1, length), sums
         logs, hours_by_line, line_of, events = map(kernel_input, inputs)
-        value, size = _log_poisson(logs, hours_by_line, line_of, events, *outputs).sum(axis=1)
+        _log_poisson((logs, hours_by_line, line_of, events), outputs, powers, powers.view(np.int64))
+        value, size = sums.sum(axis=1)
         return Expansion(float(value), float(size), slope, expected)
 
 

@@ -15,8 +15,9 @@ from laspated_cvx._base.arrays import Floats
 from laspated_cvx._convex.atoms import Atom, LogPoisson, Poisson
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.terms import Summand
+from laspated_cvx._solvers.hessian import Hessian
 from laspated_cvx._solvers.methods.newton_cg import Quadratic, first_guess
-from laspated_cvx._solvers.operator_form import Composed, OperatorForm, compiled_atom
+from laspated_cvx._solvers.operator_form import OperatorForm, compiled_atom
 from laspated_cvx._solvers.outcome import BUILT_IN, Settings
 from laspated_cvx._solvers.solve import solve
 from laspated_cvx._solvers.weight_search import BEND_PER_SIZE, Score
@@ -26,8 +27,10 @@ LEAST_RATE = 1e-6
 _DIFFERENCE = 0.3
 _MOST_STEPS = 50
 # Linear solves cut their residual to these shares. Only large problems gain by being rough.
-_ROUGH, _FINE, _MOST_ENTRIES_FINE = 0.1, 0.005, 20_000
+_ROUGH, _FINE, _MOST_ENTRIES_FINE = 0.1, 0.001, 20_000
 
+# Newton steps end when this much of the objective is left, times the square of that share.
+_LEFT = 50
 Observed = Poisson | LogPoisson
 
 
@@ -73,12 +76,25 @@ class Scored(NamedTuple):
 class _Weighted(OperatorForm):
     """A form with a weight on each term of squares, which it knows only through their Hessian."""
 
+    matrix: Hessian
     pull: Floats  # the gradient at zero of the costs and the squares
+
+    @cached_property
+    def hessian(self) -> Hessian:
+        return self.matrix
 
     def quadratic_part(self, z: Floats) -> tuple[float, float, Floats]:
         gradient = self.hessian @ z
         value, size = z @ (0.5 * gradient + self.pull), (self.hessian.diagonal * z) @ z
         return float(value), float(size + abs(value)), gradient + self.pull
+
+
+class Step(NamedTuple):
+    """Log weights, the scale of each term, and the costs and squares of a smooth problem."""
+
+    logs: Floats
+    scales: Floats
+    squares: _Weighted | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,10 +146,20 @@ class Family:
                 found[k] = operator.adjoint(slope), float(size) * (k in squares)
         return found
 
-    def prepare(self) -> None:
-        """Build what is shared, before threads or workers each do."""
-        if self.is_smooth:
-            _ = self._at_zero, self.form.squares.slow_directions
+    def at(self, logs: Floats) -> Step:
+        """Build what all the folds share at some log weights, before threads or workers each do."""
+        scales = np.exp(self.powers @ logs)
+        if not self.is_smooth:
+            return Step(logs, scales, None)
+        form, own = self.form, scales[self._places[1]]
+        _ = form.squares.slow_directions
+        matrix, pull = form.squares.hessians.weighted(own), np.zeros(len(form.own.cost))
+        for k, (gradient, _size) in self._at_zero.items():
+            pull += scales[k] * gradient
+        squares = _Weighted(
+            form.own, (), form.squares, 0, form.squares, own, matrix=matrix, pull=pull
+        )
+        return Step(logs, scales, squares)
 
     def reusable(self, logs: Floats) -> OperatorForm | None:
         """Return what a solve of all the counts at some log weights need not build again."""
@@ -141,43 +167,59 @@ class Family:
             return None
         return replace(self.form, terms=(), scales=np.exp(self.powers @ logs)[self._places[1]])
 
-    def scored(self, job: tuple[Floats, Fold], _stop: object = None) -> Scored:
-        """Score a fold at some log weights."""
-        logs, fold = job
-        if not self.is_smooth:
+    def scored(self, job: tuple[Step, Fold], _stop: object = None) -> Scored:
+        """Score a fold."""
+        (logs, scales, shared), fold = job
+        if shared is None:
             return self._by_differences(logs, fold)
-        scales = np.exp(self.powers @ logs)
-        form = self._weighted(scales, fold)
+        rest, squares, _ = self._places
+        atoms = (compiled_atom(self._atom(k, fold, scales[k])) for k in rest)
+        own = (replace(term, atom=atom) for term, atom in zip(self.form.terms, atoms, strict=True))
+        form = replace(shared, terms=tuple(own))
         large = max(term.operator.size for term in form.terms) > _MOST_ENTRIES_FINE
         forcing = _ROUGH if large and not self.problem.rate_terms else _FINE
         if self.problem.rate_terms:
             x = self._optimum(logs, fold, fold.point)
             model = Quadratic.at(form, self.problem.lift(x))
+            # Under a heavy weight, the differences that it penalises are below a solve's tolerance.
+            with np.errstate(all="ignore"):
+                model = model.moved(model.step(forcing)) or model
         else:
             model = _near_optimum(form, fold.point, forcing)
-        z, (rest, squares, _) = model.point.z, self._places
+        z = model.point.z
         terms = [form.terms[rest.index(k)] for k in self.observed]
         loss, pull = 0.0, np.zeros(len(z))
         for term, atom in zip(terms, fold.test, strict=True):
             value, slope = _held_out(atom, term.image(z))
             loss, pull = loss + value, pull + term.operator.adjoint(slope)
-        v = model.solved(pull, forcing, fold.adjoint)
-        slopes, sizes = np.zeros((2, len(scales)))
-        slopes[squares], sizes[squares] = (form.squares.hessians.pairings(z, y) for y in (v, z))
-        for k, (gradient, size) in self._at_zero.items():
+            del slope  # it is as large as the cells
+        sizes = fold.share * self._sizes(model, scales) @ self.powers
+        # A weight that has crushed its term depends on a part of v that is as small.
+        least = sizes.max() if forcing == _ROUGH else sizes.min()
+        v = model.solved(pull, forcing * np.sqrt(np.clip(least, 1e-8, 1)), fold.adjoint)
+        slopes = np.zeros(len(scales))
+        slopes[squares] = form.squares.hessians.pairings(z, v)
+        for k, (gradient, _size) in self._at_zero.items():
             slopes[k] += gradient @ v
-            sizes[k] += size + 2 * gradient @ z if size else 0.0
-        slopes, sizes = slopes * scales, np.abs(sizes) * scales
-        for k, term, bend in zip(rest, form.terms, model.curvatures, strict=True):
+        slopes *= scales
+        for k, term in zip(rest, form.terms, strict=True):
             if self.powers[k].any():
-                slope = term.atom.slope(term.image(z))
-                slopes[k] = np.sum(slope * term.operator.apply(v))
-                sizes[k] = (
-                    0 if k in self.observed else np.sum(slope[bend > 0] ** 2 / bend[bend > 0])
-                )
+                slopes[k] = np.sum(term.atom.slope(term.image(z)) * term.operator.apply(v))
         # The rest of the way to the optimum would change the loss by this much.
         loss -= float(v @ model.gradient)
-        return Scored(Score(loss, -slopes @ self.powers, fold.share * sizes @ self.powers), z, v)
+        return Scored(Score(loss, -slopes @ self.powers, sizes), z, v)
+
+    def _sizes(self, model: Quadratic, scales: Floats) -> Floats:
+        """Return Σ slope² / curvature for each penalty, which for squares is twice their value."""
+        (rest, squares, _), z, sizes = self._places, model.point.z, np.zeros(len(scales))
+        sizes[squares] = self.form.squares.hessians.pairings(z, z)
+        for k, (gradient, size) in self._at_zero.items():
+            sizes[k] += size + 2 * gradient @ z if size else 0.0
+        sizes = np.abs(sizes) * scales
+        for k, term, bend in zip(rest, model.form.terms, model.curvatures, strict=True):
+            if self.powers[k].any() and k not in self.observed:
+                sizes[k] = np.sum(term.atom.slope(term.image(z))[bend > 0] ** 2 / bend[bend > 0])
+        return sizes
 
     def _atom(self, k: int, fold: Fold, scale: float) -> Atom:
         atom = self.problem.summands[k].atom
@@ -185,17 +227,6 @@ class Family:
             atom = _unpacked(fold.train[list(self.observed).index(k)])
             scale *= self.observed[k]
         return atom if scale == 1 else atom.scaled(float(scale))
-
-    def _weighted(self, scales: Floats, fold: Fold) -> _Weighted:
-        form, (rest, squares, _) = self.form, self._places
-        terms = tuple(
-            Composed(compiled_atom(self._atom(k, fold, scales[k])), term.operator, term.offset)
-            for k, term in zip(rest, form.terms, strict=True)
-        )
-        pull = sum((scales[k] * each for k, (each, _) in self._at_zero.items()), 0 * form.own.cost)
-        return _Weighted(
-            form.own, terms, form.squares, 0.0, form.squares, scales[squares], pull=pull
-        )
 
     def _optimum(self, logs: Floats, fold: Fold, start: Floats | None) -> Floats:
         """Solve a fold's problem as any other."""
@@ -248,11 +279,14 @@ def _near_optimum(form: OperatorForm, start: Floats | None, forcing: float) -> Q
     """Take rough Newton steps until little is left to gain."""
     model = Quadratic.at(form, first_guess(form) if start is None else start)
     for _ in range(_MOST_STEPS):
-        step = model.step(forcing)
-        if (found := model.moved(step)) is None:
-            break
-        gain, model = -0.5 * model.gradient @ step, found
-        # What a step leaves grows with the gradient along it, and with the error of its solve.
-        if gain * forcing**2 + (model.gradient @ step) ** 2 / (4 * gain) < 50 * forcing**2:
+        step, z, value = model.step(forcing), model.point.z, model.point.value
+        # The curvatures are as large as the cells, and no longer needed.
+        model = replace(model, curvatures=[])
+        model = model.moved(step) or Quadratic.at(form, z)
+        left = gain = max(value - model.point.value, 0.0)
+        if gain and np.array_equal(model.point.z, z + step):
+            # A whole step leaves the error of its solve, and what the gradient along it shows.
+            left = gain * forcing**2 + float(model.gradient @ step) ** 2 / (4 * gain)
+        if left < _LEFT * forcing**2:
             break
     return model

@@ -22,6 +22,8 @@ from laspated_cvx._solvers.stencil import COLUMN, LENGTH, ROW, Stencil
 
 # A direction with more than this share of the curvature that the diagonal gives it needs no help.
 _SLOW = 0.5
+# The directions overlap, so each takes only this share of its own step.
+_STEP = 0.4
 # Added to the diagonals, as a share, so that their factor exists.
 _SHIFT = 1e-7
 
@@ -86,10 +88,14 @@ class SlowDirections:
         curvature = self.of_squares @ scales + of_others + np.where(self.trades, 0, of_design)
         # Effects that trade at no cost at all have no step to take.
         slow = (curvature < _SLOW * whole) & (curvature > 1e-12 * whole)
-        weight = slow / np.where(slow, curvature, 1.0)
+        weight = _STEP * slow / np.where(slow, curvature, 1.0)
         # A run down a column has several directions.
         rows = self.rows.chosen(self.rows.reaching(slow))
-        columns, lower, inverse = rows.transposed(), np.empty((2, len(moving))), moving.astype(float)
+        columns, lower, inverse = (
+            rows.transposed(),
+            np.empty((2, len(moving))),
+            moving.astype(float),
+        )
         _factorise(diagonal, squares.beside, lower, inverse)
 
         def apply(residual: Floats) -> Floats:

@@ -17,8 +17,9 @@ MOST_STEPS = 50
 BEND_PER_SIZE = 0.125
 _LONGEST_STEP, _SHORTEST_STEP, _MEMORY = 2.0, 0.02, 6
 # The search ends when it foresees a gain in log-likelihood under this, plus a share of the sizes.
-# The loss of estimating the parameters at all is about half of their number.
-_GAIN, _GAIN_PER_SIZE = 0.02, 0.002
+# Estimating the parameters at all loses half their number. The last of the gain comes more slowly
+# with more weights, so the share is for each, up to a limit.
+_GAIN, _GAIN_PER_SIZE, _MANY = 0.02, 1e-4, 20
 # How far a log weight may go from its start.
 _REACH = 35.0
 
@@ -46,15 +47,15 @@ class Choice:
 
 def search(evaluate: Callable[[Floats], Score], start: Floats) -> Choice:
     """Step from some log weights until little is left to gain."""
-    logs, here, longest = start, evaluate(start), _LONGEST_STEP
+    (logs, here), longest = _off_plateau(evaluate, start), _LONGEST_STEP
     pairs: list[tuple[Floats, Floats]] = []
-    climbing, largest = True, here.sizes
+    under_way, largest, taken = True, here.sizes, 0 * logs
     for _ in range(MOST_STEPS):
         step = _step(here, pairs[-_MEMORY:], longest)
         step = np.clip(logs + step, start - _REACH, start + _REACH) - logs
-        enough = _GAIN + _GAIN_PER_SIZE * here.sizes.sum()
-        little = -0.5 * step @ here.slopes < enough and not climbing
-        if settled := bool(little or np.abs(step).max() < _SHORTEST_STEP):
+        enough = _GAIN + _GAIN_PER_SIZE * min(len(logs), _MANY) * here.sizes.sum()
+        little = -0.5 * step @ here.slopes < enough and not under_way
+        if settled := bool(little or longest < _SHORTEST_STEP or np.abs(step).max() < 1e-6):
             break
         there = evaluate(logs + step)
         if np.isfinite(there.slopes).all():
@@ -66,12 +67,27 @@ def search(evaluate: Callable[[Floats], Score], start: Floats) -> Choice:
         growth = np.exp(0.5 * np.abs(step))
         rising = (there.sizes > growth * here.sizes) & (step * there.slopes < 0)
         steeper = np.abs(there.slopes) > growth * np.abs(here.slopes)
-        climbing = bool(np.any(rising & steeper & (step * here.slopes < 0) & (growth > 1.05)))
+        under_way = bool(np.any(rising & steeper & (step * here.slopes < 0) & (growth > 1.05)))
+        # Nor is a foreseen gain to be trusted after a long fall, or one that has hardly slowed.
+        fall, unbent = here.loss - there.loss, step @ there.slopes < 0.8 * step @ here.slopes
+        under_way |= fall > 5 * enough or bool(unbent and fall > _GAIN)
         logs, here, longest = logs + step, there, min(2 * longest, _LONGEST_STEP)
-        largest = np.maximum(largest, here.sizes)
+        largest, taken = np.maximum(largest, here.sizes), step
     onward = np.sign(logs - start) * (here.slopes * (logs - start) <= 0)
-    fading = (here.sizes < 1) & (here.sizes < 0.25 * largest)
-    return Choice(logs, (onward * fading).astype(int), settled)
+    # Near a minimum the steps shrink. On the way to a limit they do not.
+    unslowed = step * taken > 0.5 * taken**2 + _SHORTEST_STEP**2
+    spent = (here.sizes < 1 + enough) | (unslowed & (here.sizes < 0.05 * largest))
+    return Choice(logs, (onward * spent * (here.sizes < 0.25 * largest)).astype(int), settled)
+
+
+def _off_plateau(evaluate: Callable[[Floats], Score], start: Floats) -> tuple[Floats, Score]:
+    """Return the start, unless its slopes may be lost in rounding and a far point is better."""
+    here = evaluate(start)
+    if np.abs(here.slopes).sum() < _GAIN and here.sizes.sum() < 1:
+        for shift in (-7.0, 7.0, -14.0, 14.0):
+            if (there := evaluate(start + shift)).loss < here.loss - _GAIN:
+                return start + shift, there
+    return start, here
 
 
 def _step(here: Score, pairs: Sequence[tuple[Floats, Floats]], longest: float) -> Floats:
