@@ -19,6 +19,7 @@ from laspated_cvx._base.memory import check_memory
 Shape = tuple[int, ...]
 # Sums of this many inputs are not written out again for each output that repeats them.
 _LONG_SUM, _MANY_REPEATS = 16, 4
+_DENSE_ROW, _DENSE_GRAM = 64, 1_000_000
 
 
 def flattened(array: ArrayLike, shape: Shape) -> Floats:
@@ -109,6 +110,11 @@ class Operator(ABC):
         rows, columns = np.diff(matrix.indptr), np.bincount(matrix.indices)
         return int(rows.max(initial=0)), int(columns.max(initial=0))
 
+    @property
+    def has_dense_gram(self) -> bool:
+        """Whether the rows are so long that Kᵀ W K is far larger than K, and slow to factorise."""
+        return False
+
     def mixed(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         """Return ``rows @ K``."""
         return rows @ self.sparse()
@@ -158,6 +164,12 @@ class Matrix(Operator):
     @cached_property
     def _transposed(self) -> scipy.sparse.csc_array:
         return self.matrix.T
+
+    @cached_property
+    def has_dense_gram(self) -> bool:
+        """Whether the rows are so long that Kᵀ W K is far larger than K, and slow to factorise."""
+        lengths = np.diff(self.matrix.indptr).astype(float)
+        return bool(lengths @ lengths > max(_DENSE_ROW * self.matrix.nnz, _DENSE_GRAM))
 
     def take(self, shape: Shape, indices: Sequence[Ints]) -> Operator:
         """Pick outputs. Long sums that are repeated many times are kept once."""
@@ -378,6 +390,11 @@ class WithSpreads(Operator):
     def sparse(self) -> scipy.sparse.csr_array:
         """Return the matrix."""
         return self._matrix
+
+    @property
+    def has_dense_gram(self) -> bool:
+        """Whether that of some sums is dense."""
+        return any(each.sums.has_dense_gram for each in self.spreads)
 
     @cached_property
     def _matrix(self) -> scipy.sparse.csr_array:

@@ -10,8 +10,9 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints, compact
 from laspated_cvx._convex.atoms import Expansion, LogPoisson
-from laspated_cvx._convex.operators import Gather, Matrix, Operator, Sum, outer_sum
+from laspated_cvx._convex.operators import Gather, Matrix, Operator, Sum, WithSpreads, outer_sum
 from laspated_cvx._solvers.compile import kernel, kernel_input, summing
+from laspated_cvx._solvers.split.runs import RunOperator, tiles_of
 
 # Shorter runs of consecutive inputs are read one by one.
 _SHORTEST_RUN = 8
@@ -266,6 +267,10 @@ class CompiledLogPoisson(LogPoisson):
 
 def compiled(operator: Operator) -> Operator:
     """Return an operator that is quick to use many times."""
+    if isinstance(operator, WithSpreads) and operator.has_dense_gram:
+        return RunOperator(
+            operator.shape, operator.inputs, (operator,), tiles_of([(operator.inputs,)])
+        )
     gathers = operator.gathers if isinstance(operator, Sum) and operator.shape else ()
     if gathers and not any(_collide(*pair) for pair in combinations(gathers, 2)):
         return CompiledSum(operator.shape, operator.inputs, gathers)

@@ -8,7 +8,7 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._convex.atoms import Atom, Expansion, LogPoisson, Poisson, Square
-from laspated_cvx._convex.operators import Matrix, Operator, Sum, flattened
+from laspated_cvx._convex.operators import Matrix, Operator, Spread, Sum, flattened
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.sparse_form import stacked_squares
 from laspated_cvx._convex.terms import Summand
@@ -171,7 +171,9 @@ class OperatorForm:
 def _has_hessian(term: Summand, unknowns: int) -> bool:
     """Tell whether a term is of squares, and few enough to keep their second derivative."""
     entries = term.map.size * len(term.map.parts)
-    return isinstance(term.atom, Square) and entries <= _ENTRIES_PER_UNKNOWN * unknowns
+    sums = (each.sums if isinstance(each, Spread) else each for _, each in term.map.parts)
+    few = entries <= _ENTRIES_PER_UNKNOWN * unknowns
+    return isinstance(term.atom, Square) and few and not any(each.has_dense_gram for each in sums)
 
 
 def compiled_atom(atom: Atom) -> Atom:

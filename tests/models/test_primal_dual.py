@@ -12,6 +12,7 @@ from random_models import solve
 from scipy import sparse
 
 import laspated_cvx as lsp
+from laspated_cvx._convex import operators
 from laspated_cvx._convex.operators import Gather, Matrix, Spread, Sum, added
 from laspated_cvx._solvers.methods import primal_dual
 from laspated_cvx._solvers.split import iterate
@@ -328,3 +329,32 @@ def test_long_chains_of_binding_rows_are_repaired(real_data):
     rates, earlier = fit.intensity.values, np.roll(fit.intensity.values, 1, axis=2)
     assert fit.method == STEPS
     assert np.all(np.abs(rates - earlier) <= (0.2 + 1e-12) * earlier)
+
+
+@pytest.mark.parametrize("kind", ["constraint", "sum", "centred", "identifying"])
+def test_long_rows_are_held_still_in_the_bound(at_any_size, monkeypatch, kind):
+    monkeypatch.setattr(operators, "_DENSE_GRAM", 0)
+    arrivals = np.random.default_rng(1).poisson(6, (1, 3, 70)) + 1
+    data, x, mean = chain(arrivals, 4), cp.Variable((3, 70)), cp.Variable((3, 1))
+    effect, level = lsp.Variable(data, ("zone", "time")), lsp.Variable(data, "zone")
+    ours, theirs = (effect + level, x + mean) if kind == "identifying" else (effect, x)
+    loss = lsp.poisson(lsp.exp(ours), data) + lsp.sum_squares(effect.diff("time"))
+    objective = cp.sum(4 * cp.exp(theirs) - cp.multiply(arrivals[0], theirs))
+    objective += cp.sum_squares(cp.diff(x, axis=1))
+    limits, twin = [effect.sum("time") == 0], [cp.sum(x, 1) == 0]
+    if kind == "sum":
+        loss, objective = (
+            loss + lsp.sum_squares(effect.sum("time")),
+            objective + cp.sum_squares(cp.sum(x, 1)),
+        )
+    if kind == "centred":
+        loss += lsp.sum_squares(effect - effect.mean("time"))
+        objective += cp.sum_squares(x - mean)
+    if kind in ("sum", "centred"):
+        limits, twin = [], []
+    optimum = optimum_of(objective, twin)
+    for rounds in (1, 3, None):
+        fit = solve(lsp.Model(loss, limits), max_iter=rounds)
+        _, upper, lower = fit._solution.outcome.history.T
+        assert lower.max() - 1e-5 <= optimum <= upper.min() + 1e-5
+    assert fit.converged

@@ -164,7 +164,7 @@ def _bound(
     z, own_slopes = at.z, own.slope(at.z)
     # The duals of the other terms stay as they are.
     moving = [each for each in terms if each.term.operator.reaches(free)]
-    correction = _level(moving, own_slopes, free) if free.any() else 0.0
+    correction = _level_cheaply(moving, own_slopes, free) if free.any() else 0.0
     if correction is None:
         return -np.inf, np.zeros(len(z), bool)
     slopes, error = _slopes(terms, np.zeros(len(z))), _slope_errors(terms, own_slopes)
@@ -206,10 +206,26 @@ def _curvature(terms: Sequence[Priced], size: int) -> Floats:
     return sum((each.term.operator.gram_diagonal(each.weight) for each in terms), np.zeros(size))
 
 
-def _level(terms: list[Priced], own: Floats, free: Bools) -> float | None:
+def _level_cheaply(terms: list[Priced], own: Floats, free: Bools) -> float | None:
+    """Hold the duals of long rows still if the others can do without them."""
+    held = [(t.weight, t.weight.copy()) for t in terms if t.term.operator.has_dense_gram]
+    if 0 < len(held) < len(terms):
+        for weight, _ in held:
+            weight[...] = 0
+        if (correction := _level(terms, own, free, spans=False)) is not None:
+            return correction
+        for weight, before in held:
+            weight[...] = before
+        for each in terms:
+            each.restrain()
+    return _level(terms, own, free, spans=True)
+
+
+def _level(terms: list[Priced], own: Floats, free: Bools, *, spans: bool) -> float | None:
     """Move the duals until the free unknowns have no slope, and return the correction left.
 
-    Exact duals then lie at a distance d with Σ d² / weight at most the correction's square.
+    Exact duals then lie at a distance d with Σ d² / weight at most the correction's square. If the
+    unknowns overlap, it goes on with some that span the rest, if ``spans``.
     """
     system, operators = None, [each.term.operator for each in terms]
     for number in range(_MOST_MOVES):
@@ -219,6 +235,8 @@ def _level(terms: list[Priced], own: Floats, free: Bools) -> float | None:
             free = free & ((error > 0) | (_curvature(terms, len(own)) > 0))
             weights = [each.weight for each in terms]
             if (system := NormalEquations.of(operators, weights, free)) is None:
+                if not spans:
+                    return None
                 free = spanning(
                     operators, [(t.weight > 0) | (t.dual != 0) for t in terms], own, free
                 )

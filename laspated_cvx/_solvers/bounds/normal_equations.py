@@ -30,7 +30,7 @@ class NormalEquations:
     ) -> "NormalEquations | None":
         """Factorise the sum over some operators, unless it is near singular."""
         gram, unit = _scaled_gram(operators, weights, columns)
-        sums = (each.longest_sums for each in operators)
+        sums = (each.longest_sums for each, w in zip(operators, weights, strict=True) if w.any())
         rounding = EPSILON * sum((row + 1) * (column + 8) for row, column in sums)
         found = _factorised(gram, rounding) if np.all((unit > 0) & (unit < np.inf)) else None
         return None if found is None else cls(columns, unit, *found)
@@ -84,7 +84,7 @@ def _scaled_gram(
     operators: Sequence[Operator], weights: Sequence[Floats], columns: Bools
 ) -> tuple[sparse.csc_array, Floats]:
     """Return the upper triangle of Kᵀ W K with a unit diagonal, and the scale that gives it."""
-    grams = [each.gram(w, columns) for each, w in zip(operators, weights, strict=True)]
+    grams = [each.gram(w, columns) for each, w in zip(operators, weights, strict=True) if w.any()]
     gram = sum(grams[1:], grams[0]) if grams else sparse.csr_array((int(columns.sum()),) * 2)
     with np.errstate(divide="ignore", invalid="ignore"):
         unit = 1 / np.sqrt(gram.diagonal())

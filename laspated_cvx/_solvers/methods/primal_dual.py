@@ -7,7 +7,9 @@ import numpy as np
 
 from laspated_cvx._base.errors import LimitError
 from laspated_cvx._convex.atoms import LogPoisson, Poisson
+from laspated_cvx._convex.operators import Gather
 from laspated_cvx._convex.problem import Problem
+from laspated_cvx._convex.terms import Summand
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.outcome import Outcome
 from laspated_cvx._solvers.sparse.fill import factor_entries, interior_seconds
@@ -18,7 +20,8 @@ from laspated_cvx._solvers.split.steps import Steps
 from laspated_cvx._solvers.split.tracker import SplitTracker
 from laspated_cvx._solvers.task import Task
 
-# A factorisation is quick up to this many rates, and to this many effects or coefficients.
+# A factorisation is quick up to this many rates, to this many coefficients, and to a fifth as
+# many effects.
 FEW_RATES, FEW_OTHERS = 1000, 50_000
 # Beyond this many unknowns it is no way out.
 _TOO_MANY_TO_FACTORISE = 1_000_000
@@ -42,7 +45,13 @@ class PrimalDual(Method):
     def accepts(self, task: Task) -> bool:
         problem, settings = task.problem, task.settings
         own_rates = any(term.map.entrywise for term in problem.rate_terms)
-        large = problem.size > (FEW_RATES if own_rates else FEW_OTHERS)
+        # Effects tie more unknowns together than coefficients, whose blocks are often small.
+        fitted = [t for t in problem.terms if isinstance(t, Summand) and not t.is_linear]
+        parts = [
+            p for t in fitted if isinstance(t.atom, Poisson | LogPoisson) for _, p in t.map.parts
+        ]
+        effects = all(isinstance(each, Gather) and each.scale.size == 1 for each in parts)
+        large = problem.size > (FEW_RATES if own_rates else FEW_OTHERS / (5 if effects else 1))
         usable = settings.bound == "tight" and settings.max_iter != 0
         return large and usable and task.operators is None
 

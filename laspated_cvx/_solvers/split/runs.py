@@ -308,6 +308,11 @@ class RunOperator(Operator):
         pairs = zip(self._parts, map(_spreads_of, self.sources), strict=True)
         return max(len(own) + len(spreads) for own, spreads in pairs) * self.gram_diagonal(weights)
 
+    @property
+    def has_dense_gram(self) -> bool:
+        """Whether that of some source is dense."""
+        return any(each.has_dense_gram for each in self.sources)
+
     def reaches(self, columns: Bools) -> bool:
         """Tell whether the outputs may depend on some of the inputs."""
         return any(each.reaches(columns) for each in self.sources)
