@@ -29,8 +29,9 @@ _MOST_STEPS = 50
 # Linear solves cut their residual to these shares. Only large problems gain by being rough.
 _ROUGH, _FINE, _MOST_ENTRIES_FINE = 0.1, 0.001, 20_000
 
-# Newton steps end when this much of the objective is left, times the square of that share.
-_LEFT = 50
+# Newton steps end when this much of the objective is left, or this much of the squares' size, times
+# the square of that share.
+_LEFT, _LEFT_PER_SIZE = 50.0, 0.1
 Observed = Poisson | LogPoisson
 
 
@@ -287,6 +288,7 @@ def _near_optimum(form: OperatorForm, start: Floats | None, forcing: float) -> Q
         if gain and np.array_equal(model.point.z, z + step):
             # A whole step leaves the error of its solve, and what the gradient along it shows.
             left = gain * forcing**2 + float(model.gradient @ step) ** 2 / (4 * gain)
-        if left < _LEFT * forcing**2:
+        z = model.point.z
+        if left < forcing**2 * max(_LEFT, _LEFT_PER_SIZE * float(z @ (form.hessian @ z))):
             break
     return model
