@@ -276,8 +276,13 @@ def test_ctrl_c_is_heard_between_two_steps(town, monkeypatch):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(iterate, "half_step", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        lsp.Model(loss + lsp.sum_abs(rate.diff("time"))).solve()
+    # A shell starts its background jobs with the signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            lsp.Model(loss + lsp.sum_abs(rate.diff("time"))).solve()
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert len(calls) == 25
 
 
