@@ -47,6 +47,7 @@ def zeros(mebibytes):
     return lsp.Counts.from_arrays(np.broadcast_to(0, (1, mebibytes * 128, 1024)), 1, 1)
 
 
+@pytest.mark.slow
 @on_linux
 @pytest.mark.parametrize(("kind", "flag"), [("RLIMIT_AS", "-v"), ("RLIMIT_DATA", "-d")])
 def test_slots_of_a_second_under_a_limit_of_the_process(kind, flag):
@@ -58,6 +59,7 @@ def test_slots_of_a_second_under_a_limit_of_the_process(kind, flag):
     assert f"(ulimit {flag})" in refusal
 
 
+@pytest.mark.slow
 def test_swap_counts_as_memory(available):
     available(50 * MIB)
     with pytest.raises(lsp.LimitError, match="at least 70 MiB of memory, and 50 MiB is available"):
@@ -66,6 +68,7 @@ def test_swap_counts_as_memory(available):
     assert zeros(70).arrivals.nbytes == 70 * MIB
 
 
+@pytest.mark.slow
 @on_linux
 @pytest.mark.parametrize(
     ("own", "folder", "limit", "usage", "prefix", "unlimited"),
@@ -108,6 +111,7 @@ def validate(data, _):
     return lsp.cross_validate(build, data, [0], folds=2, progress=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("work", "subject"),
     [

@@ -35,6 +35,7 @@ def kernel(tmp_path, monkeypatch):
     return folder.name
 
 
+@pytest.mark.slow
 @each_notebook
 def test_notebook_runs(path, kernel, tmp_path, request, monkeypatch):
     notebook = nbformat.read(path, 4)

@@ -94,6 +94,7 @@ def breaks(released, today):
     return [line for line in released if not holds(*parsed(line))]
 
 
+@pytest.mark.slow
 def test_every_call_of_the_released_interface_still_binds():
     released = (HERE / "public_api.txt").read_text("utf-8").splitlines()
     assert breaks(released, [*public_lines(), *command_lines()]) == []
@@ -125,6 +126,7 @@ def test_every_public_name_is_in_the_reference():
     assert sorted(name for name in names if not re.search(rf"[`.]{name}\b", page)) == []
 
 
+@pytest.mark.slow
 def test_heavy_libraries_wait_until_they_are_needed():
     script = "import sys, laspated_cvx; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()

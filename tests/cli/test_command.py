@@ -66,6 +66,7 @@ def saved():
     return lsp.load("laspated-fit/fit.nc")
 
 
+@pytest.mark.slow
 def test_a_file_with_the_usual_names_needs_no_flag(run, table):
     status, out, _ = run("fit @calls.csv")
     fit = saved()
@@ -86,6 +87,7 @@ def test_a_file_with_the_usual_names_needs_no_flag(run, table):
     assert left_out["row"].tolist() == np.flatnonzero(table["lon"].isna()).tolist()
 
 
+@pytest.mark.slow
 def test_the_flags_give_what_the_library_gives(run, city):
     status, _, err = run(
         "fit @unusual.csv --time when --tz America/Chicago --polygons @map.gpkg --zone-layer "
@@ -125,6 +127,7 @@ ZONINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ZONINGS)
 def test_every_zoning(run, city, flags):
     assert run(f"fit @calls.csv --border @border.geojson {flags} --step 1D {QUICK}")[0] == 0
@@ -132,6 +135,7 @@ def test_every_zoning(run, city, flags):
     np.testing.assert_array_equal(saved().data.arrivals, expected.arrivals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "slots"),
     [
@@ -147,6 +151,7 @@ def test_calendars(run, flags, slots):
     assert len(saved().data.calendar) == slots
 
 
+@pytest.mark.slow
 def test_every_format_gives_the_same_counts(run, city, table):
     table.to_parquet("a.parquet")
     table.to_excel("a.xlsx", index=False)
@@ -181,6 +186,7 @@ def test_a_date_is_not_taken_for_the_whole_time(run, table):
     assert "Name the time with --time" in run("fit a.csv")[2]
 
 
+@pytest.mark.slow
 def test_strays_do_not_stretch_the_border(run, table):
     table = table.dropna().reset_index(drop=True)
     table.loc[:39, ["lon", "lat"]] = 0.0
@@ -192,6 +198,7 @@ def test_strays_do_not_stretch_the_border(run, table):
     assert saved().data.zones.area.sum() < 500
 
 
+@pytest.mark.slow
 def test_a_map_without_a_crs_is_in_that_of_the_flag(run, city):
     city.districts.to_file("zones.shp")
     Path("zones.prj").unlink()
@@ -199,6 +206,7 @@ def test_a_map_without_a_crs_is_in_that_of_the_flag(run, city):
     assert run(f"fit @calls.csv --polygons zones.shp --crs 4326 {QUICK}")[0] == 0
 
 
+@pytest.mark.slow_after(14)
 @pytest.mark.parametrize(
     ("line", "status", "cause"),
     [
@@ -235,6 +243,7 @@ def test_a_mistake_gives_one_line_and_writes_nothing(run, line, status, cause):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_the_flag_that_an_error_names_settles_it(run):
     assert run(f"fit @ambiguous.csv --time-format 'day first' --grid 1 1 {QUICK}")[0] == 0
     assert saved().data.report.window[0][1] == pd.Timestamp("2024-01-12")
@@ -253,6 +262,7 @@ def test_python_is_spoken_again_after_the_command(run, files):
         lsp.read_events(files / "ambiguous.csv", time="Time", x="lon", y="lat")
 
 
+@pytest.mark.slow
 def test_a_solve_cut_short_is_written_and_says_so(run):
     status, out, err = run("fit @calls.csv --grid 3 3 --zone-weight 1 --max-iter 0 --no-plots")
     assert status == 3
@@ -261,6 +271,7 @@ def test_a_solve_cut_short_is_written_and_says_so(run):
     assert not saved().converged
 
 
+@pytest.mark.slow
 def test_files_of_an_earlier_run_are_pointed_out(run):
     run(f"fit @calls.csv --grid 1 1 {QUICK}")
     assert (
@@ -269,6 +280,7 @@ def test_files_of_an_earlier_run_are_pointed_out(run):
     )
 
 
+@pytest.mark.slow
 def test_the_demo(run):
     assert run("demo --no-plots")[::2] == (0, "")
     fit = lsp.load("laspated-demo/fit.nc")
@@ -302,6 +314,7 @@ def test_the_manual_has_every_flag(run, command):
     assert flags <= set(re.findall(r"--[\w-]+", manual))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_exits_cleanly_and_ascii_terminals_work(files, tmp_path):
     with subprocess.Popen(

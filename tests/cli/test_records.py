@@ -51,6 +51,7 @@ def through_a_shell(text):
     return done.stdout.splitlines()
 
 
+@pytest.mark.slow
 def test_labels_without_shapes_give_tables_and_no_maps(run):
     status, out, err = run(f"{TOTALS} --step 1D")
     assert (status, err) == (0, "")
@@ -62,6 +63,7 @@ def test_labels_without_shapes_give_tables_and_no_maps(run):
     assert not written() & {"map.png", "uncertainty.png", "rates.gpkg"}
 
 
+@pytest.mark.slow
 def test_labels_with_polygons_give_maps(run):
     assert run(f"{TOTALS} --polygons map.geojson {QUICK}")[::2] == (0, "")
     assert events_by_zone() == {"east": 70, "west": 42}
@@ -82,6 +84,7 @@ def test_an_unread_count_names_its_flag(run):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("files", ["calls-1.geojson calls-2.csv calls-3.json", "calls-*"])
 def test_several_files_in_several_formats(run, files):
     point = shapely.Point(0.05, 0.05)
@@ -120,6 +123,7 @@ def test_flags_that_contradict_labels(run, flags, cause):
     assert cause in err
 
 
+@pytest.mark.slow
 @needs_a_shell
 def test_the_advice_to_read_a_clock_column_can_be_pasted(run):
     days = pd.date_range("2021-03-01", periods=60).strftime("%Y-%m-%d")

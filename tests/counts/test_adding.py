@@ -46,6 +46,7 @@ def assert_same(first, second):
             assert (getattr(one, name) == getattr(other, name)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", [FEBRUARY, MARCH])
 @pytest.mark.parametrize("calendar", [SHIFTS, lsp.Calendar.periodic("1 year", "3 months")])
 def test_two_months_equal_one_count(second, calendar, tmp_path):
@@ -70,6 +71,7 @@ def test_what_the_seam_cuts_counts_once():
     assert len(total.periods) == len(february.periods) + len(march.periods) - 1
 
 
+@pytest.mark.slow
 def test_windows_by_type_and_zone(tmp_path):
     late_b, early_2 = ("2021-01-10", "2021-02-01"), ("2021-02-01", "2021-02-20")
     outage = ("2021-01-30", "2021-02-02 12:00")
@@ -103,6 +105,7 @@ def test_a_lacking_type_was_observed_when_no_other_was():
     assert total.exposure[:, 0].sum("time").values.tolist() == [59 * 24, 38 * 24]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("seed", range(4))
 def test_inferred_windows_of_sparse_events(seed, tmp_path):
     """Each quarter alone is moved out to whole weeks, and they may also leave a gap."""

@@ -60,6 +60,7 @@ def test_a_point_midway_between_nodes(form):
     assert per_zone([(2, 0), (1, 0), (0, 0)], zones) == [1, 2]
 
 
+@pytest.mark.slow
 def test_hexagons_are_the_same_in_another_process():
     zones = lsp.Zones.hexagons(SMALL, 7)
     build = f"lsp.Zones.hexagons(shapely.box(*{SMALL.bounds}), 7)"

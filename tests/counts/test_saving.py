@@ -60,6 +60,7 @@ def test_counts_are_saved_whole(city, tmp_path):
     assert_same(data.select_periods([2]), reloaded(data.select_periods([2]), tmp_path))
 
 
+@pytest.mark.slow_after(5)
 @pytest.mark.parametrize(
     "labels",
     [

@@ -20,6 +20,7 @@ RANGES = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("size", RANGES)
 def test_example_1_has_the_errors_of_exact_optima(size):
     weights = np.r_[0, np.logspace(-1, 1, 9), 1000] / size
@@ -32,6 +33,7 @@ def test_example_1_has_the_errors_of_exact_optima(size):
         assert low <= round(error, 2) <= high
 
 
+@pytest.mark.slow
 # Four weights keep this quick, and leave cross-validation little choice.
 @pytest.mark.filterwarnings("ignore:The best weight.*end of the range")
 def test_every_table_and_figure_is_written(tmp_path, monkeypatch):

@@ -79,6 +79,7 @@ def test_zonings_of_projected_shapefiles(shapes, tmp_path):
     assert people.attrs["outside"] == pytest.approx(300, abs=0.1)
 
 
+@pytest.mark.slow
 # The town's rates follow its covariates, so the best weight may be the first or the last.
 @pytest.mark.filterwarnings("ignore:The best weight.*end of the range")
 def test_the_case_study(shapes):

@@ -45,6 +45,7 @@ def load_each(damaged, folder):
     return done.stdout.splitlines()
 
 
+@pytest.mark.slow
 def test_zeroed_heaps_and_halves(new, tmp_path):
     damaged = []
     for content in (OLD.read_bytes(), new.read_bytes()):
@@ -56,6 +57,7 @@ def test_zeroed_heaps_and_halves(new, tmp_path):
     assert sum("may be damaged" in line for line in load_each(damaged, tmp_path)) == len(damaged)
 
 
+@pytest.mark.slow
 def test_a_zeroed_index_of_chunks_is_not_read_as_no_events(tmp_path):
     arrivals = np.random.default_rng(0).poisson(3, (2, 40, 168))
     lsp.Counts.from_arrays(arrivals, 1, 1).save(path := tmp_path / "a.nc")
@@ -70,6 +72,7 @@ def test_a_zeroed_index_of_chunks_is_not_read_as_no_events(tmp_path):
     assert sum("may be damaged" in line for line in load_each(damaged, tmp_path)) == len(damaged)
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_is_found_wherever_it_is(new):
     whole = new.read_bytes()
     for place in [*range(64), *range(64, len(whole), 997), *range(-64, 0)]:
@@ -80,6 +83,7 @@ def test_a_flipped_bit_is_found_wherever_it_is(new):
             lsp.load(new)
 
 
+@pytest.mark.slow
 def test_other_programs_read_the_file_and_can_add_to_it(new):
     rates = lsp.load(OLD).intensity
     with xr.open_dataset(new, group="fit") as saved:

@@ -27,6 +27,7 @@ def counts(source, **options):
     return values(read_events(source, time="t", zone="z", count="n", **options)["n_events"])
 
 
+@pytest.mark.slow_after(10)
 @pytest.mark.parametrize(
     "cells",
     [
@@ -105,6 +106,7 @@ def test_with_labels_points_are_kept_and_outlines_passed_over(suffix, tmp_path):
     assert read_events(tmp_path / "b.parquet", time="t", zone="z").geometry.isna().all()
 
 
+@pytest.mark.slow_after(7)
 @pytest.mark.parametrize(
     "name",
     [

@@ -58,6 +58,7 @@ def attempts(tmp_path_factory):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_limit_on_the_size_of_files(attempts, name):
     for message, unchanged in attempts[name]:

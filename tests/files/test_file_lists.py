@@ -80,6 +80,7 @@ def test_a_layer_is_chosen_where_there_are_several():
     assert events["time"].tolist() == [2, 3, 4]
 
 
+@pytest.mark.slow
 def test_one_file_settles_what_another_leaves_open():
     def months(*cells):
         return read_events(dates(*cells), **COLUMNS)["time"].dt.month.tolist()

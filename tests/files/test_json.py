@@ -258,6 +258,7 @@ def test_geojson_features_in_every_arrangement(saved):
         assert_rows(read_events(saved(*documents, indent=2, sort_keys=True), time="call.time"))
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_columns(saved, tmp_path, capsys):
     rows = [
         {"fields": {"time": f"2021-03-{1 + k % 28:02}T08:10", "lon": k % 5 / 99, "lat": k % 7 / 99}}

@@ -273,6 +273,7 @@ def calls():
     return table
 
 
+@pytest.mark.slow_after(24)
 @pytest.mark.parametrize("way", WAYS)
 def test_simulated_calls(way, calls, tmp_path):
     path, columns = WAYS[way](calls, tmp_path)

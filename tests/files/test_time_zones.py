@@ -22,6 +22,7 @@ def written(columns, **options):
     return [str(time) for time in events(columns, **options)["time"]]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("spellings", "name", "offset"),
     [

@@ -173,6 +173,7 @@ def test_two_sheets_that_fit(save, path):
     assert read_events(path, sheet="2021", **COLUMNS).time.tolist() == [2021]
 
 
+@pytest.mark.slow_after(6)
 @pytest.mark.parametrize("save", KINDS)
 @pytest.mark.parametrize(("date1904", "serial"), [(False, 44259.25), (True, 42797.25)])
 def test_serial_numbers_count_from_the_workbooks_epoch(save, date1904, serial, path):
@@ -247,6 +248,7 @@ def test_a_far_cell_in_xlsx_costs_nothing(path):
         read_events(path, **COLUMNS)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("rows", "columns"), [(10**6, 16_000), (10**6, 90)])
 def test_repeats_in_ods_that_would_fill_the_memory(rows, columns, path):
     content = ods_content({"a": [[1]]})

@@ -134,6 +134,7 @@ def test_typed_formats_keep_labels_unchanged(suffix, x, tmp_path):
     assert loaded.geometry.x[0] == pytest.approx(x)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("stem", "layer"),
     [

@@ -93,6 +93,7 @@ def test_calibration_holds_every_event_and_shows_overfitting(fit):
     assert raw["fitted_rate"].iloc[-1] > raw["upper"].iloc[-1]
 
 
+@pytest.mark.slow
 def test_dispersion_between_periods_keeps_its_size_under_uneven_observation(fit):
     options = {
         "outages": ("2024-01-10 05:00", "2024-01-26"),
@@ -117,6 +118,7 @@ def test_dispersion_measures_clusters(fit):
         assert result.p_value < 1e-6
 
 
+@pytest.mark.slow
 def test_dispersion_between_slots_keeps_its_size_and_finds_clusters(fit):
     def tests(twins, runs, **options):
         fits = (replace(fit, data=towns.totals(SPARSE, k, twins=twins)) for k in range(runs))
@@ -142,6 +144,7 @@ def test_dispersion_between_slots_has_the_moments_of_all_permutations(fit):
     assert result.p_value == pytest.approx(stats.chi2.sf(own - np.mean(values) + degrees, degrees))
 
 
+@pytest.mark.slow
 def test_dispersion_about_covariates_allows_for_the_fit():
     def tests(twins, runs):
         counts = (towns.totals(towns.rates(2000), k, twins=twins) for k in range(runs))
@@ -167,6 +170,7 @@ def test_dispersion_says_when_it_cannot_tell(fit):
             replace(fit, data=data).dispersion(**options)
 
 
+@pytest.mark.slow
 def test_spatial_randomness_keeps_its_size_with_few_events_and_unequal_zones():
     area = np.random.default_rng(0).lognormal(0, 1, 300)
     seen = np.where(np.arange(300) < 100, 1, 3)[:, None]

@@ -26,6 +26,7 @@ def fitted(seed, observations=HOURS):
     return lsp.Model(loss).solve(), rates
 
 
+@pytest.mark.slow
 def test_limits_are_those_of_the_dense_inverse(monkeypatch):
     monkeypatch.setattr(laplace, "_DRAWS", 1500)
     fit, _ = fitted(0)
@@ -50,6 +51,7 @@ def test_limits_are_those_of_the_dense_inverse(monkeypatch):
     np.testing.assert_allclose(effect["estimate"], np.exp(cycle - cycle.mean()))
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_their_level_and_borrow_strength():
     covered, new, widths = [], [], []
     for seed in range(30):
@@ -84,6 +86,7 @@ def test_a_loaded_fit_has_its_effects_without_limits(tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_components_draw_each_effect_with_its_band():
     fit, _ = fitted(0)
     axes = {ax.get_title(): ax for ax in fit.plot.components()}

@@ -66,6 +66,7 @@ def case(request, data, tmp_path_factory):
     return request.param, fit, lsp.load(path), rate, part
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_has_the_same_values(case):
     kind, fit, loaded, rate, part = case
     xr.testing.assert_identical(loaded.intensity, fit.intensity)
@@ -89,6 +90,7 @@ def test_a_loaded_fit_has_the_same_values(case):
     assert again.objective(loaded) == pytest.approx(fit.certificate.upper, rel=1e-12)
 
 
+@pytest.mark.slow_after(1)
 def test_forecasts_intervals_and_checks(case):
     _, fit, loaded, _, _ = case
     data, expected = fit.data, fit.intensity * fit.data.exposure
@@ -114,6 +116,7 @@ def test_forecasts_intervals_and_checks(case):
     assert loaded.rezone(grid).sum() == pytest.approx(float(fit.intensity.sum()))
 
 
+@pytest.mark.slow
 def test_pictures_and_exports(case, tmp_path):
     _, fit, loaded, _, _ = case
     rates, hours = fit.intensity, fit.data.exposure
@@ -172,6 +175,7 @@ LABELS = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("labels", LABELS.values(), ids=LABELS)
 @pytest.mark.parametrize("dimension", ["time", "values", "a/b c"])
 def test_variables_keep_odd_labels_and_names(labels, dimension, tmp_path):
@@ -206,6 +210,7 @@ def test_a_value_cannot_change_the_fit(case):
             np.testing.assert_array_equal(each.value(name), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["time", {"time": [0, 0, 0, 0, 0, 1, 1]}], ids=["slot", "weekend"])
 def test_an_effect_reaches_a_slot_that_was_never_observed_only_through_its_group(by, tmp_path):
     city = lsp.datasets.city(weeks=1)

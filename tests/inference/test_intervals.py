@@ -30,6 +30,7 @@ def fit():
     return towns.plain_fit(towns.counted(towns.events(towns.rates(5000), 0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_intervals_cover_district_totals_and_cells(name):
     truth, sums, cells = towns.rates(5000), [], []
@@ -51,6 +52,7 @@ def test_coefficient_intervals_cover():
     assert 0.85 <= np.mean(hits) <= 0.95
 
 
+@pytest.mark.slow
 def test_prediction_intervals_cover_new_counts():
     truth, hits = towns.rates(5000), []
     for seed in range(30):
@@ -84,6 +86,7 @@ def test_a_handful_of_events_does_not_prove_the_other_cells_empty():
     )
 
 
+@pytest.mark.slow
 def test_unequal_exposure_is_weighted():
     truth, hours, hits = np.array([[[2.0, 3.0, 1.0]]]), np.array([[[200, 10, 40]]]), []
     for seed in range(200):
@@ -111,6 +114,7 @@ def test_pooling_narrows_cells_but_leaves_a_spike_alone():
     assert pooled["upper"][0, 3, 4] > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [("type", "time"), ("type",), ("hour",)])
 def test_model_variances_match_a_dense_inverse(by):
     data = towns.counted(towns.events(towns.rates(200_000), 1))
@@ -143,6 +147,7 @@ def test_covariates_are_not_trusted_when_most_sets_lean_on_the_floor():
     assert fitted.rate_interval().attrs["method"] == "pooled"
 
 
+@pytest.mark.slow
 def test_limits_are_ordered_on_odd_counts():
     for seed in range(25):
         rng = np.random.default_rng(seed)
@@ -208,6 +213,7 @@ def test_a_covariate_model_reaches_unobserved_zones_but_not_unobserved_slots():
     assert np.isfinite(fitted.coefficient_interval()["upper"].values.ravel()).tolist() == [1, 0]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", ["heavy penalty", "covariates", "automatic"])
 def test_a_loaded_fit_gives_the_same_answers(name, tmp_path):
     fitted = FITS[name](towns.totals(towns.rates(3000), 0))

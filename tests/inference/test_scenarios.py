@@ -57,6 +57,7 @@ def test_a_forecast_follows_the_clock_and_the_holidays(fit, window):
     assert total == pytest.approx(by_hand.sum() + daily.sum().item() - daily.values[1, 2].sum())
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("tz", [TZ, "+05:30", None])
 @pytest.mark.parametrize("every", ["1h", "1D", None])
 def test_a_forecast_groups_by_month_and_saves(tz, every, tmp_path):
@@ -125,6 +126,7 @@ def test_plain_numbers_as_time():
     assert stats.kstest(times, stats.uniform(20.5, 102.5).cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

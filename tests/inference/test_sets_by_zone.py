@@ -36,6 +36,7 @@ def written_out(fit, x, padding):
     return design, rates, np.linalg.inv(design.T @ (design * (exposure / rates)[:, None]))
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("by", SETS)
 def test_intervals(by):
     fit, x = fitted(by)

@@ -126,6 +126,7 @@ def test_a_changed_model_gets_a_form_of_its_own(change):
     assert_optimal(changed)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("solver", TOLERANCES)
 def test_a_reused_form_gives_the_same_rates_as_a_new_one(solver):
     def rates():

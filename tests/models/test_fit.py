@@ -93,6 +93,7 @@ def test_totals_with_a_type_that_has_no_events(data, events):
     np.testing.assert_allclose(fit.intensity.sel(type="FIRE"), 1e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_save_and_load(city_fit, data, tmp_path):
     for fit in (city_fit, lsp.covariate_model(data, bounds={"area": (0, None)}).solve()):
         fit.save(tmp_path / "fit.nc")
@@ -144,6 +145,7 @@ def test_any_start_reaches_the_optimum(start):
     assert warm.upper == pytest.approx(cold.upper, rel=1e-8)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("zone_weight", "group_weight"), [(1e-4, 1e4), (1e4, 1e-4), (1e4, 1e4)])
 def test_weights_of_very_different_sizes(lattice, zone_weight, group_weight):
     arrivals = lattice.thin(0.004, seed=0)[0].arrivals

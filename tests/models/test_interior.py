@@ -42,6 +42,7 @@ def test_grouped_rows_equal_dense_algebra(seed):
     np.testing.assert_allclose(system.solve(x), np.linalg.solve(matrix, x), atol=1e-7)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("weight", [0.1, 300])
 @pytest.mark.parametrize("penalty", ["lasso", "smooth", "total variation"])
@@ -84,6 +85,7 @@ def test_heavy_total_variation_leaves_the_mean(solver, weight):
     np.testing.assert_allclose(fit.intensity, 0.4, atol=1e-3)
 
 
+@pytest.mark.slow_after(4)
 @pytest.mark.parametrize("solver", ["projected_gradient", "clarabel", "scs"])
 @pytest.mark.parametrize("weight", [1e-6, 1, 4, 1e9])
 def test_the_lasso_on_logs_shrinks_each_count_towards_its_exposure(solver, weight):

@@ -34,6 +34,7 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 @pytest.mark.parametrize(
     "damage",
@@ -98,6 +99,7 @@ def scaled(x):
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("module", "old", "new", "value", "cached"),
     [

@@ -11,6 +11,7 @@ from laspated_cvx._solvers import solve as driver
 from laspated_cvx._solvers.methods import Method
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("capped", [False, True])
 @pytest.mark.parametrize("link", ["identity", "log"])
 @pytest.mark.parametrize("solver", ["projected_gradient", "clarabel", "scs"])

@@ -30,6 +30,7 @@ def solved(graph, *arrays):
     return rows[-1].view(float).reshape(-1, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_elimination_equals_a_dense_solve(seed):
     rng = np.random.default_rng(seed)

@@ -130,7 +130,7 @@ def test_projection_is_the_nearest_point(case, name):
     check_projection(case(name)[0], np.random.default_rng(1))
 
 
-@pytest.mark.slow_after(6)
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("seed", range(30))
 def test_random_models_are_projected_and_bracketed_at_any_point(seed):
     case, rng = general_case(seed), np.random.default_rng(seed)

@@ -95,6 +95,7 @@ def test_a_large_models_two_kept_cuts_lie_between_one_cut_and_the_lp(small, monk
     assert (kept > linear + 0.01).any()
 
 
+@pytest.mark.slow_after(8)
 @pytest.mark.parametrize("variant", ["feasible", "boundary"])
 @pytest.mark.parametrize("bound", ["tight", "linear", "cutting_plane"])
 @pytest.mark.parametrize("kind", ["box", "totals", "covariates"])

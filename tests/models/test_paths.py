@@ -46,6 +46,7 @@ def assert_optimal(build, weights, fits):
         assert fit.certificate.upper == pytest.approx(model.objective(fit), 1e-12, 1e-12)
 
 
+@pytest.mark.slow_after(5)
 @pytest.mark.filterwarnings("ignore::laspated_cvx.ConvergenceWarning")
 @pytest.mark.parametrize(("seed", "max_iter"), list(product(range(12), [None, 0, 1])))
 def test_every_step_brackets_its_own_optimum(seed, max_iter):

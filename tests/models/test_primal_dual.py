@@ -41,6 +41,7 @@ def town():
     return data, rate, lsp.poisson(rate, data) + 0.05 * lsp.smooth_zones(rate, data)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("seed", range(12))
 def test_runs_multiply_as_the_dense_matrix_does(seed):
     rng = np.random.default_rng(seed)
@@ -154,7 +155,7 @@ def check_twins(seed):
     return fit.method == STEPS
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 48, 8))
 def test_random_models_bracket_an_independent_optimum_at_any_iterate(at_any_size, first):
     assert sum(map(check_twins, range(first, first + 8))) >= 5

@@ -22,6 +22,7 @@ def assert_brackets(fit, case, optimum, slack=0.0):
     assert fit.history["upper"].min() >= optimum - max(slack, 1e-13) * size
 
 
+@pytest.mark.slow_after(4)
 @pytest.mark.parametrize(("events", "hours"), list(product(SCALES, SCALES)))
 @pytest.mark.parametrize("seed", [1, 2, 4, 5, 7])
 def test_every_iterate_brackets_the_optimum_at_any_scale(seed, events, hours):
@@ -46,6 +47,7 @@ def test_bounds_hold_under_weights_that_dwarf_the_data(seed):
         assert_brackets(fit, case, optimum)
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("seed", range(45))
 def test_all_solvers_agree_on_random_models(seed):
     case = general_case(seed)

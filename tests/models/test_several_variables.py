@@ -140,6 +140,7 @@ def check_twins(seed, kinks):
     assert case.model.certify(values).relative_gap < 2e-8
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("seed", range(36))
 @pytest.mark.parametrize("kinks", [False, True])
 def test_every_solver_and_every_iterate_agrees_with_plain_cvxpy(seed, kinks):

@@ -13,6 +13,7 @@ SHAPE = (3, 4, 5)
 EDGES = [(0, 1), (1, 2), (0, 2), (2, 3)]
 
 
+@pytest.mark.slow_after(7)
 @pytest.mark.parametrize("seed", range(60))
 def test_numbers_that_vary_along_some_axes_only(seed):
     rng = np.random.default_rng(seed)

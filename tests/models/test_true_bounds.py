@@ -43,6 +43,7 @@ def forms(own, disguised):
     return proved + [(disguised, solver, "conic dual") for solver in SOLVERS[1:]]
 
 
+@pytest.mark.slow_after(10)
 @pytest.mark.parametrize(("norm", "solver", "bound"), forms(cp.norm1, disguised_norm1))
 @pytest.mark.parametrize("weight", [1e2, 1e4, 1e6, 1e8, 1e9])
 def test_a_heavy_cvxpy_term_gives_no_false_bound(eight, norm, solver, bound, weight):
@@ -55,6 +56,7 @@ def test_a_heavy_cvxpy_term_gives_no_false_bound(eight, norm, solver, bound, wei
     assert fit.certificate.lower > optimum - 1e-2 or (solver == "scs" and not fit.converged)
 
 
+@pytest.mark.slow_after(8)
 @pytest.mark.parametrize(("total", "solver", "bound"), forms(cp.sum, disguised_sum))
 @pytest.mark.parametrize("left", [1e-3, 1e-6, 1e-9, 1e-12])
 def test_an_optimum_far_down_a_flat_valley_is_bounded(eight, total, solver, bound, left):
@@ -71,6 +73,7 @@ def test_an_optimum_far_down_a_flat_valley_is_bounded(eight, total, solver, boun
         assert unclamped(fit) <= optimum
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("total", "solver", "bound"), forms(cp.sum, disguised_sum))
 def test_a_slowly_falling_cell_has_no_lower_bound(eight, total, solver, bound):
     rate, loss = eight
@@ -80,6 +83,7 @@ def test_a_slowly_falling_cell_has_no_lower_bound(eight, total, solver, bound):
     assert ("falling linear term" if bound == "tight" else "unbounded") in fit.certificate.note
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("solver", SOLVERS[1:])
 @pytest.mark.parametrize("cone", ["none", "semidefinite", "power"])
 @pytest.mark.parametrize(("pull", "cost"), [(1e-3, 1e-7), (1e-5, 1e-11), (0, -1e-9)])
@@ -111,6 +115,7 @@ def test_a_heavy_penalty_does_not_hide_the_level_of_an_effect(weight):
         assert lower <= 23 - 23 * np.log(23 / 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", [1e12 + np.arange(4.0), 1 + 2.0**-40 * np.arange(4.0)])
 @pytest.mark.parametrize("logs", [False, True])
 def test_nearly_equal_covariates_are_not_taken_as_equal(second, logs):
@@ -339,6 +344,7 @@ def check_twins(seed, kinks=False):
     return sum(fit.converged for fit in fits), checked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 48, 8))
 def test_bounds_and_duals_of_random_models_agree_with_plain_cvxpy(first):
     converged, checked = np.sum([check_twins(seed) for seed in range(first, first + 8)], axis=0)
@@ -346,6 +352,7 @@ def test_bounds_and_duals_of_random_models_agree_with_plain_cvxpy(first):
     assert checked >= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 32, 8))
 def test_random_models_with_absolute_values_agree_with_plain_cvxpy(first):
     found = [check_twins(seed, kinks=True) for seed in range(first, first + 8)]

@@ -223,6 +223,7 @@ def test_mistakes_are_named(data, mistake, words):
         mistake(lsp.Variable(data, "zone", name="v"), data)
 
 
+@pytest.mark.slow
 def test_the_compiled_atom_matches_the_plain_one():
     rng = np.random.default_rng(0)
     u = rng.normal(size=(5, 4000)) * np.array([1e-9, 0.3, 3, 30, 150])[:, None]
@@ -258,6 +259,7 @@ def test_the_log_linear_model_of_rio(real_data, name, optimum):
     assert_reached_and_bracketed(model, optimum, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_log_linear_model_of_a_simulated_town():
     rng = np.random.default_rng(0)
     arrivals = rng.poisson(rng.gamma(2, 1, (2, 3, 1)) * (1.5 + np.sin(np.arange(336) * np.pi / 24)))

@@ -40,6 +40,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", BUILDERS)
 def test_a_cluster_gives_the_local_result(lattice, client, kind):
     local, remote = (BUILDERS[kind](lattice).solve(client=each) for each in (None, client))
@@ -48,6 +49,7 @@ def test_a_cluster_gives_the_local_result(lattice, client, kind):
     assert remote.certificate.lower == pytest.approx(local.certificate.lower, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, [t % 50 for t in range(336)]])
 def test_a_path_is_the_same_on_any_workers(lattice, client, groups):
     def build(w):
@@ -74,6 +76,7 @@ def few_slots(data):
     return lsp.covariate_model(lsp.Counts.from_arrays(arrivals, 20, 0.5, covariates=covariates))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::laspated_cvx.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("build", "options"),
@@ -97,6 +100,7 @@ def test_a_cluster_changes_no_step_and_no_stop(lattice, client, build, options):
     assert remote.method == local.method
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("seed", range(12))
 def test_a_cluster_gives_the_local_result_on_random_models(client, seed):
     local, remote = (solve(general_case(seed).model, client=each) for each in (None, client))
@@ -147,6 +151,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 def test_ctrl_c_is_still_heard_after_scs_ran_in_threads(lattice, ctrl_c):
     part = lsp.Counts.from_arrays(lattice.arrivals[:1, :, :110], 20, 0.5, edges=lattice.edges)
     lsp.regularized_model(part, zone_weight=0.01).solve("scs", tol=1e-5, threads=2)
@@ -214,6 +219,7 @@ def test_brief_jobs_do_not_wait_for_a_helper_that_has_not_begun(monkeypatch):
     assert blocker.result()
 
 
+@pytest.mark.slow
 def test_a_long_solve_shows_a_bar_on_a_terminal(data, monkeypatch, capsys):
     model = lsp.regularized_model(data, zone_weight=0.1)
     monkeypatch.setattr(workers, "_SECONDS_BEFORE_BAR", 0)
@@ -249,6 +255,7 @@ print(child.exitcode)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_forked_process_starts_threads_of_its_own():
     result = subprocess.run([sys.executable, "-c", FORK], capture_output=True, text=True)
@@ -264,6 +271,7 @@ def test_solves_from_several_threads_at_once_do_not_mix(lattice):
         np.testing.assert_array_equal([*pool.map(rates, weights)], [*map(rates, weights)])
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing():
     exec(SOLVE, {})
     count = "from numba.core import event\nwith event.install_recorder('numba:compile') as seen:\n"

@@ -65,6 +65,7 @@ def test_some_zones_are_drawn_in_their_own_places(district_fit, city):
     np.testing.assert_allclose(painted(ax), painted(district_fit.plot.map())[[0, 10]])
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("west", "south"), [(10, 0), (10, 69), (178.5, -45)])
 def test_a_kilometre_is_as_long_east_as_north(west, south):
     ax = fit_of([1, 2, 3]).plot.map(zones=strip(3, west=west, south=south, crs=4326))
@@ -145,6 +146,7 @@ def test_a_bad_option_is_named_and_leaves_no_figure(district_fit, options, cause
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_panels_draw_each_type_on_the_given_axes(district_fit):
     _, given = plt.subplots(1, 3)
     panels = district_fit.plot.panels(axes=given, limits=(0, 1), weekday="Sat")

@@ -61,6 +61,7 @@ def fit(halves):
     return lsp.fit(halves[0])
 
 
+@pytest.mark.slow
 def test_it_forecasts_a_city_better_than_level_times_profile(fit, halves):
     train, test = halves
     check(fit)
@@ -88,6 +89,7 @@ def test_another_solver_finds_the_same_optimum():
     np.testing.assert_allclose(conic.intensity, ours.intensity, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_it_is_repeatable_and_indifferent_to_the_unit_of_time():
     arrivals = draw((2, 12, 12), 3)
     hours, again, days = (
@@ -188,6 +190,7 @@ ODD_COUNTS = {
 }
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("name", ODD_COUNTS)
 def test_odd_counts(name):
     check(lsp.fit(ODD_COUNTS[name]))
@@ -198,6 +201,7 @@ def test_counts_without_events_are_fitted_with_a_warning():
         check(lsp.fit(from_arrays(0 * ONE_EVENT, 3, 1, edges=chain(10))))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "calendar",
     [

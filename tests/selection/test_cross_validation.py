@@ -77,6 +77,7 @@ def test_a_weight_is_the_same_penalty_in_every_fold(data, factor):
     np.testing.assert_allclose(penalties, penalties[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observations", [10, 50, 500])
 @pytest.mark.parametrize("neighbours", [True, False])
 def test_example_1_error_is_near_that_of_the_best_weight(observations, neighbours):
@@ -180,6 +181,7 @@ def test_the_seed_decides_the_thinning(data):
     assert first.equals(same) and not first.equals(other)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result(data):
     distributed = pytest.importorskip("distributed")
 

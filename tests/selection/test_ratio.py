@@ -167,6 +167,7 @@ def test_rios_population_is_an_ordinary_baseline(real_data, zoning, recwarn):
     assert not recwarn.list
 
 
+@pytest.mark.slow
 def test_a_named_baseline_is_estimated_once_and_goes_with_its_counts():
     def counts(seed):
         arrivals = np.random.default_rng(seed).poisson(3, (2, 4, 6))

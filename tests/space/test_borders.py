@@ -26,6 +26,7 @@ BUILDERS = {
 }
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("draw", [bounding_box, convex_hull])
 @pytest.mark.parametrize("builder", BUILDERS)
 def test_events_are_inside_their_own_border_across_180(draw, builder):
@@ -147,6 +148,7 @@ def test_a_border_round_the_pole(builder):
     assert (geometry_of(zones).locate([*x, 0], [*y, 0], 6932) >= 0).all()
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("builder", ["grid", "voronoi", "hexagons"])
 def test_the_whole_earth(builder):
     world = on_earth(box(-180, -90, 180, 90))

@@ -116,6 +116,7 @@ def twins(request):
     ]
 
 
+@pytest.mark.slow
 def test_labels_give_what_shapes_give(twins, tmp_path):
     twins[0].save(tmp_path / "fit.nc")
     loaded = lsp.load(tmp_path / "fit.nc")

@@ -58,6 +58,7 @@ def scattered(shapes, count, seed):
     return np.random.default_rng(seed).uniform(low - margin, high + margin, (count, 2))
 
 
+@pytest.mark.slow_after(7)
 @every_zoning
 def test_zones_partition_the_border(kind, place):
     border, zones = zoning(kind, place)
@@ -92,6 +93,7 @@ def test_locating_equals_a_literal_loop(kind, place):
     assert geometry_of(zones).locate(*points.T, zones.crs).tolist() == expected
 
 
+@pytest.mark.slow_after(2)
 @every_zoning
 def test_saved_zones_are_the_same(kind, place, tmp_path):
     zones = zoning(kind, place)[1]
@@ -126,6 +128,7 @@ def test_sampling_is_uniform_on_the_ground(crs):
     ).all()
 
 
+@pytest.mark.slow
 def test_many_events_in_another_crs_are_located_as_if_each_were_projected():
     zones = zoning("polygons", "projected")[1]
     points = gpd.GeoSeries.from_xy(*scattered(zones.frame.geometry, 70_000, 0).T, crs=zones.crs)

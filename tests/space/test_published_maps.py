@@ -78,6 +78,7 @@ def test_messages_spell_a_column_as_the_layer_does():
         Zones.from_polygons(squares(0).assign(Name=["a", None]), id="name")
 
 
+@pytest.mark.slow
 # Datums whose transformation changes within the region, one where it does not, and grads.
 @pytest.mark.parametrize(
     ("crs", "lon", "lat", "reach"),
@@ -105,6 +106,7 @@ def test_a_points_zone_does_not_depend_on_the_other_points(crs, lon, lat, reach)
     np.testing.assert_array_equal(whole, np.bincount(joined["zone"], minlength=len(zones)))
 
 
+@pytest.mark.slow_after(2)
 # Grads from Paris, degrees from Rome, a projection on grads, and US feet.
 @pytest.mark.parametrize(
     ("crs", "lon", "lat"),
@@ -139,6 +141,7 @@ def undeclared(request, tmp_path):
     return path
 
 
+@pytest.mark.slow_after(1)
 def test_crs_serves_a_layer_that_declares_none(undeclared):
     declared = squares(0)
     sites = gpd.GeoSeries.from_xy([EAST + 100, EAST + 1500], [NORTH + 500] * 2)
@@ -177,6 +180,7 @@ def census(folder, separator=";", **columns):
     return folder / "census.csv"
 
 
+@pytest.mark.slow_after(5)
 @pytest.mark.parametrize("form", [";", "\t", "xlsx", "geojson", "frame"])
 @pytest.mark.parametrize(("mark", "other"), [".,", ",."])
 def test_amounts_that_may_hold_thousands_ask_for_the_decimal_mark(form, mark, other, tmp_path):

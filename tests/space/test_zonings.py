@@ -193,6 +193,7 @@ def test_a_site_outside_the_border_keeps_what_is_nearest_to_it():
     assert Zones.voronoi(box(0, 0, 4, 1), [(1, 0), (5, 0)]).area.values == pytest.approx([3, 1])
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     ("bounds", "excess"),
     [((10, 69, 11, 69.4), 2e-5), ((170, -48, 188, -34), 5e-4), ((-180, -90, 180, 90), 4e-3)],
