@@ -18,8 +18,8 @@ BEND_PER_SIZE = 0.125
 _LONGEST_STEP, _SHORTEST_STEP, _MEMORY = 2.0, 0.02, 6
 # The search ends when it foresees a gain in log-likelihood under this, plus a share of the sizes.
 # Estimating the parameters at all loses half their number. The last of the gain comes more slowly
-# with more weights, so the share is for each, up to a limit.
-_GAIN, _GAIN_PER_SIZE, _MANY = 0.02, 1e-4, 20
+# with more weights, so this share is that for many, and it is less in proportion for fewer.
+_GAIN, _GAIN_PER_SIZE, _MANY = 0.02, 0.002, 20
 # How far a log weight may go from its start.
 _REACH = 35.0
 
@@ -50,10 +50,11 @@ def search(evaluate: Callable[[Floats], Score], start: Floats) -> Choice:
     (logs, here), longest = _off_plateau(evaluate, start), _LONGEST_STEP
     pairs: list[tuple[Floats, Floats]] = []
     under_way, largest, taken = True, here.sizes, 0 * logs
+    crowd = min(len(start) / _MANY, 1)
     for _ in range(MOST_STEPS):
         step = _step(here, pairs[-_MEMORY:], longest)
         step = np.clip(logs + step, start - _REACH, start + _REACH) - logs
-        enough = _GAIN + _GAIN_PER_SIZE * min(len(logs), _MANY) * here.sizes.sum()
+        enough = _GAIN + _GAIN_PER_SIZE * crowd * here.sizes.sum()
         little = -0.5 * step @ here.slopes < enough and not under_way
         if settled := bool(little or longest < _SHORTEST_STEP or np.abs(step).max() < 1e-6):
             break
@@ -63,14 +64,7 @@ def search(evaluate: Callable[[Floats], Score], start: Floats) -> Choice:
         if not there.loss < here.loss + 0.25 * enough:
             longest = np.abs(step).max() / 2
             continue
-        # On the way off a plateau, a slope and a size are small but grow.
-        growth = np.exp(0.5 * np.abs(step))
-        rising = (there.sizes > growth * here.sizes) & (step * there.slopes < 0)
-        steeper = np.abs(there.slopes) > growth * np.abs(here.slopes)
-        under_way = bool(np.any(rising & steeper & (step * here.slopes < 0) & (growth > 1.05)))
-        # Nor is a foreseen gain to be trusted after a long fall, or one that has hardly slowed.
-        fall, unbent = here.loss - there.loss, step @ there.slopes < 0.8 * step @ here.slopes
-        under_way |= fall > 5 * enough or bool(unbent and fall > _GAIN)
+        under_way = _under_way(here, there, step, enough, crowd)
         logs, here, longest = logs + step, there, min(2 * longest, _LONGEST_STEP)
         largest, taken = np.maximum(largest, here.sizes), step
     onward = np.sign(logs - start) * (here.slopes * (logs - start) <= 0)
@@ -78,6 +72,20 @@ def search(evaluate: Callable[[Floats], Score], start: Floats) -> Choice:
     unslowed = step * taken > 0.5 * taken**2 + _SHORTEST_STEP**2
     spent = (here.sizes < 1 + enough) | (unslowed & (here.sizes < 0.05 * largest))
     return Choice(logs, (onward * spent * (here.sizes < 0.25 * largest)).astype(int), settled)
+
+
+def _under_way(here: Score, there: Score, step: Floats, enough: float, crowd: float) -> bool:
+    """Tell from a step that more may be left than the next one foresees.
+
+    That is so after a long fall, or one that has hardly slowed, and on the way off a plateau, where
+    a slope and a size are small but grow. Among many weights, weak signs of it come by chance.
+    """
+    fall, unbent = here.loss - there.loss, step @ there.slopes < 0.8 * step @ here.slopes
+    growth, steepness = np.exp(0.5 * np.abs(step)), np.abs(there.slopes)
+    onward = (step * here.slopes < 0) & (step * there.slopes < 0) & (growth > 1.05)
+    growing = (there.sizes > growth * here.sizes) & (steepness > growth * np.abs(here.slopes))
+    climbing = onward & growing & (steepness > 0.25 * crowd * there.sizes)
+    return bool(fall > 5 * enough or (unbent and fall > _GAIN + crowd * enough) or climbing.any())
 
 
 def _off_plateau(evaluate: Callable[[Floats], Score], start: Floats) -> tuple[Floats, Score]:
