@@ -26,9 +26,9 @@ from laspated_cvx._solvers.weight_search import BEND_PER_SIZE, Score
 LEAST_RATE = 1e-6
 _DIFFERENCE = 0.3
 _MOST_STEPS = 50
-# Linear solves cut their residual to these shares. Only large problems gain by being rough.
-_ROUGH, _FINE, _MOST_ENTRIES_FINE = 0.1, 0.001, 20_000
-
+# Linear solves cut their residual to a share between these. It grows with the cells times the
+# weights, since a search among many ends further from its minimum, and small solves cost little.
+_FINE, _ROUGH, _FORCING_PER_ENTRY = 0.001, 0.1, 3e-7
 # Newton steps end when this much of the objective is left, or this much of the squares' size, times
 # the square of that share.
 _LEFT, _LEFT_PER_SIZE = 50.0, 0.1
@@ -177,10 +177,10 @@ class Family:
         atoms = (compiled_atom(self._atom(k, fold, scales[k])) for k in rest)
         own = (replace(term, atom=atom) for term, atom in zip(self.form.terms, atoms, strict=True))
         form = replace(shared, terms=tuple(own))
-        large = max(term.operator.size for term in form.terms) > _MOST_ENTRIES_FINE
-        forcing = _ROUGH if large and not self.problem.rate_terms else _FINE
+        entries = len(logs) * max(term.operator.size for term in form.terms)
+        forcing = min(max(_FORCING_PER_ENTRY * entries, _FINE), _ROUGH)
         if self.problem.rate_terms:
-            x = self._optimum(logs, fold, fold.point)
+            x, forcing = self._optimum(logs, fold, fold.point), _FINE
             model = Quadratic.at(form, self.problem.lift(x))
             # Under a heavy weight, the differences that it penalises are below a solve's tolerance.
             with np.errstate(all="ignore"):
@@ -196,7 +196,7 @@ class Family:
             del slope  # it is as large as the cells
         sizes = fold.share * self._sizes(model, scales) @ self.powers
         # A weight that has crushed its term depends on a part of v that is as small.
-        least = sizes.max() if forcing == _ROUGH else sizes.min()
+        least = sizes.min() if forcing < 10 * _FINE else sizes.max()
         v = model.solved(pull, forcing * np.sqrt(np.clip(least, 1e-8, 1)), fold.adjoint)
         slopes = np.zeros(len(scales))
         slopes[squares] = form.squares.hessians.pairings(z, v)

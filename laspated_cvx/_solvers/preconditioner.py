@@ -22,8 +22,8 @@ from laspated_cvx._solvers.stencil import COLUMN, LENGTH, ROW, Stencil
 
 # A direction with more than this share of the curvature that the diagonal gives it needs no help.
 _SLOW = 0.5
-# The directions overlap, so each takes only this share of its own step.
-_STEP = 0.4
+# Families of directions overlap. Where there are more than this, each takes a shorter step.
+_FEW_FAMILIES = 16
 # Added to the diagonals, as a share, so that their factor exists.
 _SHIFT = 1e-7
 
@@ -39,6 +39,7 @@ class SlowDirections:
     of_squares: sparse.csr_array
     design: int  # the largest term
     trades: Bools  # whether a direction leaves that term as it is
+    share: float  # of its own step that each takes
 
     @classmethod
     def of(cls, terms: Sequence[Operator], squares: Hessians) -> "SlowDirections":
@@ -67,9 +68,8 @@ class SlowDirections:
             add(False, *each)
         for pair in combinations(effects, 2):
             add(True, *_trades(*pair))
-        return cls(
-            Stencil.joined(rows), sparse.vstack(bends, "csr"), design, np.array(trades, bool)
-        )
+        share, along = min(1.0, (_FEW_FAMILIES / len(bends)) ** 0.5), sparse.vstack(bends, "csr")
+        return cls(Stencil.joined(rows), along, design, np.array(trades, bool), share)
 
     def preconditioner(
         self, squares: Hessian, scales: Floats, design: Floats, others: Floats, moving: Bools
@@ -88,7 +88,7 @@ class SlowDirections:
         curvature = self.of_squares @ scales + of_others + np.where(self.trades, 0, of_design)
         # Effects that trade at no cost at all have no step to take.
         slow = (curvature < _SLOW * whole) & (curvature > 1e-12 * whole)
-        weight = _STEP * slow / np.where(slow, curvature, 1.0)
+        weight = self.share * slow / np.where(slow, curvature, 1.0)
         # A run down a column has several directions.
         rows = self.rows.chosen(self.rows.reaching(slow))
         columns, lower, inverse = (

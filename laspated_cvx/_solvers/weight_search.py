@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.errors import SolverError
 
 MOST_STEPS = 50
 # The loss's curvature in a log weight is about this share of the weight's size.
@@ -91,6 +92,8 @@ def _under_way(here: Score, there: Score, step: Floats, enough: float, crowd: fl
 def _off_plateau(evaluate: Callable[[Floats], Score], start: Floats) -> tuple[Floats, Score]:
     """Return the start, unless its slopes may be lost in rounding and a far point is better."""
     here = evaluate(start)
+    if not np.isfinite([here.loss, *here.slopes, *here.sizes]).all():
+        raise SolverError("The held-out likelihood overflowed. Start from other weights.")
     if np.abs(here.slopes).sum() < _GAIN and here.sizes.sum() < 1:
         for shift in (-7.0, 7.0, -14.0, 14.0):
             if (there := evaluate(start + shift)).loss < here.loss - _GAIN:
