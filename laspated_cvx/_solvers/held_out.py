@@ -15,6 +15,7 @@ from laspated_cvx._base.arrays import Floats
 from laspated_cvx._convex.atoms import Atom, LogPoisson, Poisson
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.terms import Summand
+from laspated_cvx._solvers.active_rows import solved_on_face
 from laspated_cvx._solvers.hessian import Hessian
 from laspated_cvx._solvers.methods.newton_cg import Quadratic, first_guess
 from laspated_cvx._solvers.operator_form import OperatorForm, compiled_atom
@@ -26,6 +27,9 @@ from laspated_cvx._solvers.weight_search import BEND_PER_SIZE, Score
 LEAST_RATE = 1e-6
 _DIFFERENCE = 0.3
 _MOST_STEPS = 50
+_FEW_WEIGHTS, _FACTORED_PER_WEIGHT = 3, 10_000
+# A solve must be this tight to tell which rows are met.
+_TOL_FOR_ROWS = 1e-11
 # Linear solves cut their residual to a share between these. It grows with the cells times the
 # weights, since a search among many ends further from its minimum, and small solves cost little.
 _FINE, _ROUGH, _FORCING_PER_ENTRY = 0.001, 0.1, 3e-7
@@ -112,11 +116,15 @@ class Family:
     settings: Settings
 
     @cached_property
-    def is_smooth(self) -> bool:
-        """Whether the optimum moves smoothly for as long as the same unknowns are at limits."""
+    def is_implicit(self) -> bool:
+        """Whether the gradient comes from implicit differentiation, and not from differences."""
         problem = self.problem
         kinked = not all(term.atom.smooth for term in problem.summands)
-        return not (kinked or problem.foreign is not None or problem.has_rows)
+        # Rows need a factorisation. With few weights, differences cost little more, and they span
+        # the kinks at which rows are met.
+        weights = self.powers.shape[1]
+        worthwhile = weights > _FEW_WEIGHTS and problem.size <= _FACTORED_PER_WEIGHT * weights
+        return not kinked and problem.foreign is None and (worthwhile or not problem.has_rows)
 
     @cached_property
     def form(self) -> OperatorForm:
@@ -150,7 +158,7 @@ class Family:
     def at(self, logs: Floats) -> Step:
         """Build what all the folds share at some log weights, before threads or workers each do."""
         scales = np.exp(self.powers @ logs)
-        if not self.is_smooth:
+        if not self.is_implicit:
             return Step(logs, scales, None)
         form, own = self.form, scales[self._places[1]]
         _ = form.squares.slow_directions
@@ -164,7 +172,7 @@ class Family:
 
     def reusable(self, logs: Floats) -> OperatorForm | None:
         """Return what a solve of all the counts at some log weights need not build again."""
-        if not self.is_smooth:
+        if not self.is_implicit:
             return None
         return replace(self.form, terms=(), scales=np.exp(self.powers @ logs)[self._places[1]])
 
@@ -179,7 +187,9 @@ class Family:
         form = replace(shared, terms=tuple(own))
         entries = len(logs) * max(term.operator.size for term in form.terms)
         forcing = min(max(_FORCING_PER_ENTRY * entries, _FINE), _ROUGH)
-        if self.problem.rate_terms:
+        if self.problem.has_rows:
+            model = Quadratic.at(form, self.problem.lift(self._optimum(logs, fold, fold.point)))
+        elif self.problem.rate_terms:
             x, forcing = self._optimum(logs, fold, fold.point), _FINE
             model = Quadratic.at(form, self.problem.lift(x))
             # Under a heavy weight, the differences that it penalises are below a solve's tolerance.
@@ -195,9 +205,17 @@ class Family:
             loss, pull = loss + value, pull + term.operator.adjoint(slope)
             del slope  # it is as large as the cells
         sizes = fold.share * self._sizes(model, scales) @ self.powers
-        # A weight that has crushed its term depends on a part of v that is as small.
-        least = sizes.min() if forcing < 10 * _FINE else sizes.max()
-        v = model.solved(pull, forcing * np.sqrt(np.clip(least, 1e-8, 1)), fold.adjoint)
+        if self.problem.has_rows:
+            bends = [*zip((term.operator for term in form.terms), model.curvatures, strict=True)]
+            for term, scale in zip(form.squares.each, form.scales, strict=True):
+                bends.append((term.operator, scale * term.atom.curvature(term.offset)))
+            v = solved_on_face(self.problem, z, bends, pull)
+        else:
+            # A weight that has crushed its term depends on a part of v that is as small.
+            least = sizes.min() if forcing < 10 * _FINE else sizes.max()
+            v = model.solved(pull, forcing * np.sqrt(np.clip(least, 1e-8, 1)), fold.adjoint)
+            # The rest of the way to the optimum would change the loss by this much.
+            loss -= float(v @ model.gradient)
         slopes = np.zeros(len(scales))
         slopes[squares] = form.squares.hessians.pairings(z, v)
         for k, (gradient, _size) in self._at_zero.items():
@@ -206,8 +224,6 @@ class Family:
         for k, term in zip(rest, form.terms, strict=True):
             if self.powers[k].any():
                 slopes[k] = np.sum(term.atom.slope(term.image(z)) * term.operator.apply(v))
-        # The rest of the way to the optimum would change the loss by this much.
-        loss -= float(v @ model.gradient)
         return Scored(Score(loss, -slopes @ self.powers, sizes), z, v)
 
     def _sizes(self, model: Quadratic, scales: Floats) -> Floats:
@@ -244,7 +260,9 @@ class Family:
         own = Problem(problem.variables, terms, problem.constraints, foreign)
         start = None if start is None else start[: own.size]
         solver = BUILT_IN if foreign is None else "clarabel"
-        return solve(own, solver, self.settings, start).point[: own.size]
+        tight = self.is_implicit and problem.has_rows
+        settings = replace(self.settings, tol=_TOL_FOR_ROWS) if tight else self.settings
+        return solve(own, solver, settings, start).point[: own.size]
 
     def _by_differences(self, logs: Floats, fold: Fold) -> Scored:
         """Take central differences, wide enough to span kinks, at two solves for each weight."""

@@ -58,6 +58,19 @@ def capped(data, a, b):
     return lsp.Model(model.loss, [*model.constraints, model.variable.sum("type") <= 2])
 
 
+def coefficients(data, a, b):
+    x = xr.DataArray(np.random.default_rng(0).random((8, 3)), dims=("zone", "covariate"))
+    beta = lsp.Coefficients(data, x)
+    loss = lsp.poisson(beta, data) + 0.1 * a * lsp.sum_squares(beta)
+    return lsp.Model(loss + b * lsp.smooth_times(beta, data, factor=None), [beta.rate >= 0.2])
+
+
+def balanced(data, a, b):
+    model = effects(data, a, b)
+    *_, local = model.variables.values()
+    return lsp.Model(model.loss, [local.sum("time") == 0, local.sum("zone") <= 1])
+
+
 def kinked(data, a, b):
     rate = lsp.Intensity(data)
     steps = lsp.smooth_zones(rate, data, norm=1, factor=None)
@@ -99,12 +112,15 @@ def test_weights_are_saved(small, tmp_path):
         (limited_effects, 0.005),
         (rates, 0.01),
         (weighted_counts, 0.01),
-        pytest.param(capped, 0.05, marks=pytest.mark.slow),
+        pytest.param(capped, 0.01, marks=pytest.mark.slow),
+        pytest.param(coefficients, 0.01, marks=pytest.mark.slow),
+        pytest.param(balanced, 0.01, marks=pytest.mark.slow),
         pytest.param(kinked, 0.15, marks=pytest.mark.slow),
         pytest.param(in_cvxpy, 0.05, marks=pytest.mark.slow),
     ],
 )
-def test_the_gradient_agrees_with_differences_of_plain_solves(small, build, accuracy):
+def test_the_gradient_agrees_with_differences_of_plain_solves(small, build, accuracy, monkeypatch):
+    monkeypatch.setattr("laspated_cvx._solvers.held_out._FEW_WEIGHTS", 1)
     folds = list(make_folds(small, "thinning", 2, np.random.default_rng(0)))
 
     def loss(logs):
@@ -181,6 +197,16 @@ def test_thirty_weights_each_find_their_scale():
     loss += sum(Weight(f"w{k}") * lsp.sum_squares(cell.isel(type=k)) for k in range(30))
     errors = np.log([*lsp.Model(loss).tune().weights.values()]) - np.log(0.5 / spread**2)
     assert np.median(np.abs(errors)) < 0.4
+
+
+@pytest.mark.slow
+def test_both_gradients_find_the_same_fit_under_a_cap(small, monkeypatch):
+    model = capped(small, Weight("a"), Weight("b"))
+    by_differences = model.tune(folds=2)
+    monkeypatch.setattr("laspated_cvx._solvers.held_out._FEW_WEIGHTS", 1)
+    implicit = model.tune(folds=2)
+    assert implicit.converged and implicit.intensity.sum("type").max() <= 2 + 1e-9
+    assert implicit.weights == pytest.approx(by_differences.weights, rel=0.3)
 
 
 def test_weights_that_run_off_are_reported():
