@@ -28,24 +28,27 @@ from laspated_cvx._space import geometry_of
 _TRACE = 0.01
 # The most times of the day that an effect of zones tells apart, and one of types and zones.
 _MOST_HOURS, _MOST_HOURS_BY_TYPE = 48, 8
+# The penalty on peaks ties all of a zone's neighbours to one another.
+_MOST_NEIGHBOURS = 100
 
 Label = str | xr.DataArray | None
 
 
 def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
-    """State the log-linear model behind `fit`, with a `Weight` on the penalties of each effect.
+    """State a log-linear model of effects, with a `Weight` on most of its penalties.
 
     With λ in events per hour, and the area only if the zones have shapes::
 
         log λ = log area + type + zone + hour + weekend × hour + time
                 + type × (zone + hour + weekend × hour + time)
-                + zone × (hour + weekend × hour + time + patterns) + type × zone × hour
+                + zone × (hour + weekend × hour + time + patterns)
+                + type × zone × hour
 
     Effects that the counts have no labels for are left out, and so is zone × time beside zone ×
     hour with under one event for each of its entries. The level of a zone is drawn towards a
-    regression on ``data.covariates``. A pattern is a shape in time in which the zones differ. The
-    patterns come from all the counts, so held-out counts cannot judge them, and their weights
-    are fixed.
+    regression on ``data.covariates``. A pattern is a shape in time in which the zones differ.
+    Held-out counts cannot judge the patterns, which come from all the counts, so their weights are
+    fixed, as are those of the overall shape of a day or a week.
 
     Parameters
     ----------
@@ -60,7 +63,7 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
         ``"zone × hour: neighbours"``.
     """
     check_observed(data)
-    cycles, effects = cycles_of(data), _Effects(data, _areas(data))
+    cycles, effects = cycles_of(data), _Effects(data, relative_areas(data))
     _add_levels(effects)
     _add_profiles(effects, cycles)
     hour, weekend = _coarse(cycles.hour, _MOST_HOURS), cycles.weekend
@@ -72,16 +75,17 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
     _, zones, slots = arrays_of(data).arrivals.shape
     if hour is None or arrays_of(data).arrivals.sum() >= zones * slots:
         effects.add("zone", "time", size=1 / k, neighbours=1 / k, steps=50 * k, shapes=25 * k)
-    for number, shape in enumerate(patterns_of(data, seed), 1):
-        share = Variable(data, "zone", name=f"zone × pattern {number}")
-        effects.log_rate += share * xr.DataArray(shape, dims="time", name=f"pattern {number}")
-        effects.penalties.append(0.05 * sum_squares(share) + 0.12 * smooth_zones(share, data))
+    for number, (shape, variance) in enumerate(zip(*patterns_of(data, seed), strict=True), 1):
+        pattern = xr.DataArray(shape, dims="time", name=f"pattern {number}")
+        effects.add(
+            "zone", times=pattern, fixed=True, size=0.05 / variance, neighbours=0.12 / variance
+        )
     return effects.model()
 
 
 def product_model(data: Counts, sizes: xr.DataArray | None) -> Model:
     """State the effects of zone level × time profile alone. Given sizes take the levels' place."""
-    effects = _Effects(data, _areas(data) if sizes is None else sizes)
+    effects = _Effects(data, relative_areas(data) if sizes is None else sizes)
     if sizes is None:
         _add_levels(effects)
     _add_profiles(effects, cycles_of(data))
@@ -89,15 +93,18 @@ def product_model(data: Counts, sizes: xr.DataArray | None) -> Model:
 
 
 def _add_levels(effects: "_Effects") -> None:
-    effects.add("zone", size=0.0002, neighbours=0.01, towards=_traits(effects.data))
+    effects.add("zone", size=0.0002, neighbours=0.005, peaks=0.05, towards=_traits(effects.data))
     effects.add("type", "zone", size=0.3, neighbours=1)
 
 
 def _add_profiles(effects: "_Effects", cycles: Cycles) -> None:
     hour, weekend, k = cycles.hour, cycles.weekend, _per_hour(cycles.hour)
-    effects.add(hour, size=0.1, steps=10 * k, bends=20 * k**3)
-    effects.add(weekend, hour, size=1, steps=30 * k, bends=50 * k**3)
-    effects.add("time", size=3, steps=50 * k, bends=100 * k**3)
+    # The shape of a day or a week is well determined. Tuned, it follows luck, and a burst in one
+    # block of periods flattens it. In one zone, it is all that there is to tune.
+    week = weekend is not None and not cycles.others and effects.data.arrivals.sizes["zone"] > 1
+    effects.add(hour, fixed=True, size=0.1, steps=10 * k, bends=20 * k**3)
+    effects.add(weekend, hour, fixed=week, size=1, steps=30 * k, bends=50 * k**3)
+    effects.add("time", fixed=week, size=3, steps=50 * k, bends=100 * k**3)
     effects.add("type", hour, size=0.5, steps=30 * k, bends=100 * k**3)
     effects.add("type", weekend, hour, size=10, steps=200 * k)
     effects.add("type", "time", size=5, steps=300 * k)
@@ -119,17 +126,26 @@ class _Effects:
         self.penalties: list[Term] = [1e-4 * sum_squares(level)]
 
     def add(
-        self, *by: Label, towards: dict[str, xr.DataArray] | None = None, **weights: float
+        self,
+        *by: Label,
+        times: xr.DataArray | None = None,
+        towards: dict[str, xr.DataArray] | None = None,
+        fixed: bool = False,
+        **weights: float,
     ) -> None:
-        """Add an effect, with penalties that start from these weights, if it has several labels."""
+        """Add an effect, with penalties that start from these weights, if it has several labels.
+
+        It multiplies the shape ``times``. With ``towards``, the penalties are on what a regression
+        on those covariates leaves. Weights that are ``fixed`` are plain numbers.
+        """
         data, labels = self.data, [each for each in by if each is not None]
         sizes = [data.arrivals.sizes[each] for each in labels if isinstance(each, str)]
         if len(labels) < len(by) or 1 in sizes:
             return
         names = [each if isinstance(each, str) else str(each.name) for each in labels]
-        name, last = " × ".join(names), names[-1]
+        name, last = " × ".join(names if times is None else [*names, str(times.name)]), names[-1]
         effect: Expression = Variable(data, labels, name=name)
-        self.log_rate += effect
+        self.log_rate += effect if times is None else effect * times
         for trait, values in (towards or {}).items():
             slope = Variable(data, (), name=f"covariate {trait}")
             effect -= slope * values
@@ -140,16 +156,28 @@ class _Effects:
         terms = {"size": lambda: sum_squares(effect), "steps": lambda: smooth_times(effect, data)}
         if len(data.edges):
             terms["neighbours"] = lambda: smooth_zones(effect, data)
+            if np.bincount(data.edges.ravel()).max() <= _MOST_NEIGHBOURS:
+                terms["peaks"] = lambda: sum_squares(_peaks(effect, data))
         if last != "time" or _is_ring(data):
             terms["bends"] = lambda: smooth_times(step, data)
             if len(data.edges):
                 terms["shapes"] = lambda: smooth_zones(step, data)
         for kind in (each for each in weights if each in terms):
-            self.penalties.append(Weight(f"{name}: {kind}", weights[kind]) * terms[kind]())
+            weight = weights[kind] if fixed else Weight(f"{name}: {kind}", weights[kind])
+            self.penalties.append(weight * terms[kind]())
 
     def model(self) -> Model:
         """Return the likelihood with the penalties."""
         return Model(sum(self.penalties, poisson(exp(self.log_rate) * self.flat, self.data)))
+
+
+def _peaks(level: Expression, data: Counts) -> Expression:
+    """Return each zone's level, less the mean over itself and its neighbours."""
+    itself = np.arange(level.shape[0]).repeat(2).reshape(-1, 2)
+    centre, member = np.concatenate([itself, data.edges, data.edges[:, ::-1]]).T
+    groups = xr.DataArray(centre, dims="zone", name="centre")
+    own, around = (level.isel(zone=each).groupby(groups).mean() for each in (centre, member))
+    return own - around
 
 
 def check_observed(data: Counts) -> None:
@@ -159,7 +187,8 @@ def check_observed(data: Counts) -> None:
         raise InputError("These counts have no exposure: no cell was ever observed.")
 
 
-def _areas(data: Counts) -> xr.DataArray | float:
+def relative_areas(data: Counts) -> xr.DataArray | float:
+    """Return the zones' areas over their mean, or 1 if they have no shapes."""
     if data.zones is None or not geometry_of(data.zones).has_shapes:
         return 1.0
     area = data.zones.area

@@ -17,8 +17,8 @@ _FULL_SAY = 100
 _TINY = 1e-200
 
 
-def patterns_of(data: Counts, seed: Seed) -> Floats:
-    """Return shapes v over (pattern, time), scaled so that a zone's u in exp(u v) is near ±1.
+def patterns_of(data: Counts, seed: Seed) -> tuple[Floats, Floats]:
+    """Return shapes v over (pattern, time), near ±1, and the variances of zones' u in exp(u v).
 
     They are the leading singular vectors of the events in excess of zone level × time profile. Two
     halves of the counts differ by noise alone, duplicate calls included, and so tell which
@@ -27,7 +27,7 @@ def patterns_of(data: Counts, seed: Seed) -> Floats:
     events = arrays_of(data).arrivals.sum(axis=0, dtype=float)
     hours, slots = data.exposure.values.sum(axis=0), events.shape[1]
     if min(events.shape) < _SHORTEST_SIDE or not events.any():
-        return np.zeros((0, slots))
+        return np.zeros((0, slots)), np.zeros(0)
     level, profile = events.sum(axis=1), events.sum(axis=0) + 1
     root = np.sqrt((np.roll(profile, 1) + profile + np.roll(profile, -1)) / (3 * profile.sum()))
     halves = np.zeros((2, *events.shape))
@@ -47,7 +47,7 @@ def patterns_of(data: Counts, seed: Seed) -> Floats:
 
     excess = np.sum((signal @ shapes.T) ** 2 - (noise @ shapes.T) ** 2, axis=0)
     variance = excess * (1 - by_chance[0] / squares) / np.sum(level**2 / (level + _FULL_SAY))
-    return (shapes / root)[variance > 0] * np.sqrt(variance[variance > 0])[:, None]
+    return (shapes / root)[variance > 0], variance[variance > 0]
 
 
 def _excess(events: Floats, hours: Floats) -> Floats:

@@ -34,6 +34,8 @@ def test_the_objective_is_the_documented_one():
         own = step(u[name]) if kind in ("bends", "shapes") else u[name]
         if kind in ("neighbours", "shapes"):
             own = np.diff(own, axis=name.split(" × ").index("zone"))
+        if kind == "peaks":
+            own = own - [own[:2].mean(), own.mean(), own[1:].mean()]
         value += weight * np.sum((step(own) if kind in ("steps", "bends") else own) ** 2)
     assert model.objective(u) == pytest.approx(value, rel=1e-12)
     assert model.solve().certificate.upper == pytest.approx(model.to_cvxpy().solve(), rel=1e-6)
