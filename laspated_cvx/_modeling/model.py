@@ -4,22 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
-import xarray as xr
 
-from laspated_cvx._base.arrays import Bools, Floats, Seed
+from laspated_cvx._base.arrays import Floats, Seed
 from laspated_cvx._base.errors import (
     ConvergenceWarning,
-    InfeasibleError,
     InputError,
     SolverError,
     listed,
     warn,
 )
-from laspated_cvx._base.labels import entry_name, filled, numbers, shape_of
+from laspated_cvx._base.labels import entry_name, filled
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._base.options import named, option
 from laspated_cvx._base.summary import Summarised
@@ -27,9 +24,8 @@ from laspated_cvx._convex.affine import Block
 from laspated_cvx._convex.problem import Foreign, Problem
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.folds import Split
-from laspated_cvx._inference.laplace import Laplace
 from laspated_cvx._modeling.exponential import Exponential, exponential
-from laspated_cvx._modeling.expression import Constant, Constraint, Expression, Unknown, together
+from laspated_cvx._modeling.expression import Constraint, Expression, Unknown, together
 from laspated_cvx._modeling.frames import Frame
 from laspated_cvx._modeling.options import (
     Bound,
@@ -40,9 +36,11 @@ from laspated_cvx._modeling.options import (
     checked_workers,
 )
 from laspated_cvx._modeling.oracle import Oracle
+from laspated_cvx._modeling.points import Point, check_feasible, point_of, start_point
+from laspated_cvx._modeling.solution import ModelSolution
 from laspated_cvx._modeling.term import Term, cvxpy_text, is_cvxpy, number
 from laspated_cvx._modeling.variables import Coefficients
-from laspated_cvx._results import Certificate, Findings, Fit, findings_of, new_fit, outcome_of
+from laspated_cvx._results import Certificate, Findings, Fit, new_fit, outcome_of
 from laspated_cvx._solvers.outcome import BUILT_IN, Outcome, Settings
 
 if TYPE_CHECKING:
@@ -51,7 +49,7 @@ if TYPE_CHECKING:
 
 AnyConstraint: TypeAlias = "Constraint | cp.Constraint"
 Constraints: TypeAlias = "AnyConstraint | Iterable[AnyConstraint] | Mapping[str, AnyConstraint]"
-Point: TypeAlias = Fit | Constant | Mapping[Unknown, Constant] | Mapping[str, Constant]
+
 
 # The least that a solve takes, for the rates alone.
 _BYTES_PER_CELL = 8
@@ -202,7 +200,7 @@ class Model(Summarised):
             tol, abs_tol, max_iter, variant, bound, stop, sigma, step, False, workers
         )
         model = self if weights is None else self._with_weights(weights)
-        fit = model._solve(solver, settings, self._start(start), start)
+        fit = model._solve(solver, settings, start_point(self, start), start)
         model._warn(fit, settings)
         return fit
 
@@ -255,7 +253,7 @@ class Model(Summarised):
         """Return the loss at values as `certify` takes them, feasible or not."""
         from laspated_cvx._solvers.solve import objective
 
-        return objective(self._problem, self._point(values))
+        return objective(self._problem, point_of(self, values))
 
     def certify(
         self, values: Point, *, bound: Bound = "tight", refine: bool = True, repair: bool = False
@@ -285,7 +283,7 @@ class Model(Summarised):
 
         settings = Settings(bound=bound, workers=checked_workers(None, None, False))
         check_settings(settings, "auto")
-        point = self._point(values)
+        point = point_of(self, values)
         if repair and self._problem.foreign is not None:
             raise InputError("repair=True cannot move values into a model's CVXPY constraints.")
         if repair:
@@ -295,7 +293,7 @@ class Model(Summarised):
             repaired, rates = solve.repair(self._problem, settings, point), self._rates
             if np.allclose(rates(repaired), rates(point), 1e-9, 1e-11 * rates(point).max()):
                 point = repaired
-        self._check_feasible(point)
+        check_feasible(self, point)
         outcome = solve.certify(self._problem, settings, point, refine)
         return _certificate(outcome, bound, self._lack_of_optimum())
 
@@ -424,7 +422,7 @@ class Model(Summarised):
             formula=self._summary()[1],
         )
         proof = _certificate(outcome, settings.bound, self._lack_of_optimum())
-        solution = _Solution(self, self._problem, outcome, converged)
+        solution = ModelSolution(self, self._problem, outcome, converged)
         return new_fit(
             self, findings, solution, certificate=proof, converged=converged, solver=solver
         )
@@ -447,14 +445,6 @@ class Model(Summarised):
                 )
         return ""
 
-    def _start(self, start: Point | None) -> Floats | None:
-        try:
-            return None if start is None else self._point(start, False)
-        except InputError as error:
-            first, *rest = self._unknowns.values()
-            wanted = "{variable: values}" if rest else f"values over {dict(first._labels.sizes)}"
-            raise InputError(f"start must be a Fit, or {wanted}. {error}") from None
-
     def _warn(self, fit: Fit, settings: Settings, when: str = "") -> None:
         proof = fit.certificate
         if not fit.converged:
@@ -468,66 +458,6 @@ class Model(Summarised):
             )
         elif self._review is not None:
             self._review(fit)
-
-    def _point(self, values: Point, exactly: bool = True) -> Floats:
-        """Return the flat point that some values stand for."""
-        sole = self._sole
-        if isinstance(values, Fit) and sole is None:
-            values = dict(findings_of(values).variables)
-        elif isinstance(values, Fit):
-            own = isinstance(sole, Coefficients) and values.coefficients is not None
-            same_cells = layout_of(values.data) is layout_of(self.data)
-            found = (
-                values.coefficients if own else findings_of(values).rates if same_cells else None
-            )
-            values = values.intensity if found is None else found
-        plain = numbers(values, "The values") if isinstance(values, list | tuple) else values
-        if isinstance(plain, np.ndarray) and plain.ndim == 1:
-            return self._flat(plain)
-        if not isinstance(values, Mapping):
-            if len(self._named) > 1:
-                raise InputError(
-                    "This model has several variables, so give {variable: values} for each of "
-                    f"{listed(self._named, 12)}, or one flat array."
-                )
-            return self.variable._point(values, exactly)
-        given = {}
-        for key, own_values in values.items():
-            each = self._named.get(key) if isinstance(key, str) else key
-            if not isinstance(each, Unknown) or each._block not in self._unknowns:
-                raise InputError(
-                    f"{getattr(key, '_text', key)} is not a variable of this model, whose own are "
-                    f"{listed(self._named, 12)}."
-                )
-            given[each._block] = each._point(own_values, exactly)
-        if missing := [name for name, each in self._named.items() if each._block not in given]:
-            raise InputError(f"There are no values for {listed(missing, 12)}.")
-        return np.concatenate([given[block] for block in self._unknowns])
-
-    def _flat(self, x: object) -> Floats:
-        """Return a checked copy of a flat point."""
-        point, size = numbers(x, "The point"), self._problem.size
-        if (shape := shape_of(x)) != (size,):
-            parts = " and ".join(f"{each._block.size:,} of {k}" for k, each in self._named.items())
-            raise InputError(
-                f"A flat point must have the shape ({size},), not {shape}: {parts}, in C order."
-            )
-        return point if point.size == size else np.full(size, point[0])
-
-    def _check_feasible(self, point: Floats) -> None:
-        from laspated_cvx._solvers.diagnosis import breaches
-        from laspated_cvx._solvers.methods.cvxpy_parts import foreign_value
-
-        labels = [each._side._labels for each in self._labelled]
-        for k, name, count, worst, excess in breaches(self._written, point):
-            cells = labels[k] if k < len(labels) else self.data.arrivals
-            where = f", at worst by {excess:.3g} at {entry_name(cells, worst)}".removesuffix(" at ")
-            raise InfeasibleError(
-                f"These values are infeasible: they break {name!r} in {count:,} of {cells.size:,} "
-                f"entries{where}. repair=True certifies the nearest feasible point."
-            )
-        if broken := foreign_value(self._written, point)[1]:
-            raise InfeasibleError(f"These values are infeasible: they break {broken}.")
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         texts = [
@@ -544,53 +474,6 @@ class Model(Summarised):
             for name, each in self._named.items()
         ]
         return "Model", rows | {"over": "\n".join(over)}
-
-
-@dataclass(frozen=True, eq=False)
-class _Solution:
-    """A model's answers about one of its fits, worked out when they are asked for."""
-
-    model: Model
-    problem: Problem
-    outcome: Outcome
-    converged: bool
-
-    def duals(self) -> dict[str, xr.DataArray]:
-        from laspated_cvx._solvers.duals import duals
-
-        # Constraints that were written in CVXPY come last, and have no labels.
-        prices = duals(self.problem, self.outcome, self.converged)
-        found = zip(self.model._labelled, prices, strict=False)
-        return {each.name: filled(each._side._labels, values, "dual") for each, values in found}
-
-    def identified(self) -> Bools:
-        from laspated_cvx._solvers.diagnosis import informed
-
-        problem, rate = self.problem, self.model._rate
-        image = (rate._log if isinstance(rate, Exponential) else rate)._map
-        reach = abs(problem.operator(image, problem.size).sparse())
-        return (reach @ ~informed(problem) == 0).reshape(image.shape)
-
-    @property
-    def has_laplace(self) -> bool:
-        return isinstance(self.model._rate, Exponential) and self.problem.is_smooth
-
-    def laplace(self) -> Laplace:
-        from laspated_cvx._solvers.compiled import compiled
-        from laspated_cvx._solvers.laplace import draws
-
-        problem, model = self.problem, self.model
-        assert isinstance(model._rate, Exponential)
-        found = draws(problem, self.outcome.point, checked_workers(None, None, False))
-        design = compiled(problem.operator(model._rate._log._map, problem.size))
-        by_name = {
-            name: found[:, problem.span(each._block)].reshape(-1, *each.shape)
-            for name, each in model._named.items()
-        }
-        return Laplace(by_name, lambda: (design.apply(row.astype(float)) for row in found))
-
-    def by_variable(self) -> dict[Block, Floats]:
-        return self.problem.split(self.outcome.point)
 
 
 def _by_name(unknowns: Iterable[Unknown]) -> dict[str, Unknown]:

@@ -13,6 +13,7 @@ from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InfeasibleError, InputError
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._modeling.options import check_settings
+from laspated_cvx._modeling.points import flat_point
 from laspated_cvx._results import Certificate, Fit
 from laspated_cvx._solvers.outcome import BUILT_IN, Settings
 
@@ -76,7 +77,7 @@ class Oracle(Summarised):
 
     def value(self, x: ArrayLike) -> float:
         """Return the loss at x, feasible or not. It is ∞ if a cell with events has no rate."""
-        return self._functions.value(self._model._flat(x))
+        return self._functions.value(flat_point(self._model, x))
 
     def gradient(self, x: ArrayLike) -> Floats:
         """Return the gradient of the loss; with `sum_abs`, a subgradient, with sign(0) = 0.
@@ -84,14 +85,14 @@ class Oracle(Summarised):
         A cell with events whose rate is not positive has no slope. It is given −E, that at half
         its own rate M / E, so that a step from such a point leads back.
         """
-        return self._functions.gradient(self._model._flat(x))
+        return self._functions.gradient(flat_point(self._model, x))
 
     def project(self, x: ArrayLike) -> Floats:
         """Return the point nearest to x, in Euclidean distance, that meets every constraint.
 
         Without a floor, its rates may be zero where there were events, and its `value` ∞.
         """
-        return self._functions.project(self._model._flat(x))
+        return self._functions.project(flat_point(self._model, x))
 
     def offer(self, x: ArrayLike) -> Certificate:
         """Add a point, and return what all the points offered so far prove.
@@ -100,7 +101,7 @@ class Oracle(Summarised):
         that misses the constraints by under 10⁻⁸ of its largest entry is projected first. One that
         is further off can only raise ``lower``.
         """
-        point = self._model._flat(x)
+        point = flat_point(self._model, x)
         settled = self._functions.settled(point)
         self._infeasible += settled is None
         # Bounds are found within the level set of a feasible point, so they wait for one.

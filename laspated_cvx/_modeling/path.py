@@ -13,6 +13,7 @@ from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._modeling.model import Model, Point
 from laspated_cvx._modeling.options import MethodOptions, Solver, checked_workers
+from laspated_cvx._modeling.points import start_point
 from laspated_cvx._modeling.variables import Intensity
 from laspated_cvx._results import Fit, findings_of, outcome_of
 from laspated_cvx._solvers.extrapolation import MOST_POINTS, extrapolated, shares_of_latest
@@ -96,7 +97,7 @@ def follow(
 
     if (first := next(models, None)) is None:
         return
-    latest, done = [first._solve(solver, settings, first._start(start), start)], 1
+    latest, done = [first._solve(solver, settings, start_point(first, start), start)], 1
     yield latest[0]
     for run, forms in _runs(models, solver, settings):
         starts = _starts(run[0], latest)
