@@ -433,7 +433,7 @@ class Fit(Summarised):
     def _estimate(self) -> Estimate:
         found, solution = self._findings, self._solution
         beta, x = found.coefficients, found.covariates
-        return Estimate(
+        own = Estimate(
             data=self.data,
             rates=found.rates,
             # Not a method: a cycle would keep a dropped fit's arrays until the collector ran.
@@ -443,6 +443,9 @@ class Fit(Summarised):
             effects={name: found.variables[name] for name in found.effects},
             find_laplace=solution.laplace if solution and solution.has_laplace else None,
         )
+        if self.baseline is None:
+            return own
+        return own.with_baseline(self.baseline._estimate, self.choices["prior_weight"])
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         proof, estimate = self.certificate, self._estimate
