@@ -10,6 +10,7 @@ import xarray as xr
 from random_models import solve
 
 import laspated_cvx as lsp
+from laspated_cvx._solvers.bounds import fenchel
 from laspated_cvx._solvers.bounds.tight import Structure
 from laspated_cvx._solvers.graph import jobs
 
@@ -359,3 +360,17 @@ def test_random_models_with_absolute_values_agree_with_plain_cvxpy(first):
     converged, checked = np.sum(found, axis=0)
     assert converged >= 14
     assert checked >= 10
+
+
+def test_many_weak_ridges_are_leant_on_and_not_factorised(monkeypatch):
+    rng = np.random.default_rng(0)
+    edges = [(k, k + 1) for k in range(19)]
+    data = lsp.Counts.from_arrays(rng.poisson(3, (20, 6)), 5, 1.0, edges=edges)
+    effect = lsp.Variable(data, ("zone", "time"))
+    loss = lsp.poisson(lsp.exp(effect), data) + 100 * lsp.smooth_zones(effect, data)
+    model = lsp.Model(loss + 1e-5 * lsp.sum_squares(effect))
+    monkeypatch.setattr(fenchel, "_MOST_WEAK", 100)
+    monkeypatch.delattr(fenchel, "NormalEquations")
+    fit, optimum = model.solve(), model.to_cvxpy().solve("CLARABEL")
+    assert fit.converged
+    assert unclamped(fit) - 1e-5 <= optimum <= fit.certificate.upper + 1e-5

@@ -23,6 +23,8 @@ _MOVES_BEFORE_LANDING = 4
 _LARGEST_CORRECTION = 1e-6
 # A ridge under this share of an unknown's curvature magnifies rounding too much to lean on.
 _WEAK_RIDGE = 1e-6
+# But for more such unknowns than this, further steps of the method cost less than a factorisation.
+_MOST_WEAK = 10_000
 
 
 def pieces(atom: Atom, *arrays: Floats) -> Iterator[tuple[Atom, list[Floats]]]:
@@ -135,7 +137,8 @@ def fenchel_bound(
             free = ~held & (ridge == 0)
         bound, falling = _bound(terms, at, own, ridge, free)
         best = max(best, bound)
-        more = falling if falling.any() else ~held & (ridge < _WEAK_RIDGE * curvature)
+        weak = ~held & (ridge < _WEAK_RIDGE * curvature)
+        more = falling if falling.any() or np.sum(weak & ~free) > _MOST_WEAK else weak
         if best >= enough or not (more & ~free).any():
             break
         free = free | more
