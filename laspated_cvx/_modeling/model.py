@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
@@ -243,11 +244,15 @@ class Model(Summarised):
             run to zero, and ``"removed"`` those that run to infinity, which removes what their
             terms penalise.
         """
-        from laspated_cvx._modeling.tuning import tuned_fit
+        from laspated_cvx._modeling.tuning import tuned
 
         workers = checked_workers(threads, client, progress)
         check_settings(settings := Settings(tol, max_iter=max_iter, workers=workers), solver)
-        return tuned_fit(self, solver, settings, split, folds, seed)[0]
+        found = tuned(self, split, folds, seed, workers)
+        model = self._with_weights(found.weights)
+        fit = model._solve(solver, settings, found.start, reusable=found.reusable)
+        model._warn(fit, settings)
+        return replace(fit, choices=found.choices)
 
     def objective(self, values: Point) -> float:
         """Return the loss at values as `certify` takes them, feasible or not."""

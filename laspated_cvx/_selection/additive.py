@@ -1,11 +1,9 @@
 """The additive model: a log rate that is a sum of penalised effects."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import xarray as xr
 
-from laspated_cvx._base.arrays import Floats, Seed
+from laspated_cvx._base.arrays import Seed
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.counts import check_counts
@@ -22,11 +20,8 @@ from laspated_cvx._modeling import (
     sum_squares,
 )
 from laspated_cvx._modeling.penalties import time_edges
-from laspated_cvx._results import Fit
 from laspated_cvx._selection.cycles import Cycles, cycles_of
-from laspated_cvx._selection.patterns import patterns_of
-from laspated_cvx._solvers.outcome import Settings
-from laspated_cvx._solvers.workers import Workers
+from laspated_cvx._selection.shapes import patterns_of
 from laspated_cvx._space import geometry_of
 
 # A type without events starts from this many, so that it has a log rate.
@@ -40,7 +35,7 @@ Label = str | xr.DataArray | None
 
 
 def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
-    """State the log-linear model behind `fit`, with a `Weight` on most of its penalties.
+    """State a log-linear model of effects, with a `Weight` on most of its penalties.
 
     With λ in events per hour, and the area only if the zones have shapes::
 
@@ -95,15 +90,6 @@ def product_model(data: Counts, sizes: xr.DataArray | None) -> Model:
         _add_levels(effects)
     _add_profiles(effects, cycles_of(data))
     return effects.model()
-
-
-def tuned(model: Model, seed: Seed, workers: Workers) -> tuple[Fit, Iterator[Floats] | None]:
-    """Return the tuned fit and its folds' rates; or with no weights or no events, a plain fit."""
-    from laspated_cvx._modeling.tuning import tuned_fit
-
-    if model.weights and arrays_of(model.data).arrivals.any():
-        return tuned_fit(model, "auto", Settings(workers=workers), "auto", None, seed)
-    return model.solve(threads=workers.threads, progress=workers.progress), None
 
 
 def _add_levels(effects: "_Effects") -> None:
