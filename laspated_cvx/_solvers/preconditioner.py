@@ -12,12 +12,12 @@ from itertools import combinations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._convex.operators import Gather, Operator, Sum, outer_sum
 from laspated_cvx._solvers.compile import kernel, kernel_input
 from laspated_cvx._solvers.hessian import Hessian, Hessians
+from laspated_cvx._solvers.sparse.components import label_pairs
 from laspated_cvx._solvers.stencil import COLUMN, LENGTH, ROW, Stencil
 
 # A direction with more than this share of the curvature that the diagonal gives it needs no help.
@@ -68,7 +68,8 @@ class SlowDirections:
             add(False, *each)
         for pair in combinations(effects, 2):
             add(True, *_trades(*pair))
-        share, along = min(1.0, (_FEW_FAMILIES / len(bends)) ** 0.5), sparse.vstack(bends, "csr")
+        share = min(1.0, (_FEW_FAMILIES / len(bends)) ** 0.5)
+        along = sparse.vstack(bends, "csr")
         return cls(Stencil.joined(rows), along, design, np.array(trades, bool), share)
 
     def preconditioner(
@@ -156,12 +157,6 @@ def _span(matrix: Stencil) -> slice:
     )
 
 
-def _components(size: int, first: Ints, second: Ints) -> Ints:
-    """Number the connected parts of a graph, in order of their first nodes."""
-    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), (size, size))
-    return connected_components(graph, directed=False)[1]
-
-
 def _ties(penalties: Sequence[Stencil]) -> Iterator[_Directions]:
     """Yield the sets of unknowns that each term ties together, and then those that all do."""
     links: list[Ints] = []
@@ -171,13 +166,13 @@ def _ties(penalties: Sequence[Stencil]) -> Iterator[_Directions]:
             lengths, span = runs[:, LENGTH], _span(each)
             steps = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
             ends = [np.repeat(runs[:, k] - span.start, lengths) + steps for k in (ROW, COLUMN)]
-            tied, numbers = _tied(_components(span.stop - span.start, *ends))
+            tied, numbers = _tied(label_pairs(span.stop - span.start, np.column_stack(ends)))
             tied += span.start
             yield tied, numbers, np.ones(len(tied))
             links.append(np.stack([tied, tied[np.unique(numbers, return_index=True)[1]][numbers]]))
     if len(links) > 1:
-        first, second = np.hstack(links)
-        tied, numbers = _tied(_components(first.max() + 1, first, second))
+        pairs = np.hstack(links).T
+        tied, numbers = _tied(label_pairs(pairs.max() + 1, pairs))
         yield tied, numbers, np.ones(len(tied))
 
 
@@ -200,7 +195,7 @@ def _trades(first: Gather, second: Gather) -> _Directions:
             labels: Ints = np.zeros(len(left) + len(right), np.intp)
         else:
             ends = np.searchsorted(left, ours), len(left) + np.searchsorted(right, theirs)
-            labels = _components(len(left) + len(right), *ends)
+            labels = label_pairs(len(left) + len(right), np.column_stack(ends))
         by_axis.append((left, count * labels[: len(left)], right, count * labels[len(left) :]))
         count *= int(labels.max()) + 1
     left, of_left, right, of_right = (
