@@ -61,10 +61,9 @@ class Task:
         """The judge of all iterates. It begins at a feasible point."""
         if self.operators is None or self.settings.bound != "tight":
             return self.sparse_tracker
-        low, high = self.operators.own.low, self.operators.own.high
-        if np.any((low > high) | (low == np.inf)):
+        if (own := self.operators.own).has_empty_limits:
             raise explain_infeasible(self.problem)
-        point = np.clip(self._wanted(self.operators), low, high)
+        point = np.clip(self._wanted(self.operators), own.low, own.high)
         return OperatorTracker(self.problem, self.settings, self.report, self.operators, point)
 
     @cached_property

@@ -26,6 +26,14 @@ class Poisson(Atom):
     low: Floats = field(default_factory=lambda: np.zeros(()))
     high: Floats = field(default_factory=lambda: np.array(np.inf))
 
+    @property
+    def has_empty_limits(self) -> bool:
+        """Whether the limits leave some entry no value at which the term is finite."""
+        if np.any((self.low > self.high) | (self.low == np.inf)):
+            return True
+        # The limits are often single numbers, which spares a pass over the counts.
+        return bool(np.any(self.high <= 0) and np.any((self.high <= 0) & (self.count > 0)))
+
     def value(self, u: Floats) -> Floats:
         values, count = np.asarray(self.cost * u), np.broadcast_to(self.count, u.shape)
         seen = np.nonzero(count > 0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats
+from laspated_cvx._convex.atoms import Poisson
 from laspated_cvx._solvers.graph import solve as kernels
 from laspated_cvx._solvers.graph.form import GraphForm
 from laspated_cvx._solvers.methods import Method
@@ -41,10 +42,7 @@ def kernel_form(task: Task) -> GraphForm | None:
     if settings.variant != "scaled" or settings.bound != "tight" or not Sweeps().accepts(task):
         return None
     form = task.graph
-    if form is not None and (
-        np.any((form.low > form.high) | (form.low == np.inf))
-        or (form.high.min() <= 0 and np.any((form.high <= 0) & (form.count > 0)))
-    ):
+    if form is not None and Poisson(form.cost, form.count, form.low, form.high).has_empty_limits:
         raise explain_infeasible(task.problem)
     return form
 

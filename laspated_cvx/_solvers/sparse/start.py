@@ -22,7 +22,7 @@ _USUAL_SHARE = 0.05
 def first_point(feasible: FeasibleSet) -> Floats | None:
     """Return a feasible point near the likely sizes, or None if none is found."""
     flat, parts, n = feasible.flat, feasible.parts, feasible.flat.size
-    if _box_is_empty(feasible):
+    if flat.poisson.has_empty_limits:
         return None
     has_data = parts.sum(flat.cost != 0)[parts.of_variable] > 0
     guess = np.where(has_data, feasible.sizes[:n], 0.0)
@@ -72,7 +72,7 @@ def explain_infeasible(
         if (known := decide(limited)) is not None:
             return known
         feasible = FeasibleSet(flat := flatten(limited).form, Workers())
-        return not _box_is_empty(feasible) and (
+        return not flat.poisson.has_empty_limits and (
             not len(flat.shift) or _largest_share(feasible)[0] > 0
         )
 
@@ -90,12 +90,6 @@ def explain_infeasible(
         f"The model is infeasible: {names} cannot hold{' together' if len(needed) > 1 else ''}, "
         "given that rates are never negative, and are positive where there were events."
     )
-
-
-def _box_is_empty(feasible: FeasibleSet) -> bool:
-    flat = feasible.flat
-    empty = (flat.low > flat.high) | (flat.low == np.inf)
-    return bool(np.any(empty | ((flat.count > 0) & (flat.high <= 0))))
 
 
 def _largest_share(feasible: FeasibleSet) -> tuple[float, Floats]:

@@ -91,7 +91,7 @@ class SplitForm:
     def has_empty_limits(self) -> bool:
         """Whether some unknown or row has no value left, all by itself."""
         return any(
-            np.any((a.low > a.high) | (a.low == np.inf) | ((a.count > 0) & (a.high <= 0)))
+            a.has_empty_limits
             for a in (*(atom for atom, _ in self.blocks), *(row.atom for row in self.rows))
             if isinstance(a, Poisson)
         )
