@@ -4,9 +4,7 @@ import numpy as np
 import xarray as xr
 
 from laspated_cvx._base.arrays import Seed
-from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts, arrays_of
-from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._modeling import (
     Expression,
     Model,
@@ -21,6 +19,7 @@ from laspated_cvx._modeling import (
 )
 from laspated_cvx._modeling.penalties import time_edges
 from laspated_cvx._selection.cycles import Cycles, cycles_of
+from laspated_cvx._selection.ratio import check_observed
 from laspated_cvx._selection.shapes import patterns_of
 from laspated_cvx._space import geometry_of
 
@@ -80,15 +79,6 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
         effects.add(
             "zone", times=pattern, fixed=True, size=0.05 / variance, neighbours=0.12 / variance
         )
-    return effects.model()
-
-
-def product_model(data: Counts, sizes: xr.DataArray | None) -> Model:
-    """State the effects of zone level × time profile alone. Given sizes take the levels' place."""
-    effects = _Effects(data, relative_areas(data) if sizes is None else sizes)
-    if sizes is None:
-        _add_levels(effects)
-    _add_profiles(effects, cycles_of(data))
     return effects.model()
 
 
@@ -178,13 +168,6 @@ def _peaks(level: Expression, data: Counts) -> Expression:
     groups = xr.DataArray(centre, dims="zone", name="centre")
     own, around = (level.isel(zone=each).groupby(groups).mean() for each in (centre, member))
     return own - around
-
-
-def check_observed(data: Counts) -> None:
-    """Refuse anything but counts with some exposure."""
-    check_counts(data)
-    if not arrays_of(data).exposure.any():
-        raise InputError("These counts have no exposure: no cell was ever observed.")
 
 
 def relative_areas(data: Counts) -> xr.DataArray | float:
