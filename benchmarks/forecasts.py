@@ -176,7 +176,7 @@ def measure(name):
         "beats the product": scores[OURS] < scores[PRODUCT],
     }
     if name == "Gainesville":
-        targets |= {"at most 0.1275": scores[OURS] <= 0.1275, "under 30 s": seconds < 30}
+        targets |= {"at most 0.1268": scores[OURS] <= 0.1268, "under 30 s": seconds < 30}
     return scores, [f"{name}: {target}" for target, met in targets.items() if not met]
 
 

@@ -36,6 +36,7 @@ ROWS = {
     "hex7, 20 weights as a path": ("hex7", lambda data: solvers.cold_and_warm(data)[1]),
     "1.6M cells": (40, ours),
     "16M cells": (126, ours),
+    "lsp.fit on Gainesville": ("gainesville", solvers.automatic_fit),
 }
 
 
@@ -98,6 +99,8 @@ def starts(checkouts):
             "the same in a second process",
             [timed(solvers.TINY_SOLVE, (old, new)) for _ in range(7)],
         )
+    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
+        yield "import and the README's lsp.fit, compiling", [timed(solvers.FIRST_FIT, (old, new))]
 
 
 def show(row, times, peaks=None):

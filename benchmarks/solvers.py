@@ -1,7 +1,8 @@
 """The solvers against their peers, on the same data, in one run, to a relative gap of 1e-8.
 
 Each measurement runs in a process of its own, so that its peak memory is its own. Name some
-sections (grid, covariates, coefficients, log, more, hex8, hex7, scale, start) to run only those.
+sections (grid, covariates, coefficients, log, more, hex8, hex7, scale, automatic,
+start) to run only those.
 """
 
 import compileall
@@ -62,8 +63,22 @@ TINY_SOLVE = (
     "lsp.regularized_model(data, zone_weight=1).solve(progress=False)"
 )
 
+FIRST_FIT = (
+    "import laspated_cvx as lsp; city = lsp.datasets.city(weeks=26); "
+    "zones = lsp.Zones.hexagons(city.border, resolution=8); "
+    "lsp.fit(lsp.count(city.events, zones, lsp.Calendar.weekly('1h')), progress=False)"
+)
+
 
 def counts(name):
+    if name == "gainesville":
+        import forecasts
+
+        return forecasts.gainesville()[0]
+    if isinstance(name, tuple):  # the simulated town, on a grid of this many squares
+        city = lsp.datasets.city(weeks=52)
+        zones = lsp.Zones.grid(city.border, *name)
+        return lsp.count(city.events, zones, lsp.Calendar.weekly("1h"))
     if isinstance(name, str):
         return lsp.read_laspated(RIO / "counts" / name)
     # A square city with a busy centre, as sparse as Rio's finest zoning.
@@ -124,6 +139,10 @@ def ours(data, build=regularized, **options):
 
 def on_threads(data):
     return [ours(data, threads=2), ours(data, threads=1)]
+
+
+def automatic_fit(data):
+    return lambda: lsp.fit(data, progress=False).certificate.relative_gap
 
 
 def in_turns(data, builds):
@@ -224,6 +243,8 @@ def measure(instance, prepare, options):
         log_linear(lsp.Counts.from_arrays(np.ones((3, 4, 336)), 1, 1, edges=[(0, 1)])).solve()
     if getattr(options.get("build"), "func", None) is extended:
         ours(counts("grid"), options["build"])()
+    if prepare is automatic_fit:
+        automatic_fit(counts((3, 3)))()
     instances = instance if isinstance(instance, list) else [instance]
     datasets = [counts(each) for each in instances]
     works = [prepare(data, **options) for data in datasets]
@@ -359,6 +380,13 @@ def scale():
     yield "16 million cells: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 120
 
 
+def automatic():
+    small, large = run(["lsp.fit, simulated"] * 2, [(20, 20), (65, 65)], automatic_fit)
+    growth = large.seconds / small.seconds / (large.cells / small.cells)
+    yield "lsp.fit: time for ten times the cells", 10 * growth, "≤", 12
+    yield "lsp.fit: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 200
+
+
 def python(code, **environment):
     """Return the seconds that some code takes in a new process."""
     timed = f"import time; began = time.perf_counter(); {code}; print(time.perf_counter() - began)"
@@ -397,7 +425,7 @@ def main(names):
     if not RIO.is_dir():
         print("The Rio counts are absent (set LASPATED_DATA), so their sections are skipped.")
         sections = {}
-    sections |= {"scale": scale, "start": start}
+    sections |= {"scale": scale, "automatic": automatic, "start": start}
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print(
         "| Instance | Method | Time, ms | Peak memory, MB | Relative gap |\n|---|---|--:|--:|--:|"

@@ -1,6 +1,6 @@
 """Measure the coverage of 90% intervals and the size and power of the tests, by simulation.
 
-Usage: python benchmarks/uncertainty.py [rates] [coefficients] [tests] [real] [--repeats K]
+Usage: python benchmarks/uncertainty.py [rates] [model] [coefficients] [tests] [real] [--repeats K]
 Intervals take K seeded data sets per row (default 40), and tests take 10 K. The part "real" reads
 Gainesville's calls from $LASPATED_DATA (default ../shared/data).
 """
@@ -112,6 +112,21 @@ def rates(repeats):
         show(f"Coverage of 90% intervals, {events:,} events in {truth.size:,} cells", rows)
 
 
+def model(repeats):
+    for events in (2_000, 50_000):
+        truth, rows = town(events)[1], defaultdict(lambda: defaultdict(list))
+        for seed in range(repeats):
+            fit = FITS["lsp.fit"](draw(truth, np.random.default_rng(seed)))
+            for what, by in SUMS.items():
+                own, usual = (
+                    fit.rate_interval(weights=1, by=by, method=m) for m in ("model", "auto")
+                )
+                rows["covered"][what].append(covered(own, add_up(fit, truth, by)))
+                widths = [float((each["upper"] - each["lower"]).mean()) for each in (own, usual)]
+                rows["width, of the default's"][what].append(widths[0] / widths[1])
+        show(f"lsp.fit with method='model', {events:,} events", rows)
+
+
 def coefficients(repeats):
     rows = defaultdict(lambda: defaultdict(list))
     for events in (2_000, 10_000, 50_000, 250_000):
@@ -185,7 +200,7 @@ def show(title, rows):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rates, coefficients, tests, real)}
+    parts = {part.__name__: part for part in (rates, model, coefficients, tests, real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default all")
     parser.add_argument("--repeats", type=int, default=40)

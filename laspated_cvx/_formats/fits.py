@@ -14,6 +14,7 @@ from laspated_cvx._formats.labels import decode_labels, encode_labels
 from laspated_cvx._inference.estimate import rate_units
 
 _PLAIN = ("converged", "solver", "method", "choices")
+_BASELINE = "baseline_"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,10 +51,15 @@ class SavedFit:
     solver: str
     method: str
     choices: dict[str, object]
+    baseline: "SavedFit | None" = None
 
 
 def save_fit(fit: SavedFit, path: PathLike) -> None:
     """Write a fit with its counts to one file."""
+    netcdf.write(path, "fit", _to_groups(fit) | counts.to_groups(fit.data))
+
+
+def _to_groups(fit: SavedFit) -> dict[str, xr.Dataset]:
     found, layout = fit.findings, layout_of(fit.data)
     attrs = {name: getattr(fit, name) for name in _PLAIN} | {
         "certificate": {name: getattr(fit, name) for name in ("upper", "lower", "bound", "note")},
@@ -76,7 +82,8 @@ def save_fit(fit: SavedFit, path: PathLike) -> None:
     arrays |= {f"dual_{k}": array for k, array in enumerate(fit.duals.values())}
     arrays |= {f"variable_{k}": array for k, array in enumerate(found.variables.values())}
     groups = {name: _dataset(array) for name, array in arrays.items() if array is not None}
-    netcdf.write(path, "fit", {"fit": main} | groups | counts.to_groups(fit.data))
+    inner = {} if fit.baseline is None else _to_groups(fit.baseline)
+    return {"fit": main} | groups | {_BASELINE + name: each for name, each in inner.items()}
 
 
 def read_saved(path: PathLike) -> SavedFit | Counts:
@@ -87,15 +94,16 @@ def read_saved(path: PathLike) -> SavedFit | Counts:
     if kind != "fit":
         raise InputError(f"{path} holds a {kind!r}, which this release cannot read.")
     try:
-        return _from_groups(groups)
+        return _from_groups(groups, counts.from_groups(groups))
     except LaspatedError:
         raise
     except (LookupError, ValueError, TypeError) as error:
         raise InputError(f"The saved fit is damaged or incomplete: {error!r}.") from error
 
 
-def _from_groups(groups: dict[str, xr.Dataset]) -> SavedFit:
+def _from_groups(groups: dict[str, xr.Dataset], data: Counts) -> SavedFit:
     main = groups["fit"]
+    inner = {k.removeprefix(_BASELINE): v for k, v in groups.items() if k.startswith(_BASELINE)}
 
     def numbered(prefix: str) -> dict[str, xr.DataArray]:
         names = main.attrs.get(f"{prefix}s", [])
@@ -115,7 +123,8 @@ def _from_groups(groups: dict[str, xr.Dataset]) -> SavedFit:
         weights=main.attrs.get("weights", {}),
     )
     return SavedFit(
-        data=counts.from_groups(groups),
+        data=data,
+        baseline=_from_groups(inner, data) if inner else None,
         findings=findings,
         identified=main["identified"].values,
         duals=numbered("dual"),

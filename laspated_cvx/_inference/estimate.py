@@ -1,7 +1,7 @@
 """What all inference starts from: rates, and the counts that they were fitted to."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import xarray as xr
@@ -63,6 +63,17 @@ class Estimate:
     def laplace(self) -> Laplace | None:
         """The Laplace approximation, if the fit has a model of effects with smooth terms."""
         return None if self.find_laplace is None else self.find_laplace()
+
+    def with_baseline(self, baseline: "Estimate", weight: float) -> "Estimate":
+        """Take the effects of a baseline b, for rates that are near b (M + a) / (E b + a)."""
+        rates = self.rates
+
+        def find() -> Laplace:
+            assert baseline.laplace is not None
+            expected, factor = baseline.rates * baseline.exposure, rates / baseline.rates
+            return baseline.laplace.with_ratio(expected, baseline.arrivals, weight, factor)
+
+        return replace(self, effects=baseline.effects, find_laplace=baseline.find_laplace and find)
 
     def linear_for(self, purpose: str, advice: str) -> Linear:
         """Return the covariate structure, or say why there is none."""

@@ -8,7 +8,7 @@ import scipy
 import xarray as xr
 from numpy.typing import NDArray
 
-from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.arrays import Amounts, Floats
 from laspated_cvx._counts.grouping import Grouping
 
 
@@ -18,6 +18,10 @@ class Laplace:
 
     by_name: Mapping[str, NDArray[np.float32]]  # over (draw, the effect's dimensions)
     log_rates: Callable[[], Iterable[Floats]]  # each over the cells
+    # Of each cell's log rate, apart from the effects and from the other cells.
+    own_variance: Floats | float = 0.0
+    # The share of each rate that later adjustments added. All of it may be an error.
+    adjustment: Floats | float = 0.0
 
     def log_variances(self, grouping: Grouping, parts: Floats) -> Floats:
         """Return the variance of the log of each sum, whose parts are w λ."""
@@ -25,7 +29,21 @@ class Laplace:
         squares, count = np.zeros(totals.shape), 0
         for count, moves in enumerate(self.log_rates(), 1):  # noqa: B007
             squares += grouping.sum(parts * moves) ** 2
-        return squares / count / np.where(totals > 0, totals, np.inf) ** 2
+        variances = squares / count + grouping.sum(parts**2 * self.own_variance)
+        variances += grouping.sum(parts * self.adjustment) ** 2
+        return variances / np.where(totals > 0, totals, np.inf) ** 2
+
+    def with_ratio(
+        self, expected: Floats, arrivals: Amounts, weight: float, over_baseline: Floats
+    ) -> "Laplace":
+        """Describe rates near these b times the ratio (M + a) / (E b + a), whose law is a gamma."""
+        share = weight / (expected + weight)
+        return Laplace(
+            self.by_name,
+            lambda: (share * moves for moves in self.log_rates()),
+            1 / (arrivals + weight),
+            1 - (arrivals + weight) / (expected + weight) / over_baseline,
+        )
 
 
 def log_normal(estimate: Floats, variance: Floats, tail: float) -> tuple[Floats, Floats]:

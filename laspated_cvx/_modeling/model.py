@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
-from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
@@ -244,15 +243,11 @@ class Model(Summarised):
             run to zero, and ``"removed"`` those that run to infinity, which removes what their
             terms penalise.
         """
-        from laspated_cvx._modeling.tuning import tuned
+        from laspated_cvx._modeling.tuning import tuned_fit
 
         workers = checked_workers(threads, client, progress)
         check_settings(settings := Settings(tol, max_iter=max_iter, workers=workers), solver)
-        found = tuned(self, split, folds, seed, workers)
-        model = self._with_weights(found.weights)
-        fit = model._solve(solver, settings, found.start, reusable=found.reusable)
-        model._warn(fit, settings)
-        return replace(fit, choices=found.choices)
+        return tuned_fit(self, solver, settings, split, folds, seed)[0]
 
     def objective(self, values: Point) -> float:
         """Return the loss at values as `certify` takes them, feasible or not."""

@@ -1,4 +1,4 @@
-"""The terms of the model of a ratio to a baseline, and its solve for the automatic fit."""
+"""The terms of the model of a ratio to a baseline."""
 
 from collections.abc import Callable, Hashable, Mapping
 
@@ -8,22 +8,13 @@ from numpy.typing import ArrayLike
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.labels import numbers
 from laspated_cvx._convex.atoms import Poisson
-from laspated_cvx._counts import Counts, arrays_of, layout_of
-from laspated_cvx._modeling.model import Model
+from laspated_cvx._counts import Counts
 from laspated_cvx._modeling.penalties import smooth_times, smooth_zones
 from laspated_cvx._modeling.recipes import is_zero
 from laspated_cvx._modeling.term import Term, atom_term, poisson
 from laspated_cvx._modeling.variables import Intensity
-from laspated_cvx._solvers.outcome import Settings
-from laspated_cvx._solvers.workers import Workers
 
 Weights = ArrayLike | Mapping[Hashable, float] | Callable[[Floats], ArrayLike]
-
-
-def stated_ratio(data: Counts, base: Floats, weights: Mapping[str, float]) -> Model:
-    """State `ratio_model` for the automatic fit, whose baseline comes from the events."""
-    rate = Intensity(data, baseline=layout_of(data).label(base, "baseline"))
-    return Model(ratio_loss(data, rate, **weights))
 
 
 def ratio_loss(
@@ -53,11 +44,3 @@ def _towards_one(rate: Intensity) -> Term:
 def baseline_of(rate: Intensity) -> Floats:
     """Return a rate's baseline, with length 1 on the axes along which it does not vary."""
     return rate._map.scale
-
-
-def solve_ratio(model: Model, threads: int) -> Floats:
-    """Return the best ratios of a ratio model."""
-    # The pull to 1 adds a large constant to the objective, so the relative gap has to be small.
-    settings = Settings(tol=1e-10, workers=Workers(threads))
-    start = np.ones(arrays_of(model.data).arrivals.size)
-    return model._solve("auto", settings, start).intensity.to_numpy() / model.variable._map.scale

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -29,6 +29,8 @@ from laspated_cvx._solvers.workers import Workers, progress_bar
 
 if TYPE_CHECKING:
     from laspated_cvx._modeling.model import Model
+    from laspated_cvx._modeling.options import Solver
+    from laspated_cvx._results import Fit
 
 # A little under the least that was measured.
 _BYTES_PER_CELL = 50
@@ -36,10 +38,10 @@ _BYTES_PER_CELL = 50
 
 @dataclass(frozen=True, eq=False)
 class Tuned:
-    """The chosen weights, a point near their optimum, and an account for `Fit.choices`."""
+    """The chosen weights, each fold's point near them, and an account for `Fit.choices`."""
 
     weights: dict[str, float]
-    start: Floats
+    points: list[Floats]
     choices: dict[str, object]
     reusable: object
 
@@ -129,8 +131,17 @@ def tuned(model: Model, split: Split, folds: int | None, seed: Seed, workers: Wo
     for side, meaning in ((-1, "not needed"), (1, "removed")):
         if names := [name for name, runs in zip(given, best.runs, strict=True) if runs == side]:
             choices[meaning] = names
-    start = np.mean([fold.point for fold in held_out.folds if fold.point is not None], axis=0)
+    points = [f.point[: model._written.size] for f in held_out.folds if f.point is not None]
     weights = dict(zip(given, np.exp(best.logs).tolist(), strict=True))
-    return Tuned(
-        weights, start[: model._written.size], choices, held_out.family.reusable(best.logs)
-    )
+    return Tuned(weights, points, choices, held_out.family.reusable(best.logs))
+
+
+def tuned_fit(
+    model: Model, solver: Solver, settings: Settings, split: Split, folds: int | None, seed: Seed
+) -> tuple[Fit, Iterator[Floats]]:
+    """Return the fit at the chosen weights, and the rates of each fold in turn."""
+    found = tuned(model, split, folds, seed, settings.workers)
+    model, start = model._with_weights(found.weights), np.mean(found.points, axis=0)
+    fit = model._solve(solver, settings, start, reusable=found.reusable)
+    model._warn(fit, settings)
+    return replace(fit, choices=found.choices), map(model._rates, found.points)

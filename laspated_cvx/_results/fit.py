@@ -61,6 +61,8 @@ class Fit(Summarised):
         with the method. It is empty after a plain solve.
     model : Model or None
         The model, unless the fit was loaded from a file.
+    baseline : Fit or None
+        From `fit`: the tuned fit of `additive_model`, with its own model and certificate.
     """
 
     data: Counts
@@ -70,6 +72,7 @@ class Fit(Summarised):
     method: str
     choices: dict[str, Any] = field(default_factory=dict)
     model: Model | None = None
+    baseline: Fit | None = None
     _findings: Findings
     _solution: Solution | None = None
     _known_duals: dict[str, xr.DataArray] = field(default_factory=dict)
@@ -410,7 +413,10 @@ class Fit(Summarised):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Save the fit with its counts, zones and calendar to one netCDF file, atomically."""
-        saved = SavedFit(
+        save_fit(self._saved(), path)
+
+    def _saved(self) -> SavedFit:
+        return SavedFit(
             data=self.data,
             findings=self._findings,
             identified=self.identified.values,
@@ -420,14 +426,14 @@ class Fit(Summarised):
             solver=self.solver,
             method=self.method,
             choices=self.choices,
+            baseline=None if self.baseline is None else self.baseline._saved(),
         )
-        save_fit(saved, path)
 
     @cached_property
     def _estimate(self) -> Estimate:
         found, solution = self._findings, self._solution
         beta, x = found.coefficients, found.covariates
-        return Estimate(
+        own = Estimate(
             data=self.data,
             rates=found.rates,
             # Not a method: a cycle would keep a dropped fit's arrays until the collector ran.
@@ -437,6 +443,9 @@ class Fit(Summarised):
             effects={name: found.variables[name] for name in found.effects},
             find_laplace=solution.laplace if solution and solution.has_laplace else None,
         )
+        if self.baseline is None:
+            return own
+        return own.with_baseline(self.baseline._estimate, self.choices["prior_weight"])
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         proof, estimate = self.certificate, self._estimate
@@ -451,6 +460,12 @@ class Fit(Summarised):
         }
         if unknown := int((~self.identified.values).sum()):
             rows["not identified"] = f"{unknown:,} cells that no observation reaches"
+        if self.baseline is not None:
+            own = self.baseline._summary()[1]
+            rows["baseline"] = (
+                f"the additive model, with {len(self.baseline.weights)} weights\n"
+                f"objective {own['objective']}\nrelative gap {own['relative gap']}"
+            )
         for name, value in self.choices.items():
             rows[f"chose {name}"] = fill(
                 ", ".join(value) if isinstance(value, dict | list) else str(value)
@@ -509,8 +524,11 @@ def with_identified(fit: Fit, identified: Bools) -> Fit:
 # Any, since a union would make a type checker refuse load(path).intensity.
 def load(path: str | PathLike[str]) -> Any:
     """Read a `Fit` or `Counts` that its ``save`` method wrote."""
-    if isinstance(saved := read_saved(path), Counts):
-        return saved
+    saved = read_saved(path)
+    return saved if isinstance(saved, Counts) else _loaded(saved)
+
+
+def _loaded(saved: SavedFit) -> Fit:
     proof = Certificate(upper=saved.upper, lower=saved.lower, bound=saved.bound, note=saved.note)
     return Fit(
         data=saved.data,
@@ -519,6 +537,7 @@ def load(path: str | PathLike[str]) -> Any:
         solver=saved.solver,
         method=saved.method,
         choices=saved.choices,
+        baseline=None if saved.baseline is None else _loaded(saved.baseline),
         _findings=saved.findings,
         _known_duals=saved.duals,
         _known_identified=saved.identified,

@@ -1,10 +1,14 @@
 """The additive model: a log rate that is a sum of penalised effects."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
-from laspated_cvx._base.arrays import Seed
+from laspated_cvx._base.arrays import Floats, Seed
+from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts, arrays_of
+from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._modeling import (
     Expression,
     Model,
@@ -18,9 +22,11 @@ from laspated_cvx._modeling import (
     sum_squares,
 )
 from laspated_cvx._modeling.penalties import time_edges
+from laspated_cvx._results import Fit
 from laspated_cvx._selection.cycles import Cycles, cycles_of
-from laspated_cvx._selection.ratio import check_observed
-from laspated_cvx._selection.shapes import patterns_of
+from laspated_cvx._selection.patterns import patterns_of
+from laspated_cvx._solvers.outcome import Settings
+from laspated_cvx._solvers.workers import Workers
 from laspated_cvx._space import geometry_of
 
 # A type without events starts from this many, so that it has a log rate.
@@ -34,7 +40,7 @@ Label = str | xr.DataArray | None
 
 
 def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
-    """State a log-linear model of effects, with a `Weight` on most of its penalties.
+    """State the log-linear model behind `fit`, with a `Weight` on most of its penalties.
 
     With λ in events per hour, and the area only if the zones have shapes::
 
@@ -80,6 +86,24 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
             "zone", times=pattern, fixed=True, size=0.05 / variance, neighbours=0.12 / variance
         )
     return effects.model()
+
+
+def product_model(data: Counts, sizes: xr.DataArray | None) -> Model:
+    """State the effects of zone level × time profile alone. Given sizes take the levels' place."""
+    effects = _Effects(data, relative_areas(data) if sizes is None else sizes)
+    if sizes is None:
+        _add_levels(effects)
+    _add_profiles(effects, cycles_of(data))
+    return effects.model()
+
+
+def tuned(model: Model, seed: Seed, workers: Workers) -> tuple[Fit, Iterator[Floats] | None]:
+    """Return the tuned fit and its folds' rates; or with no weights or no events, a plain fit."""
+    from laspated_cvx._modeling.tuning import tuned_fit
+
+    if model.weights and arrays_of(model.data).arrivals.any():
+        return tuned_fit(model, "auto", Settings(workers=workers), "auto", None, seed)
+    return model.solve(threads=workers.threads, progress=workers.progress), None
 
 
 def _add_levels(effects: "_Effects") -> None:
@@ -168,6 +192,13 @@ def _peaks(level: Expression, data: Counts) -> Expression:
     groups = xr.DataArray(centre, dims="zone", name="centre")
     own, around = (level.isel(zone=each).groupby(groups).mean() for each in (centre, member))
     return own - around
+
+
+def check_observed(data: Counts) -> None:
+    """Refuse anything but counts with some exposure."""
+    check_counts(data)
+    if not arrays_of(data).exposure.any():
+        raise InputError("These counts have no exposure: no cell was ever observed.")
 
 
 def relative_areas(data: Counts) -> xr.DataArray | float:

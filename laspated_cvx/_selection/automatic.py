@@ -1,31 +1,37 @@
 """The automatic fit."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats, Seed
+from laspated_cvx._base.arrays import Floats, Seed, generator
 from laspated_cvx._base.errors import warn
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.folds import check_room, usual_folds
-from laspated_cvx._modeling import Model
+from laspated_cvx._modeling import Intensity, Model, poisson, sum_squares
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
-from laspated_cvx._modeling.ratios import solve_ratio, stated_ratio
 from laspated_cvx._modeling.term import linear_term
-from laspated_cvx._results import Fit, with_identified
+from laspated_cvx._results import Findings, Fit, findings_of, with_identified
+from laspated_cvx._selection.additive import additive_model, check_observed, relative_areas, tuned
 from laspated_cvx._selection.drift import recent_change
-from laspated_cvx._selection.ensemble import Ensemble
-from laspated_cvx._selection.factors import Factors
-from laspated_cvx._selection.ratio import check_observed, total_factor
-from laspated_cvx._selection.weights import choose_weights
+from laspated_cvx._selection.ratio import total_factor
 from laspated_cvx._solvers.outcome import Settings
-from laspated_cvx._solvers.workers import Workers, progress_bar
 
 # A little under the least that was measured, on counts of several shapes.
 _BYTES_PER_CELL = 200
+# In events. A cell that has been empty so far is not empty for ever.
+_WEAKEST = 0.25
+# As a multiple of the busiest cell's events. At this weight every ratio is close to 1.
+_STRONGEST = 100
+# In held-out log-likelihood: about what tuning gains on pure noise.
+_LUCK = 5.0
+# A smaller spread of log rates is not worth a mention.
+_NOTICEABLE = 0.02
 _NOTE = (
-    "The certificate is that of the final convex problem. It takes as given the baseline and the "
-    "weights, which were chosen from the same counts."
+    "The certificate is that of the final convex problem, which takes the baseline as given. "
+    "The baseline has its own."
 )
 
 
@@ -41,79 +47,113 @@ def fit(
 ) -> Fit:
     """Fit rates for forecasting, with everything chosen by cross-validation within the counts.
 
-    The rates are λ = b · r in events per hour. The baseline b is a product of shrunk factors:
-    zone levels, time profiles, their interactions, and recent change. The ratio r solves
-    `ratio_model`. Each type's fitted total Σ E λ equals its events.
+    The rates are λ = b · r in events per hour. The baseline b is the tuned `additive_model`, times
+    each zone's recent change. The ratio r = (M + a) / (E b + a) is what a cell's own events add.
+    Each type's fitted total Σ E λ equals its events.
 
     Parameters
     ----------
     data : Counts
     seed : int or Generator
         For counts that have to be thinned, since they hold too few periods.
-    solver, tol, max_iter, threads, progress
-        As in `Model.solve`, for the final problem. The search uses the built-in solver.
+    solver, tol, max_iter
+        As in `Model.solve`, for the final problem. The baseline takes the defaults.
+    threads, progress
+        As in `Model.solve`.
 
     Returns
     -------
     Fit
-        ``choices`` says how the folds were cut, which factors were kept with their gains in
-        held-out log-likelihood, and the weights. The certificate is for the final convex problem.
+        Its ``model`` is the final problem, in the rates. ``baseline`` is the fit of the additive
+        model, with its own model, weights and certificate. ``choices`` says how the folds were
+        cut, and how large each effect is.
     """
     check_observed(data)
-    if not arrays_of(data).arrivals.any():
+    own = arrays_of(data)
+    if not own.arrivals.any():
         warn("These counts hold no events, so all rates are near zero. See data.report.")
     workers = checked_workers(threads, None, progress)
     check_settings(Settings(tol=tol, max_iter=max_iter), solver)
     check_room("Fitting", data, _BYTES_PER_CELL)
-    base, weights, split, gains = _search(data, seed, workers)
+    # The same folds are cut twice.
+    seed = seed if isinstance(seed, int) else int(generator(seed).integers(2**63))
+    joint, of_folds = tuned(additive_model(data, seed=seed), seed, workers)
+    found, (folds, words) = findings_of(joint), usual_folds(data, seed)
+    flat = np.broadcast_to(np.reshape(np.asarray(relative_areas(data)), (-1, 1)), found.rates.shape)
+    trust, weight = _judged(data, flat, zip(folds, of_folds or (), strict=False))
+    del folds, of_folds  # they hold arrays as large as the cells
 
-    model = stated_ratio(data, base, weights)
-    rates = solve_ratio(model, workers.threads) * base
-    scale, gain = recent_change(data, rates)
-    scale = scale * total_factor(data, rates * scale)
-    if gain:
-        gains["recent change of zones"] = round(gain)
-
-    final = _rescaled(data, base, scale, weights).solve(
-        solver,
-        tol=tol,
-        max_iter=max_iter,
-        start=rates * scale,
-        threads=threads,
-        progress=progress,
+    model, start, change = _final_model(data, flat * (found.rates / flat) ** trust, weight)
+    final = model.solve(
+        solver, tol=tol, max_iter=max_iter, start=start, threads=threads, progress=progress
     )
-    note = f"{final.certificate.note} {_NOTE}".strip()
     observed_types = np.reshape(data.exposure.values.any(axis=(1, 2)), (-1, 1, 1))
     return replace(
         with_identified(final, observed_types),
-        choices={"folds": split, "baseline": gains, **weights},
-        certificate=replace(final.certificate, note=note),
+        baseline=with_identified(joint, observed_types),
+        choices={
+            "folds": words,
+            "baseline": _spreads(found, trust, change),
+            "prior_weight": weight,
+        },
+        certificate=replace(final.certificate, note=f"{final.certificate.note} {_NOTE}".strip()),
     )
 
 
-def _search(
-    data: Counts, seed: Seed, workers: Workers
-) -> tuple[Floats, dict[str, float], str, dict[str, int]]:
-    """Return the baseline, the weights of the ratio model, the split and the factors' gains."""
-    folds, split = usual_folds(data, seed)
-    ensemble = Ensemble(data, folds)
-    factors = Factors(ensemble)
-    steps = (factors.add_zone_levels, factors.add_time_profiles, factors.add_interactions)
-    with progress_bar(workers.progress, len(steps) + 1, "step") as report:
-        for done, step in enumerate(steps, 1):
-            step()
-            report(done)
-        weights = choose_weights(ensemble, workers.threads)
-    gains = {name: round(gain) for name, gain in factors.gains.items()}
-    return ensemble.rates[-1].copy(), weights, split, gains
+def _spreads(found: Findings, trust: float, change: Floats) -> dict[str, float]:
+    """Return the standard deviation of each noticeable part of the baseline's log."""
+    variances: defaultdict[str, float] = defaultdict(float)
+    for name in (each for each in found.effects if each != "type"):
+        part = "patterns of zone × time" if name.startswith("zone × pattern") else name
+        variances[part] += trust**2 * found.variables[name].values.var()
+    variances["recent change of zones"] = np.log(change).var()
+    spreads = {name: round(float(np.sqrt(each)), 3) for name, each in variances.items()}
+    return {name: each for name, each in spreads.items() if each >= _NOTICEABLE}
 
 
-def _rescaled(data: Counts, base: Floats, scale: Floats, weights: dict[str, float]) -> Model:
-    """State the ratio model whose optimum is `scale` times that of the baseline `base`.
+def _judged(
+    data: Counts, flat: Floats, folds: Iterable[tuple[tuple[Counts, Counts], Floats]]
+) -> tuple[float, float]:
+    """Score each fold's own baseline b on its held-out counts.
 
-    The linear term Σ (1/scale − 1) E λ is the Lagrangian form of a constraint on the totals.
+    Return the share of its gain over flat rates that is more than luck, and the a at which
+    r = (M + a) / (E b + a) gains most.
     """
-    model = stated_ratio(data, base * scale, weights)
-    prices = layout_of(data).label((1 / scale - 1) * arrays_of(data).exposure, "prices")
-    total = (model.variable * prices).sum()
-    return Model(model.loss + linear_term(total, "Σ ν E λ, which keeps the totals"))
+    strongest = _STRONGEST * (1.0 + arrays_of(data).arrivals.max())
+    weights = np.append(2 ** np.arange(np.log2(_WEAKEST), np.log2(strongest)), strongest)
+    gain, gains = 0.0, np.zeros(len(weights))
+    for (train, test), base in folds:
+        # Each part keeps its own totals, so that a rise or fall of the whole earns nothing.
+        expected, ahead, plain = (
+            (rates * total_factor(part, rates) * arrays_of(part).exposure).ravel()
+            for part, rates in ((train, base), (test, base), (test, flat))
+        )
+        excess = arrays_of(train).arrivals.ravel() - expected
+        seen = np.flatnonzero(arrays_of(test).arrivals)
+        held = arrays_of(test).arrivals.ravel()[seen]
+        gain += held @ np.log(ahead[seen] / plain[seen])
+        for k, weight in enumerate(weights):
+            rise = excess / (expected + weight)
+            gains[k] += held @ np.log1p(rise[seen]) - ahead @ rise
+    best = weights[gains.argmax()] if gains.max() > _LUCK else strongest
+    return float(1 - _LUCK / max(gain, _LUCK)), float(f"{best:.3g}")
+
+
+def _final_model(data: Counts, base: Floats, weight: float) -> tuple[Model, Floats, Floats]:
+    """Return the model in the rates, its optimum, and the zones' recent change.
+
+    With the weights a / 2 r̂, squares have the optimum r̂ of the prior a Σ (r − log r), but not its
+    large constant. The linear term is the Lagrangian form of a constraint on the totals: it keeps
+    the optimum at r̂ though the baseline has been scaled.
+    """
+    own, label = arrays_of(data), layout_of(data).label
+    base *= total_factor(data, base)
+    ratio = (own.arrivals + weight) / (own.exposure * base + weight)
+    change = recent_change(data, base * ratio)
+    scale = change * total_factor(data, base * ratio * change)
+    base *= scale
+    rate = Intensity(data, baseline=label(base, "baseline"))
+    pull = sum_squares(rate.ratio - 1, weights=label(weight / (2 * ratio), "weights"))
+    total = (rate * label((1 / scale - 1) * own.exposure, "prices")).sum()
+    loss = poisson(rate, data) + pull + linear_term(total, "Σ ν E λ, which keeps the totals")
+    return Model(loss), base * ratio, change

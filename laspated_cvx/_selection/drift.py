@@ -1,41 +1,52 @@
 """Giving more weight to the recent past, where zones' shares of the events move."""
 
 import numpy as np
+import scipy
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._counts import Counts, arrays_of
-from laspated_cvx._selection.ensemble import MarginSums
-from laspated_cvx._selection.shrinkage import Candidate, blend, smoothed_ratios
-from laspated_cvx._selection.smoothing import RandomWalk
 
 _BLOCKS = 16
 # These three are in blocks.
-_HALF_LIVES = (1, 2, 4)
+_HALF_LIVES = (1, 2, 4, 8)
 _ORIGINS = (6, 8, 10, 12, 14)
 _HORIZON = 4
+# In events.
+_STRENGTHS = 4.0 ** np.arange(7)
+# Settings within about this much log-likelihood of the best are all plausible.
+_PLAUSIBLE = 10.0
 
 
-def recent_change(data: Counts, rates: Floats) -> tuple[Floats, float]:
-    """Return a factor per zone that moves the rates towards recent periods, and its gain.
+def recent_change(data: Counts, rates: Floats) -> Floats:
+    """Return a factor over (1, zone, 1) that moves the rates towards recent periods.
 
-    It is a shrunk ratio of recent events to those that the whole past predicts. Its memory and
-    its strength are chosen by forecasting from several earlier dates.
+    It is (recent events + a) / (those that the whole past predicts + a). Its logs are averaged
+    over the memory and the strength a, weighted by how well each forecasts from earlier dates.
     """
     if data.periods is None or len(data.periods) < _BLOCKS or rates.shape[1] == 1:
-        return np.ones((1, 1, 1)), 0.0
+        return np.ones((1, 1, 1))
     observed, expected = _by_block(data, rates)
-    space = RandomWalk(rates.shape[1], data.edges)
-    candidates: list[Candidate] = []
-    for half_life in _HALF_LIVES:
-        sums = _recent_sums(observed, expected, half_life)
-        candidates += smoothed_ratios(sums, space, (0, 1))
-    # The held-out sums are the same for every half-life.
-    factor, gain = blend(sums, candidates)
-    return factor[-1], gain
+    gains = np.zeros((len(_HALF_LIVES), len(_STRENGTHS)))
+    for origin in (*_ORIGINS, _BLOCKS):
+        past = _ratio(observed[:origin].sum(axis=0), expected[:origin].sum(axis=0))
+        events = observed[: origin + _HORIZON] * (past > 0)
+        steady = _matched(expected[: origin + _HORIZON] * past, events)
+        memory = 0.5 ** (np.arange(origin)[::-1] / np.array(_HALF_LIVES)[:, None])
+        above, below = (
+            (memory @ each[:origin])[:, None] + _STRENGTHS[:, None] for each in (events, steady)
+        )
+        factors = above / below
+        # Nothing follows the last origin, which is the present.
+        gains += np.log(factors) @ events[origin:].sum(axis=0)
+        gains -= (factors - 1) @ steady[origin:].sum(axis=0)
+    # The horizons overlap, and an event should count once.
+    gains *= np.diff(_ORIGINS).mean() / _HORIZON
+    weights = scipy.special.softmax(gains / _PLAUSIBLE)
+    return np.exp(np.tensordot(weights, np.log(factors), 2))[None, :, None]
 
 
 def _by_block(data: Counts, rates: Floats) -> tuple[Floats, Floats]:
-    """Return the observed and expected events over (block of periods, 1, zone)."""
+    """Return the observed and expected events over (block of periods, zone)."""
     assert data.periods is not None
     observed, expected = [], []
     for periods in np.array_split(np.arange(len(data.periods)), _BLOCKS):
@@ -44,27 +55,7 @@ def _by_block(data: Counts, rates: Floats) -> tuple[Floats, Floats]:
         expected.append(np.einsum("czt,czt->cz", rates, block.exposure.values))
     events = np.array(observed, float)
     # A type that grows everywhere is no change of the zones.
-    by_type = _matched(np.array(expected), events)
-    return events.sum(axis=1, keepdims=True), by_type.sum(axis=1, keepdims=True)
-
-
-def _recent_sums(observed: Floats, expected: Floats, half_life: float) -> MarginSums:
-    """Compare the recent events with those that the whole past predicts, at several origins.
-
-    The held-out sums are those of the blocks after each origin. The last origin is the present.
-    """
-    parts = []
-    for origin in (*_ORIGINS, _BLOCKS):
-        past = _ratio(observed[:origin].sum(axis=0), expected[:origin].sum(axis=0))
-        events = observed[: origin + _HORIZON] * (past > 0)
-        steady = _matched(expected[: origin + _HORIZON] * past, events)
-        weights = 0.5 ** (np.arange(origin)[::-1] / half_life)
-        recent = [np.tensordot(weights, each[:origin], 1) for each in (events, steady)]
-        parts.append([*recent, events[origin:].sum(axis=0), steady[origin:].sum(axis=0)])
-    sums = np.moveaxis(np.array(parts), 1, 0)[..., None]
-    # The horizons overlap, and an event should count once.
-    share = np.diff(_ORIGINS).mean() / _HORIZON
-    return MarginSums(sums[0], sums[1], share * sums[2, :-1], share * sums[3, :-1])
+    return events.sum(axis=1), _matched(np.array(expected), events).sum(axis=1)
 
 
 def _matched(expected: Floats, observed: Floats) -> Floats:

@@ -7,23 +7,22 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from laspated_cvx._base.arrays import Floats, Seed
+from laspated_cvx._base.arrays import DIMS, Floats, Seed
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.labels import aligned
 from laspated_cvx._base.options import named
 from laspated_cvx._counts import Counts, arrays_of, layout_of
-from laspated_cvx._counts.counts import check_counts
-from laspated_cvx._counts.folds import check_room, usual_folds
+from laspated_cvx._counts.folds import check_room
 from laspated_cvx._modeling import (
     Intensity,
     Model,
     pool_times,
 )
+from laspated_cvx._modeling.options import checked_workers
 from laspated_cvx._modeling.ratios import Weights, baseline_of, ratio_loss
 from laspated_cvx._modeling.recipes import is_zero
-from laspated_cvx._results import Fit
-from laspated_cvx._selection.ensemble import Ensemble
-from laspated_cvx._selection.factors import Factors
+from laspated_cvx._results import Fit, findings_of
+from laspated_cvx._selection.additive import check_observed, product_model, tuned
 from laspated_cvx._space import geometry_of
 
 # As a share of the mean. A zone without residents can still have events.
@@ -48,12 +47,12 @@ def baseline(data: Counts, source: Source = "levels", *, seed: Seed = 0) -> xr.D
     ----------
     data : Counts
     source : str, DataArray or Fit
-        ``"levels"``: zone level × time profile, where each type is shrunk towards all types by
-        cross-validated strengths. ``"area"``, the name of a covariate, or a DataArray without
+        ``"levels"``: zone level × time profile, the effects of `additive_model` that do not
+        join zones and times, tuned. ``"area"``, the name of a covariate, or a DataArray without
         ``time``, such as population: those sizes × that time profile. A `Fit`, or a DataArray
         with ``time``: those rates. Sizes and rates are raised to a thousandth of their type's mean.
     seed : int or Generator
-        For counts that have to be thinned to choose the strengths.
+        For counts that have to be thinned to choose the weights.
     """
     check_observed(data)
     if isinstance(source, str) and isinstance(seed, int):
@@ -70,15 +69,9 @@ def _estimate(data: Counts, source: Source, seed: Seed) -> Floats:
     if given is not None and varies_in_time:
         rates = np.broadcast_to(given, arrays_of(data).arrivals.shape)
     else:
-        ensemble = Ensemble(data, usual_folds(data, seed)[0])
-        factors = Factors(ensemble)
-        if given is None:
-            factors.add_zone_levels()
-        else:
-            ensemble.rates *= given
-            ensemble.match_totals()
-        factors.add_time_profiles()
-        rates = ensemble.rates[-1]
+        sizes = None if given is None else xr.DataArray(given, dims=DIMS).squeeze(drop=True)
+        found, _ = tuned(product_model(data, sizes), seed, checked_workers(None, None, False))
+        rates = findings_of(found).rates
     return rates * total_factor(data, rates)
 
 
@@ -157,13 +150,6 @@ def _warn_of_contradictions(data: Counts, base: Floats) -> None:
                 "penalties will keep their rates too low. Raise the baseline there, or use "
                 "lsp.baseline(data), which follows the events."
             )
-
-
-def check_observed(data: Counts) -> None:
-    """Refuse anything but counts with some exposure."""
-    check_counts(data)
-    if not arrays_of(data).exposure.any():
-        raise InputError("These counts have no exposure: no cell was ever observed.")
 
 
 def total_factor(data: Counts, rates: Floats) -> Floats:

@@ -67,6 +67,18 @@ def test_intervals_cover_at_their_level_and_borrow_strength():
     assert np.divide(*np.mean(widths, 0)) < 0.6
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("roughness", [0.0, 0.8])
+def test_the_automatic_fit_takes_its_limits_from_its_baseline_and_its_ratio(roughness):
+    rng = np.random.default_rng(0)
+    logs = rng.normal(0, 0.7, (ZONES, 1)) + np.sin(np.arange(24) * np.pi / 12) / 2
+    rates = np.exp(logs + rng.normal(0, roughness, (2, ZONES, 24)))
+    fit = lsp.fit(lsp.Counts.from_arrays(rng.poisson(20 * rates), 20, 1.0))
+    found = fit.rate_interval(method="model")
+    assert 0.85 < np.mean((found["lower"] <= rates) & (rates <= found["upper"])) < 0.99
+    assert fit.effect("zone").identical(fit.baseline.effect("zone"))
+
+
 def test_a_slot_that_nothing_links_to_the_counts_has_no_upper_limit():
     fit, _ = fitted(1, np.where(np.arange(TIMES) == 3, 0, HOURS))
     with pytest.warns(lsp.LaspatedWarning, match="never observed"):

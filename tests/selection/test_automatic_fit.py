@@ -77,6 +77,23 @@ def test_it_says_what_it_chose_and_what_is_certified(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = lsp.load(tmp_path / "fit.nc")
     assert loaded.choices == fit.choices and loaded.certificate == fit.certificate
+    assert repr(loaded) == repr(fit) and loaded.baseline.weights == fit.baseline.weights
+    assert loaded.baseline.certificate == fit.baseline.certificate
+    assert loaded.baseline.value("zone × hour").equals(fit.baseline.value("zone × hour"))
+
+
+def test_its_baseline_is_the_tuned_additive_model(fit):
+    joint, again = fit.baseline, lsp.additive_model(fit.data).tune()
+    assert joint.converged and joint.weights == again.weights and joint.baseline is None
+    np.testing.assert_array_equal(joint.intensity, again.intensity)
+    assert joint.model.objective(joint) == pytest.approx(joint.certificate.upper, rel=1e-12)
+    assert f"{joint.certificate.upper:.12g}" in repr(fit)
+
+
+def test_no_constant_swamps_the_tolerance(fit):
+    rates, data = fit.intensity, fit.data
+    likelihood = float((rates * data.exposure - xlogy(data.arrivals, rates)).sum())
+    assert fit.certificate.upper == pytest.approx(likelihood, rel=0.05)
 
 
 def test_another_solver_finds_the_same_optimum():
