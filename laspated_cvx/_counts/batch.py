@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import geopandas as gpd
@@ -44,6 +44,7 @@ class Batch:
     zone: pd.Series | None
     file: pd.Series | None
     months: int  # that a stamp stands for, if it was written without a day
+    to: Batch | None = None  # the same rows, at their destinations
 
     @classmethod
     def of_frame(cls, events: pd.DataFrame) -> Batch:
@@ -60,7 +61,7 @@ class Batch:
                 "events need one column 'time' and at most one 'type', but have "
                 f"{listed(names, 12)}. Name them with read_events(events, time=..., type=...)."
             )
-        optional = ("n_events", "zone_label", "source_file")
+        optional = ("n_events", "zone_label", "source_file", "to_geometry", "to_zone_label")
         if twice := [name for name in optional if names.count(name) > 1]:
             raise InputError(f"events have more than one column {listed(twice)}.")
         if "type" in names:
@@ -70,9 +71,22 @@ class Batch:
             kinds = pd.Series(pd.Categorical.from_codes(codes, [ONLY_TYPE]))
         shapes = np.asarray(events.geometry.array) if shaped else np.full(len(events), None)
         crs = events.crs if shaped else None
-        count, zone, file = map(events.get, optional)
+        count, zone, file, to_points, to_zone = map(events.get, optional)
         points, months = partial(_coordinates, shapes), events.attrs.get("stamp_months", 0)
-        return cls(events["time"], kinds, points, crs, count, zone, file, months)
+        batch = cls(events["time"], kinds, points, crs, count, zone, file, months)
+        if to_points is None and to_zone is None:
+            return batch
+        ends = np.full(len(events), None) if to_points is None else np.asarray(to_points)
+        if to_points is not None and not isinstance(to_points.dtype, gpd.array.GeometryDtype):
+            if not shapely.is_valid_input(ends).all():
+                raise InputError("The column 'to_geometry' must hold points. Read it with to=.")
+        elif to_points is not None:
+            crs = to_points.array.crs or crs  # a frame's to_crs moves its active geometry alone
+        return batch.going_to(partial(_coordinates, ends), crs, to_zone)
+
+    def going_to(self, points: Points, crs: pyproj.CRS | None, zone: pd.Series | None) -> Batch:
+        """Add the rows' destinations."""
+        return replace(self, to=replace(self, points=points, crs=crs, zone=zone))
 
     def sizes(self) -> Ints | None:
         """Return the events in each row of totals, with -1 where that is not a whole number ≥ 0."""

@@ -15,6 +15,7 @@ from laspated_cvx._counts.counts import Counts
 from laspated_cvx._counts.coverage import Schedule, WindowsByLabel
 from laspated_cvx._counts.tally import CountPlan, Tally
 from laspated_cvx._counts.validation import Covariates, check_before_counting
+from laspated_cvx._events.destinations import Destinations
 from laspated_cvx._events.flaws import Flaws
 from laspated_cvx._events.read import (
     EventChunk,
@@ -62,8 +63,8 @@ def count_file(
     zones, calendar, observed, outages, observed_by_type, observed_by_zone, types, covariates
         As in `count`.
     time, **options
-        As in `read_events`: ``x``, ``y``, ``type``, ``count``, ``zone``, ``crs``, ``tz`` and
-        the file's conventions.
+        As in `read_events`: ``x``, ``y``, ``type``, ``count``, ``zone``, ``to``, ``crs``,
+        ``tz`` and the file's conventions.
     periods : bool
         Whether to keep counts per period. They are dropped, with a warning, past 10 million
         entries. Without them, memory depends on the cells and not on the rows.
@@ -98,10 +99,13 @@ def _tallies(plan: CountPlan, chunks: Iterable[EventChunk]) -> Iterator[Tally]:
     for chunk in chunks:
         points = partial(_coordinates, chunk)
         extras = chunk.count, chunk.zone, chunk.file, chunk.months
-        yield plan.tally(Batch(chunk.time, chunk.type, points, chunk.crs, *extras))
+        batch = Batch(chunk.time, chunk.type, points, chunk.crs, *extras)
+        if chunk.to is not None:
+            batch = batch.going_to(partial(_coordinates, chunk.to), chunk.crs, chunk.to.zone)
+        yield plan.tally(batch)
 
 
-def _coordinates(chunk: EventChunk, rows: slice | Ints) -> tuple[Floats, Floats]:
+def _coordinates(chunk: EventChunk | Destinations, rows: slice | Ints) -> tuple[Floats, Floats]:
     return chunk.x[rows], chunk.y[rows]
 
 

@@ -48,6 +48,8 @@ def count(
         ``n_events``, the events that a row stands for; ``zone_label``, which places a row that
         has no point; and ``source_file``, for the report.
     zones : Zones
+        On `Zones.pairs`, ``to_geometry`` or ``to_zone_label`` gives the destination. Other zones
+        count each event at its origin.
     calendar : Calendar
     observed : (start, end) or a list of them, optional
         Half-open local windows in which events were recorded. By default the window is inferred

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from laspated_cvx._base.arrays import DIMS, Floats, Ints, read_only
 from laspated_cvx._base.errors import check_limit
 from laspated_cvx._base.memory import check_memory
-from laspated_cvx._space import geometry_of
+from laspated_cvx._space import ends_of, geometry_of, is_paired
 from laspated_cvx._time import slots_of
 
 if TYPE_CHECKING:
@@ -51,12 +51,13 @@ class Layout:
     @classmethod
     def of(cls, types: pd.Index, zones: Zones, calendar: Calendar, tz: str | None) -> Layout:
         """Lay out the cells of a zoning and a calendar."""
+        coords = {name: ("time", values) for name, values in slots_of(calendar).coords.items()}
+        if is_paired(zones) and (ends := geometry_of(zones).partition.columns) is not None:
+            coords |= {name: ("zone", labels.to_numpy()) for name, labels in ends.items()}
         return cls(
             labels=(types, zones.labels, pd.RangeIndex(len(calendar))),
             durations=calendar.durations.to_numpy().reshape(1, 1, -1),
-            extra_coords={
-                name: ("time", values) for name, values in slots_of(calendar).coords.items()
-            },
+            extra_coords=coords,
             zones=zones,
             calendar=calendar,
             tz=tz,
@@ -87,7 +88,7 @@ class Layout:
     def distances(self) -> Floats | None:
         """The distance between each pair of neighbours, if it is known."""
         if self.zones is not None:
-            return self.zones.distances if geometry_of(self.zones).has_shapes else None
+            return self.zones.distances if geometry_of(ends_of(self.zones)).has_shapes else None
         return None if self.given_distances is None else read_only(self.given_distances)
 
     @cached_property

@@ -14,7 +14,7 @@ from laspated_cvx._counts.silence import EventsByPiece
 from laspated_cvx._counts.tally import MAX_ENTRIES, CountPlan, Tally
 from laspated_cvx._counts.type_labels import loose_key, zone_positions
 from laspated_cvx._events.labels import MISSING_TYPE
-from laspated_cvx._space import geometry_of
+from laspated_cvx._space import ends_of, geometry_of
 from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import DAY, to_wall
 from laspated_cvx._time.period import Period
@@ -34,9 +34,11 @@ _RUN = 5  # fewer blank cells are slips, not a way of writing the table
 
 def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
     """Say why rows were left out, where there is a likely cause."""
-    counted, facts = tally.counted, tally.facts
+    counted, facts, zones = tally.counted, tally.facts, ends_of(plan.zones)
     outside = tally.left_out["outside_zones"] - facts["unknown label"]
-    if outside > counted and (cause := geometry_of(plan.zones).explain_outside(*tally.sample)):
+    if outside > counted and (cause := geometry_of(zones).explain_outside(*tally.sample)):
+        if facts["destination outside"] > facts["origin outside"]:
+            cause = f"Check the columns in to=, whose order is x, y. {cause}"
         note = f"{outside:,} of {outside + counted:,} events are outside the zones. {cause}"
         if not counted:
             raise InputError(note)
@@ -45,10 +47,10 @@ def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
         yield (
             f"No zone has the label {listed(sorted(tally.unknown_labels))}, so "
             f"{facts['unknown label']:,} of {tally.rows:,} rows are outside the zones. The zones "
-            f"are {listed(plan.zones.labels)}."
+            f"are {listed(zones.labels)}."
         )
-    labels = plan.zones.labels
-    if not geometry_of(plan.zones).has_shapes and labels.dtype.kind not in "iuf":
+    labels = zones.labels
+    if not geometry_of(zones).has_shapes and labels.dtype.kind not in "iuf":
         if (alike := labels.map(loose_key).duplicated(keep=False)).any():
             yield (
                 f"The zones {listed(sorted(labels[alike]))} differ only in case, accents, "
@@ -91,7 +93,7 @@ def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
 
 def _unused_ids(plan: CountPlan, tally: Tally) -> Hashable | None:
     """Return a map's column that numbers its zones otherwise, if their labels are positions."""
-    partition = geometry_of(plan.zones).partition
+    partition = geometry_of(ends_of(plan.zones)).partition
     confirmed = tally.facts["label agrees"] > tally.facts["label disagrees"]
     if confirmed or partition.columns is None or not isinstance(partition.labels, pd.RangeIndex):
         return None

@@ -74,9 +74,9 @@ class Report(Summarised):
     outside_window : int
         Rows at a time that was not observed.
     no_location : int
-        Rows with neither readable coordinates nor a zone label.
+        Rows with neither readable coordinates nor a zone label; on pairs, at either end.
     outside_zones : int
-        Rows in no zone, or with the label of none.
+        Rows in no zone, or with the label of none; on pairs, at either end.
     counted : int
         All other rows.
     window_inferred : bool

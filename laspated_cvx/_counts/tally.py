@@ -29,7 +29,7 @@ from laspated_cvx._counts.type_labels import (
 )
 from laspated_cvx._events.labels import MANY_TYPES, MISSING_TYPE
 from laspated_cvx._files.time_zones import zone_name
-from laspated_cvx._space import Zones, geometry_of
+from laspated_cvx._space import Zones, ends_of, geometry_of, is_paired
 from laspated_cvx._time import Calendar, slots_of
 from laspated_cvx._time.clock import HOUR, Axis, to_axis
 from laspated_cvx._time.parsing import is_many
@@ -78,14 +78,21 @@ class Tally:
 
 
 @dataclass(frozen=True, eq=False)
+class _End:
+    """What places the rows: their points, and their zones' labels if they have any."""
+
+    batch: Batch
+    labels: ZoneLabels | None
+
+
+@dataclass(frozen=True, eq=False)
 class _Rows:
     """A batch as arrays. Its `status` and `facts` are filled in as rows are placed."""
 
-    batch: Batch
     values: Axis
     kind: Ints
     sizes: Ints | None
-    labels: ZoneLabels | None
+    ends: list[_End]  # one, or on pairs of zones the origin and the destination
     status: Ints
     facts: Counter[str]
 
@@ -154,11 +161,7 @@ class CountPlan:
 
     def tally(self, batch: Batch, *, keep_timeline: bool = False) -> Tally:
         """Put each row in a cell, or in a class of rows that are left out."""
-        if batch.zone is None and not geometry_of(self.zones).has_shapes:
-            raise InputError(
-                "These zones have labels but no shapes, so coordinates cannot place an event. "
-                f"Name the column of zone labels with {option('zone')} when reading the events."
-            )
+        ends = self._ends(batch)
         values, timed, tz = self._times(batch.time)
         kind, found = number_types(batch.type)
         facts: Counter[str] = Counter()
@@ -174,7 +177,7 @@ class CountPlan:
         if (sizes := batch.sizes()) is not None:
             status[sizes < 0] = _STATUS["no_count"]
             facts["zero"] = int(np.count_nonzero(timed & (sizes == 0)))
-        rows = _Rows(batch, values, kind, sizes, batch.labelled(self.zones.labels), status, facts)
+        rows = _Rows(values, kind, sizes, ends, status, facts)
         entries = Entries(np.empty(0, np.int64), np.empty(0, np.int64))
         starts, cut = extremes[:0], None
         busy: Ints = np.empty((0, 2), np.int64)
@@ -207,11 +210,26 @@ class CountPlan:
             facts=facts,
             unknown_labels=unknown,
             cut=cut if keep_timeline else None,
-            sample=(
-                *self._sample(rows, len(left_out["outside_zones"]), busy[:, 0].sum()),
-                batch.crs,
-            ),
+            sample=self._sample(rows, len(left_out["outside_zones"]), busy[:, 0].sum()),
         )
+
+    def _ends(self, batch: Batch) -> list[_End]:
+        """Return what places the rows, once it is known to suit the zones."""
+        zones, ends = ends_of(self.zones), {option("zone"): batch}
+        if is_paired(self.zones):
+            if batch.to is None:
+                raise InputError(
+                    "These zones are pairs of an origin and a destination, but the events have no "
+                    "destination. Name its columns when reading them, as in to=('lon2', 'lat2')."
+                )
+            ends["to={'zone': column}"] = batch.to
+        for name, end in ends.items():
+            if end.zone is None and not geometry_of(zones).has_shapes:
+                raise InputError(
+                    "These zones have labels but no shapes, so coordinates cannot place an event. "
+                    f"Name the column of zone labels with {name} when reading the events."
+                )
+        return [_End(end, end.labelled(zones.labels)) for end in ends.values()]
 
     def _check_size(self, types: int) -> None:
         try:
@@ -262,23 +280,35 @@ class CountPlan:
 
     def _zones_of(self, rows: _Rows, part: slice, wanted: Bools) -> tuple[Ints, Bools]:
         """Place the wanted rows, and mark those with a place. No zone is the one after the last."""
-        outside = len(self.zones)
+        zone, located = self._place(rows.ends[0], part, wanted, rows.facts)
+        if len(rows.ends) == 1:
+            return zone, located
+        to, arrived = self._place(rows.ends[1], part, wanted, rows.facts)
+        n = len(ends_of(self.zones))
+        both = wanted & located & arrived
+        rows.facts["origin outside"] += int(np.count_nonzero(both & (zone == n)))
+        rows.facts["destination outside"] += int(np.count_nonzero(both & (to == n)))
+        return np.where((zone < n) & (to < n), zone * n + to, n * n), located & arrived
+
+    def _place(
+        self, end: _End, part: slice, wanted: Bools, facts: Counter[str]
+    ) -> tuple[Ints, Bools]:
+        """Do as `_zones_of`, for one end of the rows."""
+        geometry, outside = geometry_of(ends_of(self.zones)), len(ends_of(self.zones))
         zone, located = np.full(len(wanted), -1), np.zeros(len(wanted), bool)
-        if geometry_of(self.zones).has_shapes:
-            x, y = rows.batch.points(part)
+        if geometry.has_shapes:
+            x, y = end.batch.points(part)
             located = np.isfinite(x) & np.isfinite(y)
-            if (asked := wanted & located).any() or rows.labels is None:
-                found = geometry_of(self.zones).locate(
-                    _kept(x, asked), _kept(y, asked), rows.batch.crs
-                )
+            if (asked := wanted & located).any() or end.labels is None:
+                found = geometry.locate(_kept(x, asked), _kept(y, asked), end.batch.crs)
                 zone[slice(None) if len(found) == len(zone) else asked] = found
-        if rows.labels is not None:
-            named = rows.labels.places[rows.labels.codes[part]]
+        if end.labels is not None:
+            named = end.labels.places[end.labels.codes[part]]
             known = wanted & (named != NO_LABEL) & (named < outside)
             both = known & (zone >= 0)
-            rows.facts["label agrees"] += int(np.count_nonzero(both & (named == zone)))
-            rows.facts["label disagrees"] += int(np.count_nonzero(both & (named != zone)))
-            rows.facts["placed by label"] += int(np.count_nonzero(known & ~located))
+            facts["label agrees"] += int(np.count_nonzero(both & (named == zone)))
+            facts["label disagrees"] += int(np.count_nonzero(both & (named != zone)))
+            facts["placed by label"] += int(np.count_nonzero(known & ~located))
             zone = np.where(located, zone, named)
             located |= named != NO_LABEL
         zone[zone < 0] = outside
@@ -286,22 +316,30 @@ class CountPlan:
 
     def _unknown_labels(self, rows: _Rows, outside: Ints) -> list[str]:
         """List the labels that put rows outside the zones, and count those rows."""
-        if rows.labels is None:
-            return []
-        if geometry_of(self.zones).has_shapes:
-            x, y = rows.batch.points(outside)
-            outside = outside[~(np.isfinite(x) & np.isfinite(y))]
-        rows.facts["unknown label"] = len(outside)
-        labels = {spelling(rows.labels.labels[k]) for k in np.unique(rows.labels.codes[outside])}
+        zones, labels, marked = ends_of(self.zones), set[str](), np.zeros(len(outside), bool)
+        for end in rows.ends:
+            if end.labels is None:
+                continue
+            codes = end.labels.codes[outside]
+            unknown = end.labels.places[codes] == len(zones)
+            if geometry_of(zones).has_shapes:
+                x, y = end.batch.points(outside)
+                unknown &= ~(np.isfinite(x) & np.isfinite(y))
+            labels |= {spelling(end.labels.labels[k]) for k in np.unique(codes[unknown])}
+            marked |= unknown
+        rows.facts["unknown label"] = int(marked.sum())
         return sorted(labels)[:_UNKNOWN_LABELS]
 
-    def _sample(self, rows: _Rows, outside: int, counted: int) -> tuple[Floats, Floats]:
-        """Return some of the points, if most are outside the zones."""
+    def _sample(
+        self, rows: _Rows, outside: int, counted: int
+    ) -> tuple[Floats, Floats, pyproj.CRS | None]:
+        """Return some of the points, if most are outside the zones: of the end with more there."""
+        batch = rows.ends[rows.facts["destination outside"] > rows.facts["origin outside"]].batch
         if outside - rows.facts["unknown label"] <= counted:
-            return np.empty(0), np.empty(0)
+            return np.empty(0), np.empty(0), batch.crs
         placed = np.flatnonzero(rows.status <= _STATUS["outside_zones"])
-        x, y = rows.batch.points(placed[:: len(placed) // _SAMPLE_POINTS + 1])
-        return x[np.isfinite(x + y)], y[np.isfinite(x + y)]
+        x, y = batch.points(placed[:: len(placed) // _SAMPLE_POINTS + 1])
+        return x[np.isfinite(x + y)], y[np.isfinite(x + y)], batch.crs
 
     def _times(self, time: pd.Series) -> tuple[Axis, Bools, str | None]:
         numeric = slots_of(self.calendar).numeric

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ import pyproj
 from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._base.options import option
+from laspated_cvx._events.destinations import Destinations, PlaceColumns
 from laspated_cvx._events.flaws import Flaws
 from laspated_cvx._events.labels import (
     MISSING_TYPE,
@@ -25,6 +26,7 @@ from laspated_cvx._events.labels import (
 )
 from laspated_cvx._events.places import (
     choose_crs,
+    converted,
     off_earth,
     place_points,
     shape_points,
@@ -54,6 +56,7 @@ class EventChunk(NamedTuple):
     zone: pd.Series | None = None
     file: pd.Series | None = None
     months: int = 0  # that a stamp stands for, if it is written without a day
+    to: Destinations | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +68,7 @@ class ColumnRoles:
     type: list[Hashable]
     count: Hashable | None
     zone: Hashable | None
+    to: PlaceColumns | None
     crs: CRSLike
     tz: TimeZone | None
     clock_tz: TimeZone | None
@@ -75,6 +79,7 @@ class ColumnRoles:
     def columns(self) -> list[Hashable]:
         """Every column to read, once."""
         named = (*self.time, *self.place, *self.type, self.count, self.zone)
+        named += () if self.to is None else (*self.to.place, self.to.zone)
         return list(dict.fromkeys(column for column in named if column is not None))
 
 
@@ -87,7 +92,10 @@ class Conventions:
         from laspated_cvx._events.times import TimeReader
 
         self._roles, self._scan = roles, scan
-        self._coordinates = roles.place if len(roles.place) == 2 else []
+        places = [roles.place, [] if roles.to is None else roles.to.place]
+        self._coordinates = [column for place in places if len(place) == 2 for column in place]
+        zones = [roles.zone, None if roles.to is None else roles.to.zone]
+        self._zone_columns = [column for column in zones if column is not None]
         self.times = TimeReader(
             roles.time,
             roles.tz,
@@ -149,7 +157,7 @@ class Conventions:
 
     @cached_property
     def _has_numbered_zones(self) -> bool:
-        labels = (text_labels(chunk[self._roles.zone])[1] for chunk in self._scan())
+        labels = (text_labels(chunk[c])[1] for chunk in self._scan() for c in self._zone_columns)
         return all(zone_numbers(some) is not None for some in labels)
 
 
@@ -167,30 +175,24 @@ class EventReader:
         self._own_crs = table.crs if roles.place == [GEOMETRY] else None
         name = table.name if shared is None else None
         self._crs = choose_crs(roles.crs, self._own_crs, name, self._first_points)
-        self._in_angles = self._crs is not None and self._crs.is_geographic
+        # Columns of destinations are in crs=, though a map's own points may be in another system.
+        self._to_crs = choose_crs(roles.crs, None, name, self._first_points) or self._crs
 
     def read(self, cells: pd.DataFrame, first_row: int, flaws: Flaws) -> EventChunk:
         """Convert one chunk, and record its flaws."""
-
-        def record(role: str, good: Bools, bad: Bools, columns: list[Hashable]) -> None:
-            shown = cells[columns] if bad.any() else cells  # choosing columns takes time
-            flaws.record(role, good, bad, shown, first_row, self.table.place)
-
-        roles = self.roles
+        roles, record = self.roles, partial(self._record, cells, first_row, flaws)
         flaws.rows += len(cells)
         times, unreadable, remarks = self._settled("time", lambda by: by.times.read(cells))
         record("time", times.notna().to_numpy(), unreadable, roles.time)
         flaws.remarks |= remarks
 
-        x, y = self._points(cells, record)
-        located = np.isfinite(x) & np.isfinite(y)
-        if self._crs is not None and self._in_angles:
-            off = located & off_earth(x, y, self._crs)
-            located &= ~off
-            record("range", located, off, roles.place)
-            flaws.unreadable["swapped"] += int((~off_earth(y[off], x[off], self._crs)).sum())
-        if not located.all():
-            x, y = np.where(located, x, np.nan), np.where(located, y, np.nan)
+        origin = PlaceColumns(roles.place, roles.zone)
+        x, y, zones = self._places(cells, first_row, flaws, origin, self._crs)
+        to = None
+        if roles.to is not None:
+            own = flaws.destination = flaws.destination or Flaws()
+            own.rows += len(cells)
+            to = Destinations(*self._places(cells, first_row, own, roles.to, self._to_crs))
 
         if roles.type:
             types, missing = self._shared.types(cells[roles.type])
@@ -198,33 +200,27 @@ class EventReader:
             flaws.labels.update(types.cat.categories)
         else:
             types = as_categories(np.zeros(len(cells), np.int8), [ONLY_TYPE])
-        counts = zones = None
+        counts = None
         if roles.count is not None:
             counts, numeric, bad = self._settled("count", lambda by: by.counts(cells[roles.count]))
             record("count", numeric, bad, [roles.count])
-        if roles.zone is not None:
-            zones = self._shared.zones(cells[roles.zone]).rename("zone_label")
-            flaws.readable["zone"] += zones.count()
         times, types = times.rename("time"), types.rename("type")
         months = self._own.times.months
-        return EventChunk(times, types, x, y, self._crs, first_row, counts, zones, None, months)
+        return EventChunk(times, types, x, y, self._crs, first_row, counts, zones, None, months, to)
 
     def finish(self, flaws: Flaws) -> None:
         """Raise or warn about what the whole table showed."""
         roles = self.roles
-        places = ("x", "y") if len(roles.place) == 2 else ("place",)
-        named = {"count": roles.count, "zone": roles.zone}
-        named |= zip(places, roles.place, strict=False)
-        columns = {"time": self._own.times.label} | {
-            role: f"{role} column {column!r}"
-            for role, column in named.items()
-            if column not in (None, GEOMETRY)
-        }
+        columns = {"time": self._own.times.label}
+        columns |= _described(roles.place, count=roles.count, zone=roles.zone)
         if roles.place == [GEOMETRY] and roles.zone is None:
             columns["geometry"] = "geometry"
         flaws.report(self.table.name, columns)
+        if roles.to is not None and flaws.destination is not None:
+            name = f"the destinations in {self.table.name}"
+            flaws.destination.report(name, _described(roles.to.place, zone=roles.to.zone))
         self.table.finish()
-        if len(roles.place) == 2 and self._in_angles:
+        if len(roles.place) == 2 and self._crs is not None and self._crs.is_geographic:
             x, y = roles.place
             if name_key(x) in LATITUDE_NAMES and name_key(y) in LONGITUDE_NAMES:
                 warn(
@@ -259,25 +255,76 @@ class EventReader:
                 break
         return x, y
 
-    def _points(self, cells: pd.DataFrame, record: _Record) -> tuple[Floats, Floats]:
-        place = self.roles.place
+    def _record(
+        self,
+        cells: pd.DataFrame,
+        first_row: int,
+        flaws: Flaws,
+        role: str,
+        good: Bools,
+        bad: Bools,
+        columns: list[Hashable],
+    ) -> None:
+        shown = cells[columns] if bad.any() else cells  # choosing columns takes time
+        flaws.record(role, good, bad, shown, first_row, self.table.place)
+
+    def _places(
+        self,
+        cells: pd.DataFrame,
+        first_row: int,
+        flaws: Flaws,
+        columns: PlaceColumns,
+        crs: pyproj.CRS | None,
+    ) -> tuple[Floats, Floats, pd.Series | None]:
+        """Read points that are written in `crs` into the table's own system, and zones' labels."""
+        record = partial(self._record, cells, first_row, flaws)
+        x, y = self._points(cells, columns.place, crs, record)
+        located = np.isfinite(x) & np.isfinite(y)
+        if crs is not None and crs.is_geographic:
+            off = located & off_earth(x, y, crs)
+            located &= ~off
+            record("range", located, off, columns.place)
+            flaws.unreadable["swapped"] += int((~off_earth(y[off], x[off], crs)).sum())
+        if not located.all():
+            x, y = np.where(located, x, np.nan), np.where(located, y, np.nan)
+        if crs is not None and self._crs is not None and crs is not self._crs:
+            x, y = converted(x, y, crs, self._crs)
+        if columns.zone is None:
+            return x, y, None
+        zones = self._shared.zones(cells[columns.zone]).rename("zone_label")
+        flaws.readable["zone"] += zones.count()
+        return x, y, zones
+
+    def _points(
+        self, cells: pd.DataFrame, place: list[Hashable], crs: pyproj.CRS | None, record: _Record
+    ) -> tuple[Floats, Floats]:
         if len(place) == 2:
-            x, y = (self._coordinate(cells, at, record) for at in (0, 1))
+            angles = crs is not None and crs.is_geographic
+            x, y = (self._coordinate("xy"[k], cells[place[k]], angles, record) for k in (0, 1))
         elif place == [GEOMETRY]:
             # Shapes keep their SRID when they are converted, so a map's own CRS overrules it.
             is_map = self._own_crs is not None and self.table.typed
-            x, y, bad = shape_points(cells[GEOMETRY], None if is_map else self._crs)
+            x, y, bad = shape_points(cells[GEOMETRY], None if is_map else crs)
             if self.roles.zone is None:  # else the shapes may well be those of the zones
                 record("geometry", ~np.isnan(x), bad, place)
         elif place:
-            x, y, bad = place_points(cells[place[0]], self._crs)
+            x, y, bad = place_points(cells[place[0]], crs)
             record("place", ~np.isnan(x) & ~bad, bad, place)
         else:
             x, y = np.full((2, len(cells)), np.nan)
         return x, y
 
-    def _coordinate(self, cells: pd.DataFrame, at: int, record: _Record) -> Floats:
-        role, column = "xy"[at], self.roles.place[at]
-        values, bad = self._settled(role, lambda by: by.numbers(cells[column], self._in_angles))
-        record(role, ~np.isnan(values), bad, [column])
+    def _coordinate(self, role: str, cells: pd.Series, angles: bool, record: _Record) -> Floats:
+        values, bad = self._settled(role, lambda by: by.numbers(cells, angles))
+        record(role, ~np.isnan(values), bad, [cells.name])
         return values
+
+
+def _described(place: list[Hashable], **named: Hashable | None) -> dict[str, str]:
+    """Name the columns of a place, and others, by their roles."""
+    named |= zip(("x", "y") if len(place) == 2 else ("place",), place, strict=False)
+    return {
+        role: f"{role} column {column!r}"
+        for role, column in named.items()
+        if column not in (None, GEOMETRY)
+    }

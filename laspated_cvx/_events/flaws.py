@@ -33,6 +33,7 @@ class Flaws:
     suspects: list[Hashable] = field(default_factory=list)  # unread columns that may hold counts
     digests: pd.DataFrame | None = None  # of each day's events, for a file in a list
     held: list[str] = field(default_factory=list)  # warnings met on another process
+    destination: "Flaws | None" = None  # the account of its columns, if they are read
 
     def record(
         self, role: str, good: Bools, bad: Bools, cells: pd.DataFrame, first: int, place: str | None
@@ -53,6 +54,9 @@ class Flaws:
         self.unreadable += other.unreadable
         self.remarks |= other.remarks
         self.labels |= other.labels
+        if other.destination is not None:
+            self.destination = self.destination or Flaws()
+            self.destination.add(other.destination)
         for role, examples in other.examples.items():
             self.examples[role] = [*self.examples.get(role, []), *examples][:_EXAMPLES]
 

@@ -15,6 +15,7 @@ from pandas.api.types import union_categoricals
 from laspated_cvx._base.errors import InputError, check_choice, holding_warnings, warn
 from laspated_cvx._base.options import named, option
 from laspated_cvx._events.chunks import SCAN_ROWS, ColumnRoles, EventChunk, EventReader
+from laspated_cvx._events.destinations import To, destination_columns
 from laspated_cvx._events.flaws import Flaws
 from laspated_cvx._events.places import as_points
 from laspated_cvx._events.sources import Source, Sources
@@ -41,6 +42,7 @@ def read_events(
     y: Hashable | None = None,
     place: Hashable | None = None,
     zone: Hashable | None = None,
+    to: To | None = None,
     type: Hashable | Sequence[Hashable] | None = None,
     count: Hashable | None = None,
     crs: CRSLike = 4326,
@@ -75,6 +77,10 @@ def read_events(
         ``(50.1, 10.1)``, which has the latitude first.
     zone : column, optional
         The label of each row's zone. It places the rows that have no coordinates.
+    to : (column, column), column or dict, optional
+        The destination, for counting on `Zones.pairs`: its x and y, in `crs`. One column holds
+        zones' labels if `zone` is given, and else points. A dict names any of ``x``, ``y``,
+        ``place`` and ``zone``. Points add the column ``to_geometry``, labels ``to_zone_label``.
     type : column or list of columns, optional
         The type of each event. Several columns are joined, as in ``"EMS / urgent"``. Without it,
         every event has the label ``"all"``.
@@ -122,6 +128,7 @@ def read_events(
         y=y,
         place=place,
         zone=zone,
+        to=to,
         type=type,
         count=count,
         crs=crs,
@@ -147,6 +154,13 @@ def read_events(
         columns["n_events"] = pd.concat([chunk.count for chunk in chunks], ignore_index=True)
     if zone is not None:
         columns["zone_label"] = union_categoricals([c.zone for c in chunks], sort_categories=True)
+    if sources.roles.to is not None:
+        to_xs, to_ys, labels = zip(*(chunk.to for chunk in chunks), strict=True)
+        if sources.roles.to.place:
+            ends = as_points(np.concatenate(to_xs), np.concatenate(to_ys))
+            columns["to_geometry"] = gpd.array.GeometryArray(ends, crs=chunks[0].crs)
+        if sources.roles.to.zone is not None:
+            columns["to_zone_label"] = union_categoricals(labels, sort_categories=True)
     if sources.names:
         files = union_categoricals([chunk.file for chunk in chunks])
         columns["source_file"] = files.set_categories(sources.names)
@@ -174,6 +188,7 @@ class ReadOptions(TypedDict, total=False):
     y: Hashable | None
     place: Hashable | None
     zone: Hashable | None
+    to: To | None
     type: Hashable | Sequence[Hashable] | None
     count: Hashable | None
     crs: CRSLike
@@ -305,6 +320,7 @@ def _sources(
     y: Hashable | None = None,
     place: Hashable | None = None,
     zone: Hashable | None = None,
+    to: To | None = None,
     type: Hashable | Sequence[Hashable] | None = None,
     count: Hashable | None = None,
     crs: CRSLike = 4326,
@@ -348,12 +364,14 @@ def _sources(
         raise InputError(f"Give {option('place')}, or {option('x')} and {option('y')}, not both.")
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
+    origin = {"x": x, "y": y, "place": place, "zone": zone}
     roles = ColumnRoles(
         time=times,
         place=[column for column in (x, y, place) if column is not None],
         type=types,
         count=count,
         zone=zone,
+        to=None if to is None else destination_columns(to, origin),
         crs=crs,
         tz=tz,
         clock_tz=clock_tz,

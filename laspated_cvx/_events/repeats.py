@@ -17,7 +17,7 @@ _ALIKE = 0.8  # a later export may have corrected some days
 
 def add_digests(flaws: Flaws, chunk: EventChunk) -> None:
     """Add a chunk to its file's digest of each day, which does not depend on the rows' order."""
-    fields = (chunk.time, chunk.type, chunk.x, chunk.y, chunk.count, chunk.zone)
+    fields = (chunk.time, chunk.type, chunk.x, chunk.y, chunk.count, chunk.zone, *(chunk.to or ()))
     events = pd.DataFrame({at: own for at, own in enumerate(fields) if own is not None}, copy=False)
     hashes = pd.util.hash_pandas_object(events, index=False).to_numpy()
     days = np.full(len(hashes), _NO_DAY)

@@ -22,6 +22,7 @@ from laspated_cvx._events.chunks import (
     EventChunk,
     EventReader,
 )
+from laspated_cvx._events.destinations import Destinations
 from laspated_cvx._events.flaws import Flaws
 from laspated_cvx._events.labels import MANY_TYPES, as_categories, lookalikes
 from laspated_cvx._events.places import converted
@@ -44,7 +45,7 @@ class Sources:
     def __init__(self, source: Source, roles: ColumnRoles, options: FileOptions) -> None:
         self.names = _file_names(source)  # None unless the source is a list
         self.items = cast(list[PathLike | pd.DataFrame], self.names or [source])
-        self._roles, self._options = roles, options
+        self.roles, self._options = roles, options
         self._shared = Conventions(roles, self._scan) if len(self.items) > 1 else None
         self._first_time: tuple[str, str] | None = None
         self._first_crs: tuple[str, pyproj.CRS | None] | None = None
@@ -85,7 +86,7 @@ class Sources:
         labels = set().union(*(own.labels for own in flaws))
         if len(labels) > MANY_TYPES:
             warn(
-                f"The type column {listed(self._roles.type)} has {len(labels):,} labels, like a "
+                f"The type column {listed(self.roles.type)} has {len(labels):,} labels, like a "
                 "column of IDs, and each takes the memory of all zones and times. Name a column "
                 f"with fewer labels in {option('type')}, or leave that out."
             )
@@ -125,7 +126,7 @@ class Sources:
             options = applicable(item, options)
         choices, errors = self._places(item), {}
         for place in choices:
-            roles, held = replace(self._roles, place=place), list[str]()
+            roles, held = replace(self.roles, place=place), list[str]()
             with ExitStack() as stack:
                 try:
                     with holding_warnings(held):
@@ -142,12 +143,12 @@ class Sources:
                     warn(message)
                 yield table, roles
                 return
-        raise errors.get(tuple(self._roles.place)) or errors[(GEOMETRY,)]
+        raise errors.get(tuple(self.roles.place)) or errors[(GEOMETRY,)]
 
     def _places(self, item: PathLike | pd.DataFrame) -> list[list[Hashable]]:
-        named = self._roles.place
+        named = self.roles.place
         if not named:
-            return [[GEOMETRY]] if self._roles.zone is None else [[GEOMETRY], []]
+            return [[GEOMETRY]] if self.roles.zone is None else [[GEOMETRY], []]
         if isinstance(item, gpd.GeoDataFrame) and named == [item.active_geometry_name]:
             return [[GEOMETRY]]
         # A map file in a list has points of its own, in place of the others' columns.
@@ -173,16 +174,19 @@ class Sources:
                     f"{option('time_format' if _NUMBERS in (kind, usual) else 'tz')}."
                 )
         first, crs = self._first_crs = self._first_crs or (name, chunk.crs)
-        x, y = chunk.x, chunk.y
+        x, y, to = chunk.x, chunk.y, chunk.to
         if crs is not None and chunk.crs is not None:
             x, y = converted(x, y, chunk.crs, crs)
+            to = to and Destinations(*converted(to.x, to.y, chunk.crs, crs), to.zone)
         elif crs is not chunk.crs and np.isfinite(x).any():
             raise InputError(
                 f"Of {first} and {name}, one has a CRS and the other lies on a plain plane. Give "
                 f"{option('crs')} for the coordinates that have none."
             )
         file = as_categories(np.zeros(len(x), np.int8), [name]).rename("source_file")
-        return chunk._replace(x=x, y=y, crs=crs, first_row=before + chunk.first_row, file=file)
+        return chunk._replace(
+            x=x, y=y, to=to, crs=crs, first_row=before + chunk.first_row, file=file
+        )
 
 
 def applicable(path: PathLike, options: FileOptions) -> FileOptions:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from laspated_cvx._base.errors import InputError
-from laspated_cvx._space import Zones, geometry_of
+from laspated_cvx._space import Zones, ends_of, geometry_of, is_paired
 from laspated_cvx._space.partition import Lattice, Partition
 from laspated_cvx._space.projection import as_crs
 from laspated_cvx._space.rings import Rings
@@ -15,7 +15,7 @@ from laspated_cvx._space.rings import Rings
 
 def to_dataset(zones: Zones) -> xr.Dataset:
     """Write every vertex exactly, so that the zones read back locate every point as these do."""
-    partition = geometry_of(zones).partition
+    partition = geometry_of(ends_of(zones)).partition
     rings = Rings.of(partition.shapes)
     labels = partition.labels
     arrays = {
@@ -43,7 +43,7 @@ def to_dataset(zones: Zones) -> xr.Dataset:
         "slack": partition.slack,
         "columns": json.dumps(list(columns)),
     }
-    return xr.Dataset(arrays, attrs=attrs)
+    return xr.Dataset(arrays, attrs=attrs | ({"paired": True} if is_paired(zones) else {}))
 
 
 def from_dataset(saved: xr.Dataset) -> Zones:
@@ -73,6 +73,6 @@ def from_dataset(saved: xr.Dataset) -> Zones:
             lattice,
             pd.DataFrame(columns, index=range(len(labels))),
         )
-        return Zones(partition)
     except (KeyError, ValueError, IndexError) as error:
         raise InputError(f"The saved zones are damaged: {error}") from error
+    return Zones(partition).pairs() if saved.attrs.get("paired") else Zones(partition)

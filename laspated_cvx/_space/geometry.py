@@ -50,6 +50,11 @@ class ZoneGeometry:
 
     def shaped(self, needed: str) -> Partition:
         """Return the partition, for work that zones without shapes cannot do."""
+        if self.partition.ends is not None:
+            raise InputError(
+                f"These zones are pairs of an origin and a destination, so they cannot give "
+                f"{needed}. For that, use the zones that were paired."
+            )
         if not self.has_shapes:
             shaped = advice(python="Zones.from_polygons(layer, id=...)", command="--polygons")
             raise InputError(
@@ -63,6 +68,10 @@ class ZoneGeometry:
         if self is other:
             return None
         first, second = self.partition, other.partition
+        if first.ends is not None and second.ends is not None:
+            return ZoneGeometry(first.ends).difference(ZoneGeometry(second.ends))
+        if first.ends is not second.ends:
+            return f"only the {'second' if first.ends is None else 'first'} is made of pairs"
         ours, theirs = first.labels, second.labels
         if not ours.equals(theirs):
             sides = {"first": ours[~ours.isin(theirs)], "second": theirs[~theirs.isin(ours)]}

@@ -30,7 +30,7 @@ class Lattice:
 class Partition:
     """Shapes that do not overlap. A point within ``slack`` of one, and in no other, is in it.
 
-    ``shapes`` is empty for zones that are only labels.
+    ``shapes`` is empty for zones that are only labels, and for pairs of the zones ``ends``.
     """
 
     kind: str
@@ -41,6 +41,7 @@ class Partition:
     slack: float
     lattice: Lattice | None = None
     columns: pd.DataFrame | None = None
+    ends: "Partition | None" = None
 
 
 def check_zone_count(count: float, advice: str) -> None:

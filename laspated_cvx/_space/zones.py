@@ -17,6 +17,7 @@ from laspated_cvx._space.geometry import ZoneGeometry
 from laspated_cvx._space.inputs import DecimalMark, Layer, Points, as_layer, polygons_of
 from laspated_cvx._space.labels import Labels, Pairs, from_labels
 from laspated_cvx._space.longitude import cut_to_window
+from laspated_cvx._space.pairs import lengths, lines, paired, split
 from laspated_cvx._space.partition import Neighbours, Partition
 from laspated_cvx._space.polygons import from_polygons
 from laspated_cvx._space.projection import (
@@ -37,7 +38,7 @@ class Zones(Summarised):
 
     Build one with `grid`, `hexagons`, `from_polygons`, `voronoi`, `nearest_node` or `quadtree`.
     A border or layer is a map file, GeoDataFrame, GeoSeries or shapely geometry. `from_labels`
-    makes zones that have no shapes.
+    makes zones that have no shapes, and `pairs` makes pairs of an origin and a destination.
 
     A zone includes its outline, and a point that several zones share is in the last of them.
 
@@ -50,6 +51,7 @@ class Zones(Summarised):
             raise InputError("Build zones with Zones.grid, Zones.from_polygons or another builder.")
         partition.edges.flags.writeable = False
         self._geometry = ZoneGeometry(partition)
+        self._ends = None if partition.ends is None else Zones(partition.ends)
 
     @classmethod
     def grid(
@@ -250,6 +252,21 @@ class Zones(Summarised):
         """
         return cls(quadtree(border, events, max_events, max_depth, crs, neighbours, decimal))
 
+    def pairs(self) -> Self:
+        """Return the pairs of an origin and a destination, for events read with ``to=``.
+
+        Of n zones there are n² pairs, since a trip may end in the zone where it began. The pair
+        (i, j) is at position i·n + j, with a label such as ``"A → B"``. Two pairs are neighbours
+        if one end is the same and the others are neighbours. Counts on pairs have the coordinates
+        ``origin`` and ``destination`` along ``zone``.
+
+        Raises
+        ------
+        LimitError
+            For more than 1,000 zones, or more pairs than the memory holds.
+        """
+        return type(self)(paired(self._geometry.partition))
+
     def __len__(self) -> int:
         return len(self._geometry.partition.labels)
 
@@ -277,10 +294,17 @@ class Zones(Summarised):
 
     @property
     def frame(self) -> gpd.GeoDataFrame:
-        """One row per zone: its label in ``zone``, its source's columns, and its shape."""
-        shapes, columns = self._geometry.shaped("a map").shapes, self._geometry.partition.columns
+        """One row per zone: its label in ``zone``, its source's columns, and its shape.
+
+        A pair has its ``origin`` and ``destination``, and a line between them or, if they are the
+        same, a point.
+        """
+        drawn, columns = ends_of(self)._geometry.shaped("a map"), self._geometry.partition.columns
         table = pd.concat([pd.DataFrame({"zone": self.labels}), columns], axis=1)
-        shapes = cut_to_window(shapes) if is_lonlat(self.crs) else shapes
+        if self._ends is not None:
+            shapes = lines(drawn)
+        else:
+            shapes = cut_to_window(drawn.shapes) if is_lonlat(self.crs) else drawn.shapes
         return gpd.GeoDataFrame(table, geometry=shapes.copy(), crs=self.crs)
 
     @property
@@ -298,7 +322,15 @@ class Zones(Summarised):
 
     @property
     def distances(self) -> Floats:
-        """The km between the centroids of each pair in `edges`, or the distance in the plane."""
+        """The km between the centroids of each pair in `edges`, or the distance in the plane.
+
+        Between two pairs of an origin and a destination, it is that of the ends that differ.
+        """
+        if self._ends is not None:
+            ends = self._ends._geometry.shaped("distances")
+            origins, destinations = split(ends, self.edges)
+            start, end = np.where(origins[:, :1] == origins[:, 1:], destinations, origins).T
+            return lengths(ends)[start * len(self._ends) + end]
         centres = shapely.get_coordinates(
             shapely.centroid(self._geometry.shaped("distances").shapes)
         )
@@ -370,7 +402,7 @@ class Zones(Summarised):
     def _summary(self) -> tuple[str, dict[str, str]]:
         alone = len(self) - len(np.unique(self.edges))
         first = ", ".join(str(label) for label in self.labels[:4])
-        area = "none: the zones have no shapes"
+        area = "none: the zones " + ("have no shapes" if self._ends is None else "are pairs")
         if self._geometry.has_shapes:
             areas = self._geometry.areas
             area = (
@@ -388,3 +420,13 @@ class Zones(Summarised):
 def geometry_of(zones: Zones) -> ZoneGeometry:
     """Return what lies behind zones, for use inside the package."""
     return zones._geometry
+
+
+def is_paired(zones: Zones | None) -> bool:
+    """Tell whether zones are pairs of an origin and a destination."""
+    return zones is not None and zones._ends is not None
+
+
+def ends_of(zones: Zones) -> Zones:
+    """Return the zones in which points lie: those that were paired, or else these themselves."""
+    return zones if zones._ends is None else zones._ends
