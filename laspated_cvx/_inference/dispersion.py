@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -124,7 +125,28 @@ def _upper_tail(excess: float, variance: float, third: float) -> float:
     return float(scipy.special.gammaincc(shape, max(shape + excess * np.sqrt(shape / variance), 0)))
 
 
+class Pairs(NamedTuple):
+    """The pairs of events that share a group and a period, against those that chance gives."""
+
+    by_chance: float
+    excess: float
+    variance: float
+    third: float  # moment
+    unit: float  # the excess if counts have twice the Poisson variance
+
+
 def _between_periods(data: Counts, history: History, grouping: Grouping) -> DispersionTest:
+    pairs = pairs_in_periods(data, history, grouping)
+    return _result(
+        pairs.excess,
+        pairs.variance,
+        pairs.unit,
+        _upper_tail(pairs.excess - 0.5, pairs.variance, pairs.third),
+        f"events are independent, with the same rates in all {len(history.cycles):,} periods",
+    )
+
+
+def pairs_in_periods(data: Counts, history: History, grouping: Grouping) -> Pairs:
     """Count the pairs of events that share a group and a period.
 
     Given the totals, each Poisson event falls in a period independently, in proportion to
@@ -152,19 +174,13 @@ def _between_periods(data: Counts, history: History, grouping: Grouping) -> Disp
     several = total > 1
     squares, cubes = _powers(events[several], chances)
     n = total[several]
-    excess = together @ (together - 1) / 2 - np.sum(squares - own_squares[several]) / 2
+    by_chance = np.sum(squares - own_squares[several]) / 2
+    excess = together @ (together - 1) / 2 - by_chance
     two, three = squares / n**2, cubes / n**3
     pairs, triples = n * (n - 1) / 2 * two * (1 - two), n * (n - 1) * (n - 2)
     variance = np.sum(pairs + triples * (three - two**2))
     third = np.sum(pairs * (1 - 2 * two) + triples * (three - two**3))
-    p_value = _upper_tail(excess - 0.5, variance, third)
-    return _result(
-        excess,
-        variance,
-        np.sum(total - own_squares) / 2,
-        p_value,
-        f"events are independent, with the same rates in all {periods:,} periods",
-    )
+    return Pairs(by_chance, excess, variance, third, np.sum(total - own_squares) / 2)
 
 
 def _chances(history: History) -> scipy.sparse.csr_array:

@@ -81,7 +81,9 @@ class Information:
             return np.zeros((1, 1, 1), bool)
         return np.any((self.slopes != 0) & self.undetermined[self.sets], axis=-1)
 
-    def sums(self, grouping: Grouping, weights: Floats, estimate: Floats, factor: float) -> Gamma:
+    def sums(
+        self, grouping: Grouping, weights: Floats, estimate: Floats, factor: float | Floats
+    ) -> Gamma:
         """Describe each sum as a count whose variance is `factor` times the model's."""
         padded = grouping.sum(weights * self.rates)
         scale = factor * self.variances(grouping, weights) / np.where(padded > 0, padded, np.inf)

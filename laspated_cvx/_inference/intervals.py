@@ -1,6 +1,7 @@
 """Intervals for sums of rates, for future counts and for coefficients."""
 
-from typing import get_args
+import math
+from typing import Literal, cast, get_args
 
 import numpy as np
 import scipy
@@ -8,9 +9,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
-from laspated_cvx._base.errors import InputError, check_choice, listed, warn
+from laspated_cvx._base.errors import (
+    InputError,
+    check_choice,
+    check_limit,
+    holding_warnings,
+    listed,
+    warn,
+)
 from laspated_cvx._base.labels import aligned, filled
+from laspated_cvx._counts import Counts
 from laspated_cvx._counts.grouping import By, Grouping
+from laspated_cvx._counts.layout import MAX_CELLS
 from laspated_cvx._inference import pooling
 from laspated_cvx._inference.arguments import Method, tail_of
 from laspated_cvx._inference.dispersion import DispersionTest, variance_factor
@@ -19,8 +29,11 @@ from laspated_cvx._inference.information import Information, sets_of
 from laspated_cvx._inference.laplace import factors, log_normal
 from laspated_cvx._inference.pooling import Gamma
 from laspated_cvx._inference.scenarios import warn_of_unobserved
+from laspated_cvx._inference.stretches import Stretches
+from laspated_cvx._inference.variation import Variation
 
 METHODS = get_args(Method)
+COLUMNS = ("estimate", "lower", "upper")
 # Covariates are trusted unless the zones' totals contradict them at this level.
 _MISFIT = 1e-3
 # In simulations, sums lose coverage once about 5 √S of S sets lean on the floor.
@@ -51,6 +64,74 @@ def interval(
     else:
         weights = aligned(weights, fit.data.arrivals, what, negative=False)
     method = _chosen(fit, method)
+    limits = _limits(fit, grouping, weights, tail, method, factor, counts)
+    return grouping.label(dict(zip(COLUMNS, limits, strict=True)), level=level, method=method)
+
+
+def window_interval(
+    fit: Estimate,
+    stretches: Stretches,
+    by: By,
+    level: float,
+    method: Method,
+    dispersion: float | DispersionTest | Literal["auto"],
+) -> xr.Dataset:
+    """Return limits for the counts of each stretch of a window."""
+    tail, method, line = tail_of(level), _chosen(fit, method), stretches.timeline
+    grouping = grouping_within(stretches, fit.data, by)
+    measured = isinstance(dispersion, str) and dispersion == "auto"
+    variation = Variation.of(fit.data) if measured else None
+    given = 1.0 if measured else variance_factor(cast(float, dispersion))
+    # Most stretches repeat the slots and hours of an earlier one.
+    known: dict[bytes, list[Floats]] = {}
+    tables, notes = [], list[str]()
+    with holding_warnings(notes):
+        for pieces in stretches.pieces():
+            period = line.cycle[pieces] - line.cycle[pieces[0]]
+            key = np.array([line.slot[pieces], line.hours[pieces], period]).tobytes()
+            if key not in known:
+                factor = variation.ratio(fit, grouping, line, pieces) if variation else given
+                hours = line.exposure(pieces).reshape(1, 1, -1)
+                known[key] = _limits(fit, grouping, hours, tail, method, factor, True)
+            tables.append(known[key])
+    for note in dict.fromkeys(notes):
+        warn(note)
+    return labelled(stretches, grouping, np.stack(tables, -1), level=level, method=method)
+
+
+def grouping_within(stretches: Stretches, data: Counts, by: By) -> Grouping:
+    """Read ``by``. Stretches take the place of the dimension ``time``, as in a forecast."""
+    grouping = Grouping.of(data, by)
+    if stretches.coords and not grouping.axes[2].grouped:
+        grouping = Grouping((*grouping.axes[:2], Grouping.of(data, ()).axes[2]))
+    size = math.prod(grouping.shape) * len(stretches)
+    check_limit("intervals", size, MAX_CELLS, "Use a longer every=, or keep less apart in by=.")
+    return grouping
+
+
+def labelled(
+    stretches: Stretches, grouping: Grouping, limits: Floats, **attrs: object
+) -> xr.Dataset:
+    """Label estimates and limits over (column, the grouping's three axes, stretch)."""
+    first = grouping.label(dict(zip(COLUMNS, limits[..., 0], strict=True)), **attrs)
+    if not stretches.coords:
+        return first
+    if clash := set(stretches.coords) & set(first.coords):
+        raise InputError(f"With every=, a grouping in by cannot be named {listed(clash)}.")
+    dims, shape = (*first["estimate"].dims, "start"), (*first["estimate"].shape, -1)
+    columns = {name: (dims, limits[k].reshape(shape)) for k, name in enumerate(COLUMNS)}
+    return xr.Dataset(columns, first.coords, attrs).assign_coords(stretches.coords)
+
+
+def _limits(
+    fit: Estimate,
+    grouping: Grouping,
+    weights: Floats,
+    tail: float,
+    method: Method,
+    factor: float | Floats,
+    counts: bool,
+) -> list[Floats]:
     estimate = grouping.sum(weights * fit.rates)
     gamma, unknown = _knowledge(fit, grouping, weights, estimate, method, factor)
     if counts:
@@ -70,8 +151,7 @@ def interval(
                 f"{unbounded.sum():,} sums hold cells that were never observed, so they have no "
                 "upper limit. Leave those cells out, with a weight or an exposure of 0."
             )
-    columns = {"estimate": estimate, "lower": lower, "upper": upper}
-    return grouping.label(columns, level=level, method=method)
+    return [estimate, lower, upper]
 
 
 def effect(fit: Estimate, name: str, level: float) -> xr.Dataset:
@@ -111,7 +191,7 @@ def _knowledge(
     weights: Floats,
     estimate: Floats,
     method: Method,
-    factor: float,
+    factor: float | Floats,
 ) -> tuple[Gamma, Bools]:
     """Return the distribution of each sum, and the cells of which the method knows nothing."""
     unseen = fit.exposure == 0

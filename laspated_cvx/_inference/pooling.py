@@ -44,7 +44,7 @@ class Gamma:
         return np.where(empty, 0.0, np.minimum(lower, estimate)), np.maximum(upper, estimate)
 
     def count_interval(
-        self, estimate: Floats, tail: float, dispersion: float
+        self, estimate: Floats, tail: float, dispersion: float | Floats
     ) -> tuple[Floats, Floats]:
         """Return limits, as `interval` does, for a count whose mean is the quantity."""
         nbinom = scipy.stats.nbinom

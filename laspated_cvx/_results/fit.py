@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field, replace
-from datetime import timedelta
 from functools import cached_property, partial
 from os import PathLike
 from textwrap import fill
@@ -33,6 +32,7 @@ from laspated_cvx._inference import (
 )
 from laspated_cvx._inference.arguments import Method, Moment, ResidualKind, Seed
 from laspated_cvx._inference.estimate import Estimate, Linear
+from laspated_cvx._inference.stretches import Every, Stretches
 from laspated_cvx._plot.fits import FitPlots, Progress
 from laspated_cvx._results.solution import Certificate, Quantity, Solution, Values
 from laspated_cvx._solvers.outcome import Outcome
@@ -249,11 +249,12 @@ class Fit(Summarised):
         start: Moment | None = None,
         end: Moment | None = None,
         *,
+        every: Every = None,
         exposure: ArrayLike | None = None,
         by: By = DIMS,
         level: float = 0.9,
         method: Method = "auto",
-        dispersion: float | DispersionTest = 1.0,
+        dispersion: float | DispersionTest | Literal["auto"] = 1.0,
     ) -> xr.Dataset:
         """Return intervals for new counts: Poisson noise on top of the rates' uncertainty.
 
@@ -261,10 +262,15 @@ class Fit(Summarised):
         ----------
         start, end
             A half-open local window, as in `forecast`.
+        every : str, float or Calendar, optional
+            As in `forecast`: an interval for each stretch, along ``start`` in place of ``time``.
         exposure : float or DataArray, optional
             In place of a window: the hours for which each cell will be observed.
-        by, level, method, dispersion
+        by, level, method
             As in `rate_interval`.
+        dispersion : float or "auto"
+            As in `rate_interval`. For a window, ``"auto"`` gives each sum the variation that the
+            fitted periods show, as `simulate` does for replicates.
 
         Returns
         -------
@@ -275,7 +281,12 @@ class Fit(Summarised):
         if not (start is None) == (end is None) != (exposure is None):
             raise InputError("Give either start and end, or exposure= in hours.")
         if start is not None and end is not None:
-            exposure = scenarios.window_exposure(self._estimate, start, end)
+            stretches = Stretches.of(self.data, start, end, every)
+            return intervals.window_interval(
+                self._estimate, stretches, by, level, method, dispersion
+            )
+        if every is not None or isinstance(dispersion, str):
+            raise InputError("every= and dispersion='auto' need start and end, not exposure=.")
         return intervals.interval(
             self._estimate, by, exposure, level, method, dispersion, counts=True
         )
@@ -365,29 +376,35 @@ class Fit(Summarised):
         """
         return dispersion.dispersion(self._estimate, by, alike)
 
-    def forecast(
-        self, start: Moment, end: Moment, *, every: str | float | timedelta | None = None
-    ) -> xr.DataArray:
+    def forecast(self, start: Moment, end: Moment, *, every: Every = None) -> xr.DataArray:
         """Return the expected events λ · hours in a window, over (type, zone, time).
 
         Parameters
         ----------
         start, end
             A half-open window in local time. Holidays and clock changes count as they fall.
-        every : str or float, optional
+        every : str, float or Calendar, optional
             A length such as ``"1D"``, ``"1 week"`` or ``"1 month"``; a number if time is one.
             The result is then over (type, zone, start), by stretches of real time. ``start``
             holds readings of the local clock, and names the time zone in ``attrs["tz"]``.
+            With a `Calendar`, such as a roster, a stretch is an unbroken run of one of its slots,
+            which the coordinate ``shift`` names.
         """
         return scenarios.forecast(self._estimate, start, end, every)
 
-    def simulate(self, start: Moment, end: Moment, *, seed: Seed = None) -> gpd.GeoDataFrame:
+    def simulate(
+        self, start: Moment, end: Moment, *, replicates: int | None = None, seed: Seed = None
+    ) -> gpd.GeoDataFrame:
         """Draw events from the fitted rates, uniform within each zone and slot.
 
         Parameters
         ----------
         start, end
             A half-open window, as in `forecast`.
+        replicates : int, optional
+            Draw this many futures that vary as real ones do: each has its own error in the rates,
+            and the shocks and clusters that the fitted periods show. The columns ``replicate``
+            and ``zone_label`` are added. Without it, the draw is Poisson at the fitted rates.
         seed : int or Generator, optional
             The same seed gives the same events.
 
@@ -397,7 +414,7 @@ class Fit(Summarised):
             ``time``, ``type`` and points in the zones' CRS, in order of time, as `count` takes.
             Zones without shapes give the column ``zone_label`` in place of points.
         """
-        return scenarios.simulate(self._estimate, start, end, seed)
+        return scenarios.simulate(self._estimate, start, end, seed, replicates)
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row per cell, with its counts, ``intensity`` and ``identified``."""

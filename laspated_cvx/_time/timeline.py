@@ -97,7 +97,7 @@ class Timeline:
         piece = np.searchsorted(self.start, values, side="right") - 1
         return np.where(values < self.end[piece], piece, -1)
 
-    def exposure(self, pieces: Bools | slice = slice(None)) -> Floats:
+    def exposure(self, pieces: Bools | Ints | slice = slice(None)) -> Floats:
         """Return the hours in each slot, from all pieces or from some."""
         lengths = self.end[pieces] - self.start[pieces]
         return np.bincount(self.slot[pieces], lengths, self.slots) / self.hour
