@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 def add(first: Counts, second: Counts) -> Counts:
     """Return the counts of both windows, as if all the events had been counted at once."""
     parts = [first, second]
+    if first._layout.by_date or second._layout.by_date:
+        raise InputError("Counts by date do not add. Add first: (first + second).by_date().")
     times = [_observed_time(first, "first"), _observed_time(second, "second")]
     layout = _common_layout(first._layout, second._layout)
     assert layout.calendar is not None  # counts with windows come from events

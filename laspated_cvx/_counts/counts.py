@@ -18,6 +18,7 @@ from laspated_cvx._base.arrays import DIMS, Amounts, Floats, Ints, compact, gene
 from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts.addition import add
+from laspated_cvx._counts.by_date import unrolled
 from laspated_cvx._counts.history import History
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.report import LEFT_OUT, Report
@@ -170,6 +171,20 @@ class Counts(Summarised):
         arrivals, unlocated = history.entries.dense(self._layout.shape)
         return Counts(self._layout, arrivals, *history.totals(), unlocated, None, history)
 
+    def by_date(self) -> Counts:
+        """Return counts whose ``time`` is every observed occurrence of every slot, in order.
+
+        Beside the calendar's own coordinates they have ``start``, the reading of the local clock
+        at which an occurrence starts; ``date``, its midnight; and ``slot``, its position in the
+        calendar. Summed by ``slot``, they are these counts again. Every model takes them, so a
+        covariate may change from one observation to the next.
+        """
+        if self._layout.by_date:
+            return self
+        layout, history = unrolled(self._layout, self._history)
+        arrivals, unlocated = history.entries.dense(layout.shape)
+        return Counts(layout, arrivals, *history.totals(), unlocated, self._report, history)
+
     def rezone(self, zones: Zones, *, outside: Literal["keep", "drop"] = "keep") -> Counts:
         """Move the counts to another zoning, in proportion to area: M′_j = Σ_i M_i A_ij / A_i.
 
@@ -183,9 +198,8 @@ class Counts(Summarised):
             the area that is covered, so the total is kept. With ``"drop"``, it is the whole area.
         """
         overlap = Rezoning(self.zones, zones)
-        assert self.calendar is not None  # counts with zones come from events
         return Counts(
-            Layout.of(self._layout.labels[0], zones, self.calendar, self.tz),
+            self._layout.on_zones(zones),
             whole_if_possible(overlap.move(self._arrivals, outside)),
             overlap.average(self._observations),
             overlap.average(self._exposure),
@@ -268,7 +282,9 @@ class Counts(Summarised):
             "neighbours": f"{len(self.edges):,} pairs",
         }
         if self.calendar is not None:
-            rows["calendar"] = slots_of(self.calendar).rule.describe()
+            rows["calendar"] = (
+                slots_of(self.calendar).rule.describe() + ", by date" * self._layout.by_date
+            )
         if self.covariates is not None:
             rows["covariates"] = listed(self.covariates.indexes["covariate"])
         if self._history is not None:

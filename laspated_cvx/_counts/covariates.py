@@ -23,8 +23,11 @@ Covariates: TypeAlias = (
 )
 
 
-def as_covariates(given: Covariates | None) -> xr.DataArray:
-    """Return finite floats over ``covariate`` and some of type, zone and time."""
+def as_covariates(given: Covariates | None, cells: xr.DataArray | None = None) -> xr.DataArray:
+    """Return finite floats over ``covariate`` and some of type, zone and time.
+
+    Those over a coordinate of the times of `cells`, such as ``date``, are spread over the times.
+    """
     if given is None:
         raise InputError("There are no covariates: the counts hold none, and none were given.")
     if isinstance(given, pd.Series):
@@ -33,12 +36,13 @@ def as_covariates(given: Covariates | None) -> xr.DataArray:
         table = given.drop(columns=getattr(given, "active_geometry_name", None) or [])
         coords = {"zone": table.index.to_numpy(), "covariate": table.columns.to_numpy()}
         given = xr.DataArray(table.to_numpy(), coords, ("zone", "covariate"))
+        given = _named(_if_dated(given, cells), None, cells)
     elif isinstance(given, xr.Dataset | Mapping):
-        given = _joined([_named(values, name) for name, values in given.items()])
+        given = _joined([_named(values, name, cells) for name, values in given.items()])
     elif isinstance(given, list | tuple) and all(isinstance(each, xr.DataArray) for each in given):
-        given = _joined([_named(each, each.name) for each in given])
+        given = _joined([_named(each, each.name, cells) for each in given])
     elif isinstance(given, xr.DataArray):
-        given = _named(given, given.name or "x0")
+        given = _named(given, given.name or "x0", cells)
     elif np.ndim(given) == 2:
         given = xr.DataArray(np.asarray(given), dims=("zone", "covariate"))
     else:
@@ -50,13 +54,40 @@ def as_covariates(given: Covariates | None) -> xr.DataArray:
     return _checked(given)
 
 
-def _named(values: xr.DataArray | pd.Series | ArrayLike, name: Hashable) -> xr.DataArray:
+def _if_dated(column: xr.DataArray, cells: xr.DataArray | None) -> xr.DataArray:
+    """Read the rows of a table as dates or starts, if they are labelled with moments."""
+    rows = column.indexes["zone"]
+    if cells is None or "date" not in cells.coords or not isinstance(rows, pd.DatetimeIndex):
+        return column
+    rows = rows.tz_localize(None)
+    dim = "date" if (rows == rows.normalize()).all() else "start"
+    return column.assign_coords(zone=rows.to_numpy()).rename(zone=dim)
+
+
+def _over_times(values: xr.DataArray, dim: Hashable, cells: xr.DataArray) -> xr.DataArray:
+    """Give each time the value at its coordinate. Labels that no time has are passed over."""
+    index, wanted = values.get_index(dim), cells[dim].to_index()
+    if "time" in values.dims or index.has_duplicates:
+        raise InputError(f"Covariates over {dim!r} need one value for each {dim}.")
+    if (missing := (places := index.get_indexer(wanted)) < 0).any():
+        raise InputError(f"The covariates lack the {dim}s {listed(wanted[missing].unique())}.")
+    times = xr.DataArray(places, {"time": cells["time"].values}, "time")
+    return values.isel({dim: times}).reset_coords(drop=True)
+
+
+def _named(
+    values: xr.DataArray | pd.Series | ArrayLike, name: Hashable, cells: xr.DataArray | None
+) -> xr.DataArray:
     if isinstance(values, pd.Series):
         values = xr.DataArray(values.to_numpy(), {"zone": values.index.to_numpy()}, "zone")
+        values = _if_dated(values, cells)
     elif not isinstance(values, xr.DataArray):
         if np.ndim(values) > 1:
             raise InputError(f"Give the covariate {name!r} as a DataArray with named dimensions.")
         values = xr.DataArray(values, dims=("zone",)[: np.ndim(values)])
+    for dim in (each for each in values.dims if each not in DIMS):
+        if cells is not None and dim in cells["time"].coords:
+            values = _over_times(values, dim, cells)
     if "covariate" in values.dims:
         return values
     if name is None:

@@ -9,7 +9,7 @@ import numpy as np
 from laspated_cvx._base.arrays import Bools, Floats, Ints, Seed, generator
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._base.memory import check_memory
-from laspated_cvx._counts.counts import Counts, arrays_of, with_values
+from laspated_cvx._counts.counts import Counts, arrays_of, layout_of, with_values
 
 Split = Literal["auto", "periods", "blocks", "forward", "thinning"]
 MAX_FOLDS = 1000
@@ -34,7 +34,8 @@ def checked_split(data: Counts, split: Split, folds: int) -> Split:
     check_limit("folds", int(folds), MAX_FOLDS, "Use fewer.")
     periods = 0 if data.periods is None else len(data.periods)
     if split == "auto":
-        return "periods" if periods >= folds else "thinning"
+        # By date, a period that is held out would leave its cells with no observation.
+        return "periods" if periods >= folds and not layout_of(data).by_date else "thinning"
     if split != "thinning" and periods < (needed := folds + (split == "forward")):
         held = f"{periods} periods" if periods else "totals only"
         raise InputError(

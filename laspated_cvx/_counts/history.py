@@ -12,6 +12,7 @@ from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts.coverage import Coverage
 from laspated_cvx._time.clock import Axis
+from laspated_cvx._time.rule import number_visits
 from laspated_cvx._time.timeline import Timeline
 
 Number = TypeVar("Number", bound=np.number)
@@ -27,6 +28,7 @@ class Entries:
     cell: Ints
     cycle: Ints
     count: Ints | None = None  # None: each entry is one event
+    occurrence: Ints | None = None  # as in `Timeline`: only if slots recur within a cycle
 
     @property
     def sizes(self) -> Ints:
@@ -37,12 +39,17 @@ class Entries:
     def joined(cls, parts: list[Entries]) -> Entries:
         """Put entries one after another."""
         columns = zip(*((part.cell, part.cycle, part.sizes) for part in parts), strict=True)
-        return cls(*map(np.concatenate, columns))
+        joined = cls(*map(np.concatenate, columns))
+        known = [part.occurrence for part in parts if part.occurrence is not None]
+        if known and sum(map(len, known)) == len(joined.cell):
+            return replace(joined, occurrence=np.concatenate(known))
+        return joined
 
     def where(self, kept: Bools) -> Entries:
         """Keep some entries."""
         count = None if self.count is None else self.count[kept]
-        return Entries(self.cell[kept], self.cycle[kept], count)
+        occurrence = None if self.occurrence is None else self.occurrence[kept]
+        return Entries(self.cell[kept], self.cycle[kept], count, occurrence)
 
     def with_types(self, places: Ints, stride: int) -> Entries:
         """Move type k to ``places[k]``, given the number of cells in a type."""
@@ -52,9 +59,15 @@ class Entries:
         return replace(self, cell=self.cell + (shift * stride)[self.cell // stride])
 
     def summed(self) -> Entries:
-        """Leave one entry for each cell and cycle, in that order."""
+        """Leave one entry for each cell, cycle and occurrence, in that order."""
         if not len(self.cell):
             return self
+        if self.occurrence is not None:
+            entry = number_visits(self.occurrence, self.cycle, self.cell)
+            one = np.empty(entry.max() + 1, np.intp)
+            one[entry] = np.arange(len(entry))
+            count = sum_by(entry, self.sizes)[1]
+            return Entries(self.cell[one], self.cycle[one], count, self.occurrence[one])
         first = int(self.cycle.min())
         span = int(self.cycle.max()) - first + 1
         keys, count = sum_by(self.cell.astype(np.int64) * span - first + self.cycle, self.sizes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from laspated_cvx._base.errors import check_limit
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._space import ends_of, geometry_of, is_paired
 from laspated_cvx._time import slots_of
+from laspated_cvx._time.occurrences import Occurrences
 
 if TYPE_CHECKING:
     from laspated_cvx._space import Zones
@@ -47,6 +48,7 @@ class Layout:
     zones: Zones | None = None
     calendar: Calendar | None = None
     tz: str | None = None
+    by_date: bool = False  # each time is one occurrence of a slot of the calendar
 
     @classmethod
     def of(cls, types: pd.Index, zones: Zones, calendar: Calendar, tz: str | None) -> Layout:
@@ -62,6 +64,36 @@ class Layout:
             calendar=calendar,
             tz=tz,
         )
+
+    def on_zones(self, zones: Zones) -> Layout:
+        """Lay out the same types and times on another zoning."""
+        assert self.calendar is not None  # counts with zones come from events
+        return Layout.of(self.labels[0], zones, self.calendar, self.tz).on_dates(self.dates)
+
+    def on_dates(self, dates: Occurrences | None) -> Layout:
+        """Lay out the same types and zones on some occurrences of the calendar's slots."""
+        if dates is None:
+            return self
+        slot, covariates = dates.keys[0], self.covariates
+        if covariates is not None and "time" in covariates.dims:
+            covariates = covariates.isel(time=slot).assign_coords(time=np.arange(len(slot)))
+        others = {name: each for name, each in self.extra_coords.items() if each[0] != "time"}
+        return replace(
+            self,
+            labels=(*self.labels[:2], pd.RangeIndex(len(slot))),
+            durations=self.durations[..., slot],
+            extra_coords={name: ("time", each) for name, each in dates.coords().items()} | others,
+            covariates=covariates,
+            by_date=True,
+        )
+
+    @cached_property
+    def dates(self) -> Occurrences | None:
+        """The occurrence that each time is, in counts by date."""
+        if not self.by_date or self.calendar is None:
+            return None
+        rule, start = slots_of(self.calendar).rule, self.extra_coords["start"][1]
+        return Occurrences(rule, start if rule.numeric else start.view(np.int64))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -248,7 +248,7 @@ class CountPlan:
         cell: Ints = np.empty(len(values), _narrowest((int(kind.max()) + 1) * self.cells_per_type))
         cycle: Ints = np.empty(len(values), _narrowest(np.abs(timeline.cycle).max()))
         busy, events = np.zeros((2, len(timeline.start)), np.int64)
-        filled, counts = 0, []
+        filled, counts, occurrences = 0, [], []
         for first in range(0, len(values), _BATCH):
             part = slice(first, first + _BATCH)
             piece = timeline.locate(values[part])
@@ -274,8 +274,11 @@ class CountPlan:
             cell[filled : filled + len(at)] = place * len(self.calendar) + timeline.slot[at]
             cycle[filled : filled + len(at)] = timeline.cycle[at]
             filled += len(at)
+            if timeline.occurrence is not None:
+                occurrences.append(timeline.occurrence[at])
         count = None if sizes is None else np.concatenate(counts)
-        entries = Entries(_first(cell, filled), _first(cycle, filled), count)
+        occurrence = np.concatenate(occurrences) if occurrences else None
+        entries = Entries(_first(cell, filled), _first(cycle, filled), count, occurrence)
         return entries, np.column_stack([busy, busy if sizes is None else events])
 
     def _zones_of(self, rows: _Rows, part: slice, wanted: Bools) -> tuple[Ints, Bools]:
@@ -389,7 +392,7 @@ class CountPlan:
             entries = entries.summed()
             by_cycle = len(entries.cell) <= MAX_ENTRIES
         if not by_cycle:
-            entries = replace(entries, cycle=np.zeros_like(entries.cycle)).summed()
+            entries = replace(entries, cycle=np.zeros_like(entries.cycle), occurrence=None).summed()
         first_rows = np.cumsum([0, *(tally.rows for tally in tallies)])
         rows: dict[str, Ints] = {
             name: np.concatenate(

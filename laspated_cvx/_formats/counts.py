@@ -50,6 +50,8 @@ def to_groups(counts: Counts) -> dict[str, xr.Dataset]:
     )
     if layout.calendar is not None:
         main.attrs["calendar"] = calendar_to_json(layout.calendar)
+    if layout.by_date:
+        main.attrs["by_date"] = True
     for k, (name, (dim, values)) in enumerate(layout.extra_coords.items()):
         main[f"{_EXTRA}{k}"] = encode_labels(dim, values, long_name=name)
     if layout.given_edges is not None:
@@ -126,6 +128,7 @@ def _layout(main: xr.Dataset, saved_zones: xr.Dataset | None) -> Layout:
         zones=None if saved_zones is None else zones.from_dataset(saved_zones),
         calendar=None if calendar is None else calendar_from_json(calendar),
         tz=main.attrs["tz"],
+        by_date=bool(main.attrs.get("by_date")),
     )
 
 
@@ -201,6 +204,7 @@ def _history_dataset(history: History) -> xr.Dataset:
             "entry_cell": ("entry", entries.cell),
             "entry_cycle": ("entry", entries.cycle),
             "entry_count": ("entry", entries.sizes),
+            **({} if (k := entries.occurrence) is None else {"entry_occurrence": ("entry", k)}),
             **{name: ("piece", getattr(history.timeline, name)) for name in _PIECE_FIELDS},
             **_coverage_variables(coverage),
         }
@@ -210,9 +214,10 @@ def _history_dataset(history: History) -> xr.Dataset:
 def _history(saved: xr.Dataset, slots: int) -> History:
     arrays = {name: array.to_numpy() for name, array in saved.data_vars.items()}
     start, end, slot, cycle, visit = (arrays[name] for name in _PIECE_FIELDS)
+    cell, period, count = (arrays[f"entry_{name}"] for name in ("cell", "cycle", "count"))
     return History(
         arrays["cycles"],
-        Entries(arrays["entry_cell"], arrays["entry_cycle"], arrays["entry_count"]),
+        Entries(cell, period, count, arrays.get("entry_occurrence")),
         Timeline(start, end, slot, cycle, visit, slots),
         _coverage(saved),
     )

@@ -13,10 +13,12 @@ from laspated_cvx._files.time_zones import zone_name
 
 
 def encode_labels(dim: str, labels: np.ndarray | pd.Index, **attrs: str) -> xr.Variable:
-    """Keep numbers and ordinary text as they are, for other readers; spell the rest in JSON."""
+    """Keep numbers, dates and plain text as they are, for other readers; spell the rest in JSON."""
     values = np.asarray(labels)
     if values.dtype.kind in "biuf":
         return xr.Variable(dim, values, attrs)
+    if values.dtype.kind == "M":
+        return xr.Variable(dim, values.view(np.int64), attrs | {"ticks_of": values.dtype.name})
     items = pd.Index(labels, tupleize_cols=False).tolist()
     if all(isinstance(item, str) and item and item.isprintable() for item in items):
         return xr.Variable(dim, np.array(items, object), attrs | {"held_as": values.dtype.kind})
@@ -27,6 +29,8 @@ def encode_labels(dim: str, labels: np.ndarray | pd.Index, **attrs: str) -> xr.V
 def decode_labels(saved: xr.DataArray) -> np.ndarray:
     """Return the labels that `encode_labels` was given."""
     values = saved.to_numpy()
+    if "ticks_of" in saved.attrs:
+        return values.view(np.dtype(saved.attrs["ticks_of"]))
     if "held_as" not in saved.attrs:
         return values
     items = values.tolist()

@@ -1,6 +1,7 @@
 """Writing the three ``.dat`` files of LASPATED."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -89,7 +90,7 @@ def _arrival_rows(counts: Counts, slots: int) -> Ints:
         kind, zone, time = np.nonzero(own.arrivals)
         sample, size = np.zeros_like(time), own.arrivals[kind, zone, time]
     else:
-        entries = history.entries.summed()
+        entries = replace(history.entries, occurrence=None).summed()
         entries = entries.where(entries.cell // times % (zones + 1) < zones)
         kind, zone, time = np.unravel_index(entries.cell, (types, zones + 1, times))
         observed = np.zeros((len(history.cycles), times), bool)

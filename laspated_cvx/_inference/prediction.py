@@ -10,7 +10,6 @@ from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.labels import aligned, in_order, spread
 from laspated_cvx._counts import layout_of
 from laspated_cvx._counts.covariates import Covariates, as_covariates, coefficient_sets
-from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.rezoning import Rezoning
 from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._space import Zones
@@ -21,7 +20,7 @@ def predict(fit: Estimate, covariates: Covariates) -> xr.DataArray:
     data, advice = fit.data, "It gives rates for other zones. For dates, use forecast."
     coefficients = fit.linear_for("predict", advice).coefficients
     slots = data.arrivals.isel(zone=0, drop=True)
-    x = as_covariates(covariates)
+    x = as_covariates(covariates, slots)
     x = in_order(x if "zone" in x.dims else x.expand_dims("zone"), slots, "The covariates")
     names = coefficients["covariate"]
     x = in_order(x, names, "The covariates")
@@ -54,6 +53,4 @@ def rezone(fit: Estimate, zones: Zones, outside: Literal["keep", "drop"]) -> xr.
     """Share the rates among the zones of another zoning, by area."""
     data = fit.data
     rates = Rezoning(data.zones, zones).move(fit.rates, outside)
-    assert data.calendar is not None  # counts with zones come from events
-    layout = Layout.of(layout_of(data).labels[0], zones, data.calendar, data.tz)
-    return layout.label(rates, "intensity", units=fit.units)
+    return layout_of(data).on_zones(zones).label(rates, "intensity", units=fit.units)

@@ -10,7 +10,7 @@ import xarray as xr
 from laspated_cvx._base.arrays import Floats, generator
 from laspated_cvx._base.errors import InputError, check_choice, listed
 from laspated_cvx._base.labels import aligned
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._inference.arguments import ResidualKind, Seed, positive, tail_of, whole
@@ -121,6 +121,12 @@ def _check_same_cells(old: Counts, new: Counts) -> None:
             raise InputError("The new counts have another calendar. Use fit.data.calendar.")
         if old.tz != new.tz and None not in (old.tz, new.tz):
             raise InputError(f"The new counts follow the clock of {new.tz}, the fit {old.tz}.")
+    starts = [dates.start if (dates := layout_of(each).dates) else () for each in (old, new)]
+    if not np.array_equal(starts[0], starts[1]):
+        raise InputError(
+            "Counts by date compare only with counts by the same dates, such as the parts that "
+            "select_periods or thin makes of one by_date()."
+        )
     if old.zones is not None and new.zones is not None and old.zones is not new.zones:
         same = set(old.zones.labels) == set(new.zones.labels)
         if same and geometry_of(old.zones).has_shapes and geometry_of(new.zones).has_shapes:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, check_limit
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._inference.arguments import Moment, positive
 from laspated_cvx._time import Calendar, slots_of
 from laspated_cvx._time.clock import Axis, from_axis, from_wall, to_axis, to_wall
@@ -40,8 +40,14 @@ class Stretches:
             )
         slots, tz, coords = slots_of(data.calendar), data.tz, {}
         window = parse_windows([(start, end)], tz, slots.numeric, "(start, end)")
+        dates = layout_of(data).dates
+
+        def cut(also_at: Axis | None = None) -> Timeline:
+            timeline = slots.timeline(window, tz, also_at)
+            return timeline if dates is None else dates.numbered(timeline, tz)
+
         if every is None:
-            timeline = slots.timeline(window, tz)
+            timeline = cut()
             return cls(timeline, np.zeros(len(timeline.slot), np.intp), {})
         if isinstance(every, Calendar):
             starts, coords["shift"] = _shifts(window, every, tz, slots.numeric)
@@ -50,7 +56,7 @@ class Stretches:
         # Local clock readings: xarray's dates, netCDF and Excel all refuse times with a zone.
         local = from_axis(starts if slots.numeric else to_wall(starts, tz), None, slots.numeric)
         attrs = {} if tz is None or slots.numeric else {"tz": tz}
-        timeline = slots.timeline(window, tz, starts)
+        timeline = cut(starts)
         of_piece = np.searchsorted(starts, timeline.start, side="right") - 1
         return cls(timeline, of_piece, {"start": xr.Variable("start", local, attrs)} | coords)
 

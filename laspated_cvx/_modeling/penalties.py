@@ -94,7 +94,7 @@ def smooth_times(
         Gives the calendar and the numbers of observations N.
     weights : float, array, table or matrix
         As for `smooth_zones`, with the rows of ``data.calendar.edges`` as the default pairs.
-        Without a calendar they are (0, 1), (1, 2), …, (last, 0).
+        Without a calendar they are (0, 1), (1, 2), …, (last, 0). By date they do not wrap round.
     factor : "N", None or DataArray
         What stands in the place of N: the observations, 1, or numbers of your own. Unless it is
         given, an expression of `Variable` alone has none.
@@ -108,9 +108,11 @@ def smooth_times(
 
 def time_edges(data: Counts) -> Ints:
     """Return the pairs of slots that follow one another. Without a calendar they form a ring."""
+    if (layout := layout_of(data)).by_date:
+        return np.arange(layout.shape[2] - 1)[:, None] + np.arange(2)
     if data.calendar is not None:
         return np.asarray(data.calendar.edges)
-    return _ring(layout_of(data).shape[2])
+    return _ring(layout.shape[2])
 
 
 def smooth_types(
@@ -251,7 +253,8 @@ def _pairs(
 ) -> Term:
     name, labels = _along(rate, data, dim), layout_of(data).cells.get_index(dim)
     if (groups := rate._frame.groups.get(name)) is not None:
-        labels, usual = groups.labels, _pairs_of_groups(groups, np.asarray(usual))
+        repeats = dim == "time" and not layout_of(data).by_date
+        labels, usual = groups.labels, _pairs_of_groups(groups, np.asarray(usual), repeats)
     pairs, given = weighted_pairs(weights, labels, str(name), np.asarray(usual))
     order = positions(rate._labels.get_index(name), labels, name, "The rates and the counts")
     pairs = pairs if order is None else order[pairs]
@@ -270,9 +273,9 @@ def _normed(rate: Expression, squares: PairSquares, dim: Hashable, factor: str, 
     return single(rate, Summand(Abs(whole), differences), text)
 
 
-def _pairs_of_groups(groups: Groups, pairs: Ints) -> Ints:
-    """Return the groups that pairs of positions join. Numbered groups of times form a ring."""
-    if groups.dim == "time" and pd.api.types.is_any_real_numeric_dtype(groups.labels):
+def _pairs_of_groups(groups: Groups, pairs: Ints, repeats: bool) -> Ints:
+    """Return the groups that pairs of positions join. If time repeats, numbers form a ring."""
+    if repeats and pd.api.types.is_any_real_numeric_dtype(groups.labels):
         order = np.argsort(groups.labels.to_numpy(), kind="stable")
         return order[_ring(int(groups.labels.notna().sum()))]
     ends = np.sort(groups.codes[pairs.reshape(-1, 2)], axis=1)

@@ -18,7 +18,7 @@ from laspated_cvx._modeling.model import Model
 from laspated_cvx._modeling.penalties import pool_times, smooth_zones
 from laspated_cvx._modeling.polyhedra import Region
 from laspated_cvx._modeling.term import poisson
-from laspated_cvx._modeling.variables import Coefficients, Intensity
+from laspated_cvx._modeling.variables import EACH_SLOT, Coefficients, Intensity
 from laspated_cvx._modeling.weights import GroupWeights, PairWeights
 
 
@@ -75,7 +75,7 @@ def covariate_model(
     *,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     floor: float = 1e-6,
-    by: str | Sequence[str] = ("type", "time"),
+    by: str | Sequence[str] = EACH_SLOT,
     positive_over: Region | None = None,
 ) -> Model:
     """State the paper's model with covariates: minimise Σ (N βᵀx − M log βᵀx) over βᵀx ≥ floor.

@@ -22,6 +22,13 @@ from laspated_cvx._modeling.frames import Frame, Groups
 from laspated_cvx._modeling.polyhedra import Region, generators
 
 
+class _EachSlot(tuple[str, ...]):
+    """The default ``by`` of coefficients, told apart from one that the caller gave."""
+
+
+EACH_SLOT = _EachSlot(("type", "time"))
+
+
 def of_counts(data: Counts, name: str, labels: xr.DataArray) -> Floats:
     """Return the counts' arrivals, observations, exposure or durations, aligned with labels."""
     if labels is not layout_of(data).cells:
@@ -119,11 +126,12 @@ class Coefficients(Unknown):
         Gives the labels and the slots' durations D.
     covariates : DataArray, Dataset, DataFrame, mapping or list, optional
         A DataArray with a ``covariate`` dimension and any of type, zone and time; named
-        DataArrays; or a table with a row per zone. Default: ``data.covariates``.
+        DataArrays; or a table with a row per zone. Default: ``data.covariates``. In place of
+        ``time`` a DataArray may have one of its coordinates, such as ``date`` or ``hour``.
     by : sequence of str
         What the coefficients are separate for: ``"type"``, ``"zone"``, ``"time"``, or
         coordinates along them such as ``"hour"``. They are shared across the rest. β has these
-        dimensions, then ``covariate``.
+        dimensions, then ``covariate``. For counts by date the default is ``("type", "slot")``.
     """
 
     def __init__(
@@ -131,12 +139,13 @@ class Coefficients(Unknown):
         data: Counts,
         covariates: Covariates | None = None,
         *,
-        by: str | Sequence[str] = ("type", "time"),
+        by: str | Sequence[str] = EACH_SLOT,
     ) -> None:
         check_counts(data)
         cells = layout_of(data).cells
-        given = as_covariates(data.covariates if covariates is None else covariates)
+        given = as_covariates(data.covariates if covariates is None else covariates, cells)
         self._covariates = in_order(given, cells, "The covariates")
+        by = ("type", "slot") if by is EACH_SLOT and layout_of(data).by_date else by
         self._by = tuple(by) if isinstance(by, list | tuple) else (str(by),)
         labels = _coefficient_labels(cells, self._by, given.indexes["covariate"])
         self._cells = cells

@@ -92,7 +92,7 @@ class Selection:
         calendar, size = self._fit.data.calendar, self.rates.sizes["time"]
         if calendar is None or not isinstance(slots_of(calendar).rule, Periodic):
             return np.ones(size)
-        return calendar.durations.values[self.positions.get("time", slice(None))]
+        return self._fit.data.durations.values[self.positions.get("time", slice(None))]
 
     def zones(self, given: Zones | Layer | None) -> tuple[Zones, Ints]:
         """Return the zoning to draw, and the positions in it of the chosen zones."""
@@ -198,6 +198,9 @@ def _positions(name: str, present: pd.Index, wanted: list[object]) -> Ints:
     labels = present.unique()
     if absent := [item for item in wanted if not isinstance(item, Hashable) or item not in labels]:
         raise InputError(f"There is no {name} {listed(absent)}. Choose from {listed(labels, 12)}.")
+    if isinstance(present, pd.DatetimeIndex):  # where text such as "2024-03" is a label too
+        places = np.arange(len(present))
+        return np.unique(np.hstack([places[:0], *(places[present.get_loc(k)] for k in wanted)]))
     return np.flatnonzero(present.isin(wanted))
 
 

@@ -1,6 +1,7 @@
 """Rates over the slots of a calendar: as a curve, and as a heat map of days by hours."""
 
 import re
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -87,6 +88,12 @@ def _lay_out_time(ax: Axes, series: xr.DataArray, widths: Floats) -> Floats:
 
 
 def _slot_names(series: xr.DataArray) -> NDArray[np.str_]:
+    if "start" in series.coords and "slot" in series.coords:  # counts by date
+        start = series["start"].values
+        if start.dtype.kind != "M":
+            return np.strings.mod("%.10g", start)
+        unit: Literal["D", "m"] = "D" if (start == series["date"].values).all() else "m"
+        return np.strings.replace(np.datetime_as_string(start, unit), "T", " ")
     if "label" in series.coords:
         return series["label"].values.astype(str)
     if "day" in series.coords and _has_hours(series):

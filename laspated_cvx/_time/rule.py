@@ -96,6 +96,12 @@ class Rule(ABC):
         return False
 
     @property
+    def recurs(self) -> bool:
+        """Whether a slot may occur more than once in a cycle."""
+        beats = [part.beat for part in self.parts]
+        return any(beat != self.cycle and beat.span <= self.cycle.span for beat in beats)
+
+    @property
     def dates(self) -> Axis:
         """Starts and ends of the intervals that occur only once."""
         return np.empty(0)

@@ -27,6 +27,7 @@ class Timeline:
     cycle: Ints
     visit: Ints  # numbers the occurrences of slots; one may consist of several pieces
     slots: int
+    occurrence: Ints | None = None  # the rule's own number for it, if slots recur within a cycle
 
     @classmethod
     def of(
@@ -56,7 +57,14 @@ class Timeline:
         start, end = points[:-1][observed], points[1:][observed]
         wall, slot, occurrence = cuts.at(start if rule.numeric else to_wall(start, tz))
         cycle = rule.cycle.index(wall)
-        return cls(start, end, slot, cycle, number_visits(slot, occurrence, cycle), rule.size)
+        visit = number_visits(slot, occurrence, cycle)
+        return cls(start, end, slot, cycle, visit, rule.size, occurrence if rule.recurs else None)
+
+    def where(self, kept: Bools) -> "Timeline":
+        """Keep some pieces."""
+        columns = (self.start, self.end, self.slot, self.cycle, self.visit)
+        start, end, slot, cycle, visit = (column[kept] for column in columns)
+        return Timeline(start, end, slot, cycle, visit, self.slots)
 
     @property
     def hour(self) -> int:
