@@ -94,6 +94,7 @@ def _add_events(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("events", "Columns with the usual names need no flag.")
     add = group.add_argument
     add("--time", nargs="+", metavar="COLUMN", help="one column; date and time; or year, month...")
+    add("--until", nargs="+", metavar="COLUMN", help="the event happened between --time and this")
     add("--x", metavar="COLUMN", help="longitude or easting")
     add("--y", metavar="COLUMN", help="latitude or northing")
     add("--place", metavar="COLUMN", help="one column that holds the point")

@@ -33,7 +33,7 @@ def reader_options(files: list[str], flags: Namespace) -> dict[str, Any]:
     conventions = given(flags, "encoding", "separator", "sheet", "member", "layer")
     if conventions.get("separator") in ("tab", "\\t"):
         conventions["separator"] = "\t"
-    options = given(flags, *_ROLES, "tz", "clock_tz", "time_format", "decimal")
+    options = given(flags, *_ROLES, "until", "tz", "clock_tz", "time_format", "decimal")
     if flags.crs is not None:
         options["crs"] = named_crs(flags)
     # Coordinates are of no use to zones that are only labels.
@@ -51,7 +51,7 @@ def reader_options(files: list[str], flags: Namespace) -> dict[str, Any]:
 def describe_source(files: list[str], options: dict[str, Any]) -> str:
     """Say which files and columns are read."""
     roles = {role: [options[role]] for role in _ROLES if role in options}
-    roles["time"] = options["time"]
+    roles |= {role: options[role] for role in ("time", "until") if role in options}
     columns = "; ".join(f"{role} {listed(names)}" for role, names in roles.items())
     return f"{files[0] if len(files) == 1 else f'{len(files):,} files'}, with the columns {columns}"
 
@@ -68,7 +68,7 @@ def _header(
 ) -> list[Hashable]:
     options = FileOptions(**conventions)
     # The named columns tell the table from others in a zip, a workbook or a JSON file.
-    named = [*(flags.time or ()), *given(flags, *_ROLES[1:]).values()]
+    named = [*(flags.time or ()), *(flags.until or ()), *given(flags, *_ROLES[1:]).values()]
     try:
         options = applicable(path, options) if in_list else options
         try:

@@ -17,6 +17,7 @@ from laspated_cvx._counts.history import Entries, History
 from laspated_cvx._counts.layout import Layout, check_cells
 from laspated_cvx._counts.report import CLASSES, LEFT_OUT, FileRuns, Report
 from laspated_cvx._counts.silence import EXPECTED_EVENTS
+from laspated_cvx._counts.spans import SharedSpans, Spans
 from laspated_cvx._counts.type_labels import positions_in, sorted_types
 from laspated_cvx._space import geometry_of
 from laspated_cvx._time import Calendar, slots_of
@@ -46,10 +47,14 @@ def add(first: Counts, second: Counts) -> Counts:
     timeline = slots_of(layout.calendar).timeline(coverage.anywhere, layout.tz, coverage.bounds)
 
     arrivals, unlocated = np.zeros(layout.shape, np.int64), np.zeros(layout.shape[::2], np.int64)
-    stride, entries = (layout.shape[1] + 1) * layout.shape[2], []
+    stride, entries, windowed = (layout.shape[1] + 1) * layout.shape[2], [], []
     for part, place in zip(parts, places, strict=True):
-        arrivals[place] += part._arrivals
-        unlocated[place] += part._unlocated
+        exact = part._arrivals, part._unlocated
+        if part._spans is not None:
+            exact = part._spans.taken_from(*exact)
+            windowed.append(part._spans.spans.with_types(place, stride))
+        arrivals[place] += exact[0]
+        unlocated[place] += exact[1]
         if part._history is not None:
             entries.append(part._history.entries.with_types(place, stride))
     reports = [part.report for part in parts if part.report is not None]
@@ -58,7 +63,13 @@ def add(first: Counts, second: Counts) -> Counts:
         history = History(distinct(timeline.cycle), Entries.joined(entries), timeline, coverage)
     if len(reports) == len(parts):
         report = _joined_report(reports[0], reports[1], observed)
-    return type(first)(layout, arrivals, *coverage.totals(timeline), unlocated, report, history)
+    totals, spans = (arrivals, unlocated), None
+    if windowed:
+        # A window that was cut at the end of one part may go on in the other.
+        spans = SharedSpans.of(Spans.joined(windowed), layout.shape, timeline, coverage)
+        totals = spans.added_to(*totals)
+    seen = coverage.totals(timeline)
+    return type(first)(layout, totals[0], *seen, totals[1], report, history, spans)
 
 
 def _observed_time(counts: Counts, which: str) -> ObservedTime:

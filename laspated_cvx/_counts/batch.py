@@ -13,11 +13,13 @@ import pyproj
 import shapely
 from numpy.typing import NDArray
 
-from laspated_cvx._base.arrays import Floats, Ints
+from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError, check_limit, listed
 from laspated_cvx._counts.type_labels import number_types, zone_positions
+from laspated_cvx._events.kinds import check_same_kind
 from laspated_cvx._events.labels import ONLY_TYPE
 from laspated_cvx._files.cells import as_label
+from laspated_cvx._time.clock import Axis, to_axis
 
 # Gives the x and y of the rows that a slice or an array of positions picks.
 Points = Callable[[slice | Ints], tuple[Floats, Floats]]
@@ -44,6 +46,7 @@ class Batch:
     zone: pd.Series | None
     file: pd.Series | None
     months: int  # that a stamp stands for, if it was written without a day
+    until: pd.Series | None = None
     to: Batch | None = None  # the same rows, at their destinations
 
     @classmethod
@@ -62,7 +65,7 @@ class Batch:
                 f"{listed(names, 12)}. Name them with read_events(events, time=..., type=...)."
             )
         optional = ("n_events", "zone_label", "source_file", "to_geometry", "to_zone_label")
-        if twice := [name for name in optional if names.count(name) > 1]:
+        if twice := [name for name in (*optional, "time_until") if names.count(name) > 1]:
             raise InputError(f"events have more than one column {listed(twice)}.")
         if "type" in names:
             kinds = events["type"]
@@ -73,7 +76,8 @@ class Batch:
         crs = events.crs if shaped else None
         count, zone, file, to_points, to_zone = map(events.get, optional)
         points, months = partial(_coordinates, shapes), events.attrs.get("stamp_months", 0)
-        batch = cls(events["time"], kinds, points, crs, count, zone, file, months)
+        until = events.get("time_until")
+        batch = cls(events["time"], kinds, points, crs, count, zone, file, months, until)
         if to_points is None and to_zone is None:
             return batch
         ends = np.full(len(events), None) if to_points is None else np.asarray(to_points)
@@ -87,6 +91,14 @@ class Batch:
     def going_to(self, points: Points, crs: pyproj.CRS | None, zone: pd.Series | None) -> Batch:
         """Add the rows' destinations."""
         return replace(self, to=replace(self, points=points, crs=crs, zone=zone))
+
+    def ends(self, starts: Axis, timed: Bools) -> Axis | None:
+        """Return the end of each row's window, which is its start where it has none."""
+        if self.until is None or self.until.isna().all() or not timed.any():
+            return None
+        ends, given = to_axis(self.until)
+        check_same_kind(self.time, self.until)
+        return np.where(given & timed, ends, starts)
 
     def sizes(self) -> Ints | None:
         """Return the events in each row of totals, with -1 where that is not a whole number ≥ 0."""

@@ -63,11 +63,12 @@ def count_file(
     zones, calendar, observed, outages, observed_by_type, observed_by_zone, types, covariates
         As in `count`.
     time, **options
-        As in `read_events`: ``x``, ``y``, ``type``, ``count``, ``zone``, ``to``, ``crs``,
-        ``tz`` and the file's conventions.
+        As in `read_events`: ``x``, ``y``, ``type``, ``count``, ``zone``, ``to``, ``until``,
+        ``crs``, ``tz`` and the file's conventions.
     periods : bool
         Whether to keep counts per period. They are dropped, with a warning, past 10 million
-        entries. Without them, memory depends on the cells and not on the rows.
+        entries. Without them, memory depends on the cells and not on the rows, but for those
+        with a window for a time.
     chunk_rows : int
         Rows to read at a time.
     client : distributed.Client, optional
@@ -98,7 +99,7 @@ def count_file(
 def _tallies(plan: CountPlan, chunks: Iterable[EventChunk]) -> Iterator[Tally]:
     for chunk in chunks:
         points = partial(_coordinates, chunk)
-        extras = chunk.count, chunk.zone, chunk.file, chunk.months
+        extras = chunk.count, chunk.zone, chunk.file, chunk.months, chunk.until
         batch = Batch(chunk.time, chunk.type, points, chunk.crs, *extras)
         if chunk.to is not None:
             batch = batch.going_to(partial(_coordinates, chunk.to), chunk.crs, chunk.to.zone)

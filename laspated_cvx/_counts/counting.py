@@ -13,8 +13,14 @@ from laspated_cvx._counts.counts import Counts
 from laspated_cvx._counts.coverage import ObservedTime, Schedule, WindowsByLabel
 from laspated_cvx._counts.history import History
 from laspated_cvx._counts.layout import Layout
-from laspated_cvx._counts.notes import notes_on_rows, notes_on_time, notes_on_totals
+from laspated_cvx._counts.notes import (
+    notes_on_rows,
+    notes_on_time,
+    notes_on_totals,
+    notes_on_windows,
+)
 from laspated_cvx._counts.report import CLASSES, Report
+from laspated_cvx._counts.spans import SharedSpans
 from laspated_cvx._counts.tally import CountPlan, Tally
 from laspated_cvx._counts.type_labels import positions_in, sorted_types
 from laspated_cvx._counts.validation import Covariates, covariates_by_label
@@ -44,9 +50,10 @@ def count(
     ----------
     events : GeoDataFrame
         Points with the columns ``time`` and ``type``, as from `read_events`. The calendar follows
-        the wall clock of the time column's zone. Three more columns act if they are there:
+        the wall clock of the time column's zone. More columns act if they are there:
         ``n_events``, the events that a row stands for; ``zone_label``, which places a row that
-        has no point; and ``source_file``, for the report.
+        has no point; ``time_until``, the end of a window in which the event happened, whose slots
+        share it by their hours; and ``source_file``, for the report.
     zones : Zones
         On `Zones.pairs`, ``to_geometry`` or ``to_zone_label`` gives the destination. Other zones
         count each event at its origin.
@@ -106,8 +113,14 @@ def finish(plan: CountPlan, tally: Tally, covariates: Covariates | None) -> Coun
         timeline = plan.timeline(coverage, tally.tz)
     entries = plan.relabelled(tally, types)
     arrivals, unlocated = entries.dense(layout.shape)
+    spans = None
+    if len(tally.spans.bounds):
+        spans = SharedSpans.of(
+            plan.relabelled_spans(tally, types), layout.shape, timeline, coverage
+        )
     notes = (
         *notes_on_rows(plan, tally),
+        *notes_on_windows(tally, spans, timeline),
         *notes_on_time(plan, tally, coverage, timeline, resolution),
         *(() if tally.events is None else notes_on_totals(arrivals, types, plan.zones.labels)),
     )
@@ -128,7 +141,9 @@ def finish(plan: CountPlan, tally: Tally, covariates: Covariates | None) -> Coun
     observations, exposure = coverage.totals(timeline)
     history = History(distinct(timeline.cycle), entries, timeline, coverage)
     kept = history if tally.by_cycle else None
-    return Counts(layout, arrivals, observations, exposure, unlocated, report, kept)
+    if spans is not None:
+        arrivals, unlocated = spans.spread_in(arrivals, unlocated)
+    return Counts(layout, arrivals, observations, exposure, unlocated, report, kept, spans)
 
 
 def _observed_time(

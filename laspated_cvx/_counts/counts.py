@@ -23,6 +23,7 @@ from laspated_cvx._counts.history import History
 from laspated_cvx._counts.layout import Layout
 from laspated_cvx._counts.report import LEFT_OUT, Report
 from laspated_cvx._counts.rezoning import Rezoning
+from laspated_cvx._counts.spans import SharedSpans
 from laspated_cvx._counts.validation import Covariates, check_arrays, whole_if_possible
 from laspated_cvx._space import Zones
 from laspated_cvx._time import Calendar, slots_of
@@ -45,6 +46,8 @@ class Counts(Summarised):
     _unlocated: Amounts
     _report: Report | None = None
     _history: History | None = None
+    # The arrivals and the unlocated hold these events, shared by their hours.
+    _spans: SharedSpans | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self._layout, Layout):
@@ -80,7 +83,7 @@ class Counts(Summarised):
 
     @property
     def arrivals(self) -> xr.DataArray:
-        """M: the number of events in each cell."""
+        """M: the events in each cell. One with a window for a time is shared by the hours."""
         return self._layout.label(self._arrivals, "arrivals", units="events")
 
     @property
@@ -169,7 +172,12 @@ class Counts(Summarised):
             raise InputError("These counts hold totals only, with no periods. Split them by thin.")
         history = self._history.select(periods)
         arrivals, unlocated = history.entries.dense(self._layout.shape)
-        return Counts(self._layout, arrivals, *history.totals(), unlocated, None, history)
+        observations, exposure = history.totals()
+        if (spans := self._spans and self._spans.within(history.cycles, exposure)) is not None:
+            arrivals, unlocated = spans.spread_in(arrivals, unlocated)
+        return Counts(
+            self._layout, arrivals, observations, exposure, unlocated, None, history, spans
+        )
 
     def by_date(self) -> Counts:
         """Return counts whose ``time`` is every observed occurrence of every slot, in order.
@@ -183,7 +191,10 @@ class Counts(Summarised):
             return self
         layout, history = unrolled(self._layout, self._history)
         arrivals, unlocated = history.entries.dense(layout.shape)
-        return Counts(layout, arrivals, *history.totals(), unlocated, self._report, history)
+        spans = self._spans and self._spans.on(layout.shape, history.timeline, history.coverage)
+        if spans is not None:
+            arrivals, unlocated = spans.spread_in(arrivals, unlocated)
+        return Counts(layout, arrivals, *history.totals(), unlocated, self._report, history, spans)
 
     def rezone(self, zones: Zones, *, outside: Literal["keep", "drop"] = "keep") -> Counts:
         """Move the counts to another zoning, in proportion to area: M′_j = Σ_i M_i A_ij / A_i.
@@ -262,14 +273,11 @@ class Counts(Summarised):
         return self._split([1 / k] * k, rng)
 
     def _split(self, shares: list[float], rng: np.random.Generator) -> list[Counts]:
-        if self._arrivals.dtype.kind == "f":
+        events = kinds_of_events(self)
+        if any(each.dtype.kind == "f" for each in events):
             raise InputError("Only whole counts can be thinned, and these arrivals are fractional.")
-        arrivals = _deal(self._arrivals, shares, rng)
-        unlocated = _deal(self.unlocated.to_numpy(), shares, rng)
-        return [
-            Counts(self._layout, part, self._observations * share, self._exposure * share, lost)
-            for share, part, lost in zip(shares, arrivals, unlocated, strict=True)
-        ]
+        dealt = (_deal(each, shares, rng) for each in events)
+        return [thinned(self, share, *own) for share, *own in zip(shares, *dealt, strict=True)]
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         types, zones, times = self._layout.shape
@@ -281,6 +289,8 @@ class Counts(Summarised):
             "exposure": f"{_range(self._exposure)} {self._layout.unit} a cell",
             "neighbours": f"{len(self.edges):,} pairs",
         }
+        if self._spans is not None:
+            rows["windows"] = f"{self._spans.sizes.sum():,} events are shared among slots"
         if self.calendar is not None:
             rows["calendar"] = (
                 slots_of(self.calendar).rule.describe() + ", by date" * self._layout.by_date
@@ -311,6 +321,7 @@ class CountArrays(NamedTuple):
     unlocated: Amounts
     report: Report | None = None
     history: History | None = None
+    spans: SharedSpans | None = None
 
 
 def arrays_of(data: Counts) -> CountArrays:
@@ -323,7 +334,24 @@ def arrays_of(data: Counts) -> CountArrays:
         data._unlocated,
         data._report,
         data._history,
+        data._spans,
     )
+
+
+def kinds_of_events(data: Counts) -> tuple[Amounts, Amounts, Ints]:
+    """Return the events with an exact time, located and unlocated; and those in each span."""
+    own = data._arrivals, data.unlocated.to_numpy()
+    if data._spans is None:
+        return *own, np.zeros(0, np.int64)
+    return *data._spans.taken_from(*own), data._spans.sizes
+
+
+def thinned(data: Counts, share: float, arrivals: Amounts, lost: Amounts, sizes: Amounts) -> Counts:
+    """Return a share of the exposure, with some events of each of `kinds_of_events`."""
+    if (spans := data._spans and data._spans.with_sizes(sizes.astype(np.int64))) is not None:
+        arrivals, lost = spans.added_to(arrivals, lost)
+    seen = data._observations * share, data._exposure * share
+    return Counts(data._layout, arrivals, *seen, lost, _spans=spans)
 
 
 def layout_of(data: Counts) -> Layout:
@@ -339,7 +367,7 @@ def with_values(
     exposure: ArrayLike | None = None,
     unlocated: ArrayLike | None = None,
 ) -> Counts:
-    """Return other values on the same cells, without periods or report. Nothing is checked."""
+    """Return other values on the same cells, without periods, windows or report. No checks."""
 
     def on_cells(values: ArrayLike, dims: tuple[str, ...] = DIMS) -> Amounts:
         if isinstance(values, xr.DataArray):

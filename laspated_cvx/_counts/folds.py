@@ -9,7 +9,7 @@ import numpy as np
 from laspated_cvx._base.arrays import Bools, Floats, Ints, Seed, generator
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
 from laspated_cvx._base.memory import check_memory
-from laspated_cvx._counts.counts import Counts, arrays_of, layout_of, with_values
+from laspated_cvx._counts.counts import Counts, arrays_of, kinds_of_events, layout_of, thinned
 
 Split = Literal["auto", "periods", "blocks", "forward", "thinning"]
 MAX_FOLDS = 1000
@@ -72,23 +72,11 @@ def _thinned(data: Counts, folds: int, rng: np.random.Generator) -> Iterator[Fol
     A count of 2.6 goes as two events of 1.3. Dealt apart, its fraction would leak into a fold
     that does not hold the event.
     """
-    own = arrays_of(data)
-    cells = _Dealer(own.arrivals, folds, rng)
-    unlocated = _Dealer(data.unlocated.to_numpy(), folds, rng)
-
-    def part(arrivals: Ints | Floats, lost: Ints | Floats, share: float) -> Counts:
-        return with_values(
-            data,
-            arrivals=arrivals,
-            unlocated=lost,
-            observations=own.observations * share,
-            exposure=own.exposure * share,
-        )
-
+    dealers = [_Dealer(each, folds, rng) for each in kinds_of_events(data)]
     for _ in range(folds):
-        held, lost = cells.deal(), unlocated.deal()
-        rest = part(own.arrivals - held, unlocated.counts - lost, 1 - 1 / folds)
-        yield rest, part(held, lost, 1 / folds)
+        held = [each.deal() for each in dealers]
+        rest = (each.counts - own for each, own in zip(dealers, held, strict=True))
+        yield thinned(data, 1 - 1 / folds, *rest), thinned(data, 1 / folds, *held)
 
 
 class _Dealer:

@@ -11,6 +11,7 @@ from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.options import advice, option
 from laspated_cvx._counts.coverage import Coverage
 from laspated_cvx._counts.silence import EventsByPiece
+from laspated_cvx._counts.spans import SharedSpans
 from laspated_cvx._counts.tally import MAX_ENTRIES, CountPlan, Tally
 from laspated_cvx._counts.type_labels import loose_key, zone_positions
 from laspated_cvx._events.labels import MISSING_TYPE
@@ -91,6 +92,28 @@ def notes_on_rows(plan: CountPlan, tally: Tally) -> Iterator[str]:
         yield f"{facts['untyped']:,} rows have no type. Their label is {MISSING_TYPE!r}."
 
 
+def notes_on_windows(tally: Tally, spans: SharedSpans | None, timeline: Timeline) -> Iterator[str]:
+    """Say which windows for a time are reversed, or reach outside the observed time."""
+    if reversed_ := tally.facts["ends first"]:
+        yield (
+            f"In {reversed_:,} of {tally.rows:,} rows the end of the window is before its start. "
+            f"They are left out as no_time. Check that {option('until')} is the right column, and "
+            "that an end on the next day has that day's date."
+        )
+    if early := tally.facts["starts early"]:
+        yield (
+            f"In {early:,} of {tally.rows:,} rows the window starts outside the observed time and "
+            "reaches into it. An event goes by its start, so they are left out as outside_window."
+        )
+    if spans is not None:
+        lengths = np.diff(spans.spans.bounds).ravel() / timeline.hour
+        if late := np.count_nonzero(spans.hours.sum(axis=1) < (1 - 1e-9) * lengths):
+            yield (
+                f"In {late:,} of {tally.rows:,} rows the window reaches outside the observed time. "
+                "Those events count wholly, in the part of it that was observed."
+            )
+
+
 def _unused_ids(plan: CountPlan, tally: Tally) -> Hashable | None:
     """Return a map's column that numbers its zones otherwise, if their labels are positions."""
     partition = geometry_of(ends_of(plan.zones)).partition
@@ -127,7 +150,8 @@ def notes_on_time(
     plan: CountPlan, tally: Tally, coverage: Coverage, timeline: Timeline, resolution: Period | None
 ) -> Iterator[str]:
     """Say where the stamps do not suit the calendar, and where records seem to be missing."""
-    if resolution is not None and tally.counted:
+    # Coarse stamps are no fault where most of them only open a window.
+    if resolution is not None and tally.counted > 2 * len(tally.spans.bounds):
         low, high = to_wall(coverage.bounds[[0, -1]], tally.tz)
         if cuts_within(slots_of(plan.calendar).rule, resolution, low, high):
             yield _too_fine(tally, resolution)

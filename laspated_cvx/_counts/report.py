@@ -70,7 +70,7 @@ class Report(Summarised):
     no_count : int
         Rows of totals whose number of events is missing, negative, fractional or unreadable.
     no_time : int
-        Rows whose time is missing or unreadable.
+        Rows whose time is missing or unreadable, or whose window ends before it starts.
     outside_window : int
         Rows at a time that was not observed.
     no_location : int

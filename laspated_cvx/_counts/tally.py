@@ -21,6 +21,7 @@ from laspated_cvx._counts.coverage import Coverage, Schedule
 from laspated_cvx._counts.history import Entries, sum_by
 from laspated_cvx._counts.layout import check_cells
 from laspated_cvx._counts.report import CLASSES, LEFT_OUT, FileRuns
+from laspated_cvx._counts.spans import Spans
 from laspated_cvx._counts.type_labels import (
     number_types,
     positions_in,
@@ -31,7 +32,7 @@ from laspated_cvx._events.labels import MANY_TYPES, MISSING_TYPE
 from laspated_cvx._files.time_zones import zone_name
 from laspated_cvx._space import Zones, ends_of, geometry_of, is_paired
 from laspated_cvx._time import Calendar, slots_of
-from laspated_cvx._time.clock import HOUR, Axis, to_axis
+from laspated_cvx._time.clock import HOUR, NOT_A_TIME, Axis, to_axis
 from laspated_cvx._time.parsing import is_many
 from laspated_cvx._time.period import Period
 from laspated_cvx._time.resolution import StampSample
@@ -59,6 +60,7 @@ class Tally:
     extremes: Axis  # the first and last valid time, if there is one
     stamps: StampSample
     entries: Entries
+    spans: Spans  # those of the entries' events that have a window for a time
     left_out: dict[str, int]
     left_out_rows: dict[str, Ints]
     events: Ints | None  # by class, if rows are totals
@@ -165,6 +167,10 @@ class CountPlan:
         values, timed, tz = self._times(batch.time)
         kind, found = number_types(batch.type)
         facts: Counter[str] = Counter()
+        if (until := batch.ends(values, timed)) is not None:
+            facts["ends first"] = int(np.count_nonzero(until < values))
+            timed = timed & (until >= values)
+            values = np.where(timed, values, np.nan if values.dtype.kind == "f" else NOT_A_TIME)
         if found[-1:] == [None]:
             facts["untyped"] = int(np.count_nonzero(kind == len(found) - 1))
         labels = [MISSING_TYPE if label is None else label for label in found]
@@ -179,12 +185,14 @@ class CountPlan:
             facts["zero"] = int(np.count_nonzero(timed & (sizes == 0)))
         rows = _Rows(values, kind, sizes, ends, status, facts)
         entries = Entries(np.empty(0, np.int64), np.empty(0, np.int64))
-        starts, cut = extremes[:0], None
+        spans, starts, cut = Spans(entries, extremes[:0].reshape(0, 2)), extremes[:0], None
         busy: Ints = np.empty((0, 2), np.int64)
         if len(coverage.anywhere) and len(valid):
             timeline = self.timeline(coverage, tz)
             entries, busy = self._enter(rows, coverage, timeline)
             starts, cut = timeline.start, (coverage, timeline)
+            if until is not None:
+                spans = _spans(rows, until, entries, coverage, timeline)
 
         others = np.flatnonzero(status)
         left_out: dict[str, Ints] = {k: others[status[others] == _STATUS[k]] for k in LEFT_OUT}
@@ -201,6 +209,7 @@ class CountPlan:
                 valid, tz, round(slots_of(self.calendar).durations.min() * HOUR), batch.months
             ),
             entries=entries,
+            spans=spans,
             left_out={name: len(positions) for name, positions in left_out.items()},
             left_out_rows=left_out,
             events=events,
@@ -377,6 +386,10 @@ class CountPlan:
         """Number a tally's cells by another list of types, which holds all that it counted."""
         return tally.entries.with_types(positions_in(types, tally.types), self.cells_per_type)
 
+    def relabelled_spans(self, tally: Tally, types: Iterable[Hashable]) -> Spans:
+        """Do as `relabelled` does, for the events that have a window."""
+        return tally.spans.with_types(positions_in(types, tally.types), self.cells_per_type)
+
     def add(self, tallies: list[Tally]) -> Tally:
         """Add the tallies of consecutive batches, in memory that does not grow with their rows."""
         types = sorted_types(label for tally in tallies for label in tally.types).tolist()
@@ -415,6 +428,7 @@ class CountPlan:
             extremes=extremes[[0, -1]] if len(extremes) else extremes,
             stamps=StampSample.joined([tally.stamps for tally in tallies]),
             entries=entries,
+            spans=Spans.joined([self.relabelled_spans(tally, types) for tally in tallies]),
             left_out={name: sum(tally.left_out[name] for tally in tallies) for name in LEFT_OUT},
             left_out_rows=rows,
             events=np.sum(events, axis=0) if events else None,
@@ -426,6 +440,23 @@ class CountPlan:
             sample=max((tally.sample for tally in tallies), key=lambda sample: len(sample[0])),
             by_cycle=by_cycle,
         )
+
+
+def _spans(
+    rows: _Rows, ends: Axis, entries: Entries, coverage: Coverage, timeline: Timeline
+) -> Spans:
+    """Return the entries whose windows reach past the piece of time in which they start."""
+    entered = np.isin(rows.status, (_STATUS["counted"], _STATUS["no_location"]))
+    if rows.sizes is not None:
+        entered &= rows.sizes > 0
+    spans = Spans(entries, np.column_stack([rows.values[entered], ends[entered]]))
+    early = np.flatnonzero(rows.status == _STATUS["outside_window"])
+    bounds = coverage.anywhere.ravel()
+    crossed = np.searchsorted(bounds, ends[early]) > np.searchsorted(
+        bounds, rows.values[early], "right"
+    )
+    rows.facts["starts early"] = int(np.count_nonzero(crossed))
+    return spans.where(spans.bounds[:, 1] > timeline.end[timeline.locate(spans.bounds[:, 0])])
 
 
 def _narrowest(largest: int) -> type:

@@ -15,6 +15,7 @@ from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._base.options import option
 from laspated_cvx._events.destinations import Destinations, PlaceColumns
 from laspated_cvx._events.flaws import Flaws
+from laspated_cvx._events.kinds import check_same_kind
 from laspated_cvx._events.labels import (
     MISSING_TYPE,
     ONLY_TYPE,
@@ -57,6 +58,7 @@ class EventChunk(NamedTuple):
     file: pd.Series | None = None
     months: int = 0  # that a stamp stands for, if it is written without a day
     to: Destinations | None = None
+    until: pd.Series | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +66,7 @@ class ColumnRoles:
     """Which columns hold what, and how their cells are spelled."""
 
     time: list[Hashable]
+    until: list[Hashable]
     place: list[Hashable]  # x and y, or one column, or GEOMETRY, or nothing
     type: list[Hashable]
     count: Hashable | None
@@ -78,7 +81,7 @@ class ColumnRoles:
     @property
     def columns(self) -> list[Hashable]:
         """Every column to read, once."""
-        named = (*self.time, *self.place, *self.type, self.count, self.zone)
+        named = (*self.time, *self.until, *self.place, *self.type, self.count, self.zone)
         named += () if self.to is None else (*self.to.place, self.to.zone)
         return list(dict.fromkeys(column for column in named if column is not None))
 
@@ -96,15 +99,19 @@ class Conventions:
         self._coordinates = [column for place in places if len(place) == 2 for column in place]
         zones = [roles.zone, None if roles.to is None else roles.to.zone]
         self._zone_columns = [column for column in zones if column is not None]
-        self.times = TimeReader(
-            roles.time,
-            roles.tz,
-            roles.time_format,
-            scan,
-            self.numbers,
+        reader = partial(
+            TimeReader,
+            tz=roles.tz,
+            time_format=roles.time_format,
+            scan=scan,
+            numbers=self.numbers,
             clock_tz=roles.clock_tz,
             date1904=date1904,
         )
+        self.times = self.ends = reader(roles.time)
+        if roles.until:
+            self.ends = reader(roles.until, role="until")
+            self.times.alike = self.ends.alike = [self.times, self.ends]
 
     def numbers(self, cells: pd.Series, angles: bool = False) -> tuple[Floats, Bools]:
         """Return the values, and which cells were unreadable."""
@@ -143,7 +150,7 @@ class Conventions:
     def _decimal_mark(self) -> str:
         from laspated_cvx._files.numbers import find_decimal_mark
 
-        columns = [self._roles.time[0], *self._coordinates]
+        columns = [self._roles.time[0], *self._roles.until[:1], *self._coordinates]
         return find_decimal_mark(chunk[c] for chunk in self._scan() for c in columns if c in chunk)
 
     @cached_property
@@ -185,6 +192,7 @@ class EventReader:
         times, unreadable, remarks = self._settled("time", lambda by: by.times.read(cells))
         record("time", times.notna().to_numpy(), unreadable, roles.time)
         flaws.remarks |= remarks
+        ends = self._ends(cells, times, record) if roles.until else None
 
         origin = PlaceColumns(roles.place, roles.zone)
         x, y, zones = self._places(cells, first_row, flaws, origin, self._crs)
@@ -206,13 +214,16 @@ class EventReader:
             record("count", numeric, bad, [roles.count])
         times, types = times.rename("time"), types.rename("type")
         months = self._own.times.months
-        return EventChunk(times, types, x, y, self._crs, first_row, counts, zones, None, months, to)
+        chunk = EventChunk(times, types, x, y, self._crs, first_row, counts, zones, None, months)
+        return chunk._replace(to=to, until=ends)
 
     def finish(self, flaws: Flaws) -> None:
         """Raise or warn about what the whole table showed."""
         roles = self.roles
         columns = {"time": self._own.times.label}
         columns |= _described(roles.place, count=roles.count, zone=roles.zone)
+        if roles.until:
+            columns["until"] = self._own.ends.label
         if roles.place == [GEOMETRY] and roles.zone is None:
             columns["geometry"] = "geometry"
         flaws.report(self.table.name, columns)
@@ -247,6 +258,16 @@ class EventReader:
         with suppress(InputError):
             return read(self._shared)
         raise self._left_open[what]
+
+    def _ends(self, cells: pd.DataFrame, times: pd.Series, record: _Record) -> pd.Series:
+        """Read the ends of the events' windows, which must be times of the same kind."""
+        ends, unreadable, _ = self._settled("until", lambda by: by.ends.read(cells))
+        record("until", ends.notna().to_numpy(), unreadable, self.roles.until)
+        if ends.isna().all():
+            return times.iloc[:0].reindex(times.index)
+        if times.notna().any():
+            check_same_kind(times, ends)
+        return ends
 
     def _first_points(self) -> tuple[Floats, Floats]:
         for chunk in self._scan():

@@ -13,7 +13,7 @@ from laspated_cvx._base.options import option
 from laspated_cvx._events.labels import MISSING_TYPE
 
 _EXAMPLES = 5
-_COLUMN_ROLES = ("time", "x", "y", "geometry", "place", "count")
+_COLUMN_ROLES = ("time", "until", "x", "y", "geometry", "place", "count")
 _HOUR_24 = (
     " Programs write a clock such as 24:22 for 00:22 of that day, 00:22 of the next, or 12:22, "
     "so hour 24 is not read in this column. To count those rows, correct their hour."
@@ -82,7 +82,7 @@ class Flaws:
     def _warnings(self, name: str, columns: dict[str, str]) -> list[str]:
         messages = []
         for role in _COLUMN_ROLES:
-            lacking = role if role in ("time", "count") else "location"
+            lacking = {"time": "time", "count": "count", "until": "window"}.get(role, "location")
             fault = "not a whole number of at least 0" if role == "count" else "unreadable"
             if self.unreadable[role]:
                 messages.append(
@@ -128,6 +128,7 @@ def _advice(fault: str) -> str:
     return {
         "time": f"{check}, or give its pattern, as in {option('time_format', '%d/%m/%Y %H:%M')} "
         "('excel' for a spreadsheet's serial numbers).",
+        "until": f"{check}. It must hold times, spelled like those of {option('time')}.",
         "geometry": f"Events must be points: pass their centroids, or name {x} and {y}.",
         "place": f"{check}. It must hold points, such as POINT (10.1 50.2) or (50.2, 10.1); "
         "addresses are not looked up.",

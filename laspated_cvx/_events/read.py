@@ -38,6 +38,7 @@ def read_events(
     source: Source,
     *,
     time: Hashable | Sequence[Hashable],
+    until: Hashable | Sequence[Hashable] | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
     place: Hashable | None = None,
@@ -70,6 +71,9 @@ def read_events(
     time : column or list of columns
         One column; or date and time; or year, month and day, then hour, minute and second as far
         as they are known. Plain numbers serve as time too.
+    until : column or list of columns, optional
+        The event happened between `time` and this, which is read in the same way. Where it is
+        blank, the time is exact.
     x, y : column, optional
         Longitude and latitude, or easting and northing. Not needed if the source has points.
     place : column, optional
@@ -112,6 +116,7 @@ def read_events(
         ``time``, ``type`` (categorical) and ``geometry``, with one row per input row, numbered
         from 0. A row whose time or place is blank or unreadable is kept, with that value missing.
         Write ``events["type"]``, since ``events.type`` is the kind of each geometry.
+        `until` adds the column ``time_until``.
         `count` adds the column ``n_events``, `zone` adds ``zone_label``, and a list of files
         adds ``source_file``. For stamps without a day, such as 2021-03, ``attrs["stamp_months"]``
         tells `count` how many months each stands for.
@@ -124,6 +129,7 @@ def read_events(
     sources = _sources(
         source,
         time=time,
+        until=until,
         x=x,
         y=y,
         place=place,
@@ -150,6 +156,8 @@ def read_events(
         "time": _joined_times([chunk.time for chunk in chunks]),
         "type": union_categoricals([chunk.type for chunk in chunks], sort_categories=True),
     }
+    if until is not None:
+        columns["time_until"] = _joined_times([chunk.until for chunk in chunks])
     if count is not None:
         columns["n_events"] = pd.concat([chunk.count for chunk in chunks], ignore_index=True)
     if zone is not None:
@@ -184,6 +192,7 @@ def _joined_times(parts: list[pd.Series]) -> pd.Series:
 class ReadOptions(TypedDict, total=False):
     """The optional arguments of `read_events`."""
 
+    until: Hashable | Sequence[Hashable] | None
     x: Hashable | None
     y: Hashable | None
     place: Hashable | None
@@ -316,6 +325,7 @@ def _sources(
     source: Source,
     *,
     time: Hashable | Sequence[Hashable],
+    until: Hashable | Sequence[Hashable] | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
     place: Hashable | None = None,
@@ -344,10 +354,12 @@ def _sources(
             raise InputError(
                 f"{named(name)} takes one of the names of columns, not a list or values."
             )
-    if not 1 <= len(times) <= 6 or None in times:
-        raise InputError(
-            f"{named('time')} takes one column, or a list of up to six: from year to second."
-        )
+    ends = [] if until is None else _several("until", until)
+    for name, parts in {"time": times, "until": times if until is None else ends}.items():
+        if not 1 <= len(parts) <= 6 or None in parts:
+            raise InputError(
+                f"{named(name)} takes one column, or a list of up to six: from year to second."
+            )
     if type is not None and (not types or None in types):
         raise InputError(f"{named('type')} takes one column, or a list of columns.")
     if (x is None) != (y is None):
@@ -367,6 +379,7 @@ def _sources(
     origin = {"x": x, "y": y, "place": place, "zone": zone}
     roles = ColumnRoles(
         time=times,
+        until=ends,
         place=[column for column in (x, y, place) if column is not None],
         type=types,
         count=count,

@@ -24,6 +24,7 @@ from laspated_cvx._events.chunks import (
 )
 from laspated_cvx._events.destinations import Destinations
 from laspated_cvx._events.flaws import Flaws
+from laspated_cvx._events.kinds import kind_of, remedy
 from laspated_cvx._events.labels import MANY_TYPES, as_categories, lookalikes
 from laspated_cvx._events.places import converted
 from laspated_cvx._events.repeats import add_digests, repeats
@@ -32,11 +33,8 @@ from laspated_cvx._files.cells import GEOMETRY, WKT_NAMES, NoColumnError, Table,
 from laspated_cvx._files.packing import SURE_FIT, WORKBOOKS, unpacked
 from laspated_cvx._files.paths import PathLike, existing_path
 from laspated_cvx._files.tables import FileOptions, open_table
-from laspated_cvx._files.time_zones import zone_name
 
 Source: TypeAlias = PathLike | pd.DataFrame | Iterable[PathLike]
-
-_NUMBERS = "plain numbers"
 
 
 class Sources:
@@ -166,12 +164,12 @@ class Sources:
     def _joined(self, chunk: EventChunk, name: str, before: int) -> EventChunk:
         """Put a file's chunk in the CRS of the first file, and check its kind of time."""
         if chunk.time.notna().any():
-            kind = _kind_of(chunk.time)
+            kind = kind_of(chunk.time)
             first, usual = self._first_time = self._first_time or (name, kind)
             if kind != usual:
                 raise InputError(
-                    f"The times of {name} are {kind}, but those of {first} are {usual}. Give "
-                    f"{option('time_format' if _NUMBERS in (kind, usual) else 'tz')}."
+                    f"The times of {name} are {kind}, but those of {first} are {usual}. "
+                    + remedy(kind, usual)
                 )
         first, crs = self._first_crs = self._first_crs or (name, chunk.crs)
         x, y, to = chunk.x, chunk.y, chunk.to
@@ -241,9 +239,3 @@ def _file_names(source: Source) -> list[str] | None:
     if not seen:
         raise InputError("The list of files is empty. If it comes from a pattern, none matched.")
     return list(seen.values())
-
-
-def _kind_of(times: pd.Series) -> str:
-    if times.dtype.kind != "M":
-        return _NUMBERS
-    return "in no time zone" if times.dt.tz is None else f"in {zone_name(times.dt.tz)}"

@@ -79,6 +79,7 @@ class TimeReader:
         *,
         clock_tz: TimeZone | None = None,
         date1904: bool = False,
+        role: str = "time",
     ) -> None:
         named = [*ORDERS, *_NUMBER_FORMATS]
         if time_format is not None and time_format not in named and "%" not in str(time_format):
@@ -101,7 +102,9 @@ class TimeReader:
         self._pattern = Pattern.of(str(time_format), self._zone_names) if is_pattern else None
         self.months = self._pattern.months if self._pattern else 0
         self._explained: set[str] = set()
-        self.label = "time column " + " + ".join(map(repr, self._columns.names))
+        self.label = f"{role} column " + " + ".join(map(repr, self._columns.names))
+        # Those whose dates have the same order of day and month.
+        self.alike = [self]
 
     def read(self, chunk: pd.DataFrame) -> tuple[pd.Series, Bools, set[str]]:
         """Return the times, which cells were unreadable, and remarks for the user."""
@@ -314,7 +317,7 @@ class TimeReader:
         """The one order of day and month that fits every date in the table."""
         against: dict[str, str] = {}
         doubtful = None
-        for text, stamps in self._all_stamps():
+        for text, stamps in (pair for each in self.alike for pair in each._all_stamps()):
             allowed = {order: stamps.allows(order) for order in ORDERS}
             dates = (
                 stamps.valid & stamps.open_order & (allowed["day first"] | allowed["month first"])

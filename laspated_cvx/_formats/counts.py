@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 
 from laspated_cvx._base.arrays import DIMS, Ints, read_only
@@ -19,6 +20,7 @@ from laspated_cvx._counts.report import (
     details_of,
     restored_report,
 )
+from laspated_cvx._counts.spans import SharedSpans, Spans
 from laspated_cvx._files.paths import PathLike
 from laspated_cvx._formats import netcdf, zones
 from laspated_cvx._formats.labels import decode_labels, encode_labels
@@ -70,6 +72,8 @@ def to_groups(counts: Counts) -> dict[str, xr.Dataset]:
         groups["counts_report"] = _report_dataset(own.report)
     if own.history is not None:
         groups["counts_periods"] = _history_dataset(own.history)
+    if own.spans is not None:
+        groups["counts_windows"] = _spans_dataset(own.spans)
     return groups
 
 
@@ -87,6 +91,7 @@ def from_groups(groups: dict[str, xr.Dataset]) -> Counts:
             main["unlocated"].to_numpy(),
             None if report is None else _report(report, layout.tz),
             None if history is None else _history(history, layout.shape[2]),
+            _spans(groups["counts_windows"], layout.shape) if "counts_windows" in groups else None,
         )
     except LaspatedError:
         raise
@@ -194,6 +199,28 @@ def _coverage(saved: xr.Dataset, prefix: str = "") -> Coverage:
     )
     others = _coverage(saved, f"{prefix}other_") if f"{prefix}other_group" in saved else None
     return Coverage(group, np.split(windows, np.cumsum(sizes)[:-1]), others)
+
+
+def _spans_dataset(shared: SharedSpans) -> xr.Dataset:
+    entries, hours = shared.spans.entries, shared.hours
+    return xr.Dataset(
+        {
+            "cell": ("window", entries.cell),
+            "cycle": ("window", entries.cycle),
+            "count": ("window", entries.sizes),
+            "bounds": (("window", "end"), shared.spans.bounds),
+            "part_window": ("part", shared.rows),
+            "part_slot": ("part", hours.indices),
+            "part_hours": ("part", hours.data),
+        }
+    )
+
+
+def _spans(saved: xr.Dataset, shape: tuple[int, ...]) -> SharedSpans:
+    own = {name: array.to_numpy() for name, array in saved.data_vars.items()}
+    spans = Spans(Entries(own["cell"], own["cycle"], own["count"]), own["bounds"])
+    parts = own["part_hours"], (own["part_window"], own["part_slot"])
+    return SharedSpans(spans, scipy.sparse.csr_array(parts, (len(spans.bounds), shape[2])), shape)
 
 
 def _history_dataset(history: History) -> xr.Dataset:

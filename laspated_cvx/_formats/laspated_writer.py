@@ -86,7 +86,8 @@ def _arrival_rows(counts: Counts, slots: int) -> Ints:
     """List slot, day, zone, type, sample and count. A sample is a period, or the total."""
     own = arrays_of(counts)
     types, zones, times = own.layout.shape
-    if (history := own.history) is None:
+    # A history has the events with a window at their starts, and not as they are shared.
+    if (history := own.history) is None or own.spans is not None:
         kind, zone, time = np.nonzero(own.arrivals)
         sample, size = np.zeros_like(time), own.arrivals[kind, zone, time]
     else:
