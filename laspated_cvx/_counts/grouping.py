@@ -28,6 +28,24 @@ class Axis:
     name: str | None  # None: the whole dimension is summed away
     coords: Mapping[Hashable, xr.Variable | tuple[str, ArrayLike]]
     grouped: bool = False  # False: each position is its own group, or there is one group
+    crossed: Mapping[str, int] | None = None  # the sizes of the groupings that it is a table of
+
+    @property
+    def sizes(self) -> Mapping[str, int]:
+        """The dimensions that the groups have in a labelled table."""
+        return self.crossed or ({} if self.name is None else {self.name: self.size})
+
+    def cross(self, other: "Axis", dim: str) -> "Axis":
+        """Group by two labels at once, such as origin and destination, if all their pairs occur."""
+        both = (self.codes >= 0) & (other.codes >= 0)
+        codes, size = (
+            np.where(both, self.codes * other.size + other.codes, -1),
+            self.size * other.size,
+        )
+        if not (self.grouped and other.grouped) or len(np.unique(codes[both])) < size:
+            raise InputError(f"by groups {dim!r} twice. Give one label for each {dim}.")
+        name, coords = f"{self.name} × {other.name}", {**self.coords, **other.coords}
+        return Axis(codes, size, name, coords, True, {**self.sizes, **other.sizes})
 
     def sum(self, values: Floats, axis: int) -> Floats:
         """Add up within groups along one axis of an array."""
@@ -54,12 +72,10 @@ class Grouping:
     @classmethod
     def of(cls, data: Counts, by: By) -> "Grouping":
         """Read ``by``: names of dimensions or coordinates, and labels for positions."""
-        cells, axes = data._layout.cells, {}
-        for dim, axis in axes_of(data, by, distinct=False):
-            if dim in axes:
-                raise InputError(f"by groups {dim!r} twice. Give one label for each {dim}.")
-            axes[dim] = axis
-        _check_names(axes.values())
+        cells, axes = data._layout.cells, dict[str, Axis]()
+        for dim, axis in (items := axes_of(data, by, distinct=False)):
+            axes[dim] = axes[dim].cross(axis, dim) if dim in axes else axis
+        _check_names(axis for _, axis in items)
         whole = {dim: Axis(np.zeros(cells.sizes[dim], np.intp), 1, None, {}) for dim in DIMS}
         return cls(tuple((whole | axes).values()))
 
@@ -82,7 +98,7 @@ class Grouping:
 
     def label(self, columns: Mapping[str, ArrayLike], **attrs: object) -> xr.Dataset:
         """Label tables, without the axes that were summed away."""
-        kept = {axis.name: axis.size for axis in self.axes if axis.name is not None}
+        kept = {name: size for axis in self.axes for name, size in axis.sizes.items()}
         coords = {name: coord for axis in self.axes for name, coord in axis.coords.items()}
         if clash := set(columns) & set(coords):
             raise InputError(f"A grouping in by cannot be named {listed(clash)}. Rename it.")

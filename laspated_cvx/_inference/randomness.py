@@ -12,7 +12,7 @@ from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._inference.arguments import Seed, whole
 from laspated_cvx._inference.dispersion import DispersionTest
-from laspated_cvx._space import geometry_of
+from laspated_cvx._space import geometry_of, is_paired
 
 MAX_DRAWN_COUNTS = 2_000_000_000
 _CHUNK_ENTRIES = 2_000_000
@@ -76,6 +76,7 @@ def _totals(data: Counts, kind: Hashable, area: ArrayLike | None) -> tuple[Float
     if area is None:
         if data.zones is None or not geometry_of(data.zones).has_shapes:
             lack = "no zones" if data.zones is None else "zones that are only labels, with no areas"
+            lack = "pairs of zones, which have no areas" if is_paired(data.zones) else lack
             raise InputError(f"These counts have {lack}. Give area=, or area=1 if all are equal.")
         area = data.zones.area
     sizes = aligned(area, data.arrivals.isel(type=0, time=0, drop=True), "area", negative=False)

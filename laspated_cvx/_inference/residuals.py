@@ -15,7 +15,7 @@ from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._inference.arguments import ResidualKind, Seed, positive, tail_of, whole
 from laspated_cvx._inference.estimate import Estimate
-from laspated_cvx._space import geometry_of
+from laspated_cvx._space import ends_of, geometry_of
 from laspated_cvx._time import calendar_to_json
 
 KINDS = get_args(ResidualKind)
@@ -129,10 +129,9 @@ def _check_same_cells(old: Counts, new: Counts) -> None:
         )
     if old.zones is not None and new.zones is not None and old.zones is not new.zones:
         same = set(old.zones.labels) == set(new.zones.labels)
-        if same and geometry_of(old.zones).has_shapes and geometry_of(new.zones).has_shapes:
-            ours, theirs = (
-                each.frame.geometry.bounds.set_axis(each.labels) for each in (old.zones, new.zones)
-            )
+        both = ends_of(old.zones), ends_of(new.zones)
+        if same and all(geometry_of(each).has_shapes for each in both):
+            ours, theirs = (each.frame.geometry.bounds.set_axis(each.labels) for each in both)
             same = old.zones.crs == new.zones.crs and np.allclose(
                 ours, theirs.reindex(ours.index), rtol=1e-9, atol=1e-12
             )

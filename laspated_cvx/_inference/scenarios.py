@@ -15,7 +15,7 @@ from laspated_cvx._inference.arguments import Moment, Seed, whole
 from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._inference.stretches import Every, Stretches
 from laspated_cvx._inference.variation import Variation
-from laspated_cvx._space import geometry_of
+from laspated_cvx._space import Zones, ends_of, geometry_of, is_paired
 from laspated_cvx._time.clock import Axis, from_axis
 from laspated_cvx._time.timeline import Timeline
 
@@ -35,7 +35,7 @@ def forecast(fit: Estimate, start: Moment, end: Moment, every: Every) -> xr.Data
     types, zones, slots = layout.shape
     check_limit("forecasts", types * zones * len(stretches), MAX_CELLS, "Use a longer every=.")
     expected = (fit.rates.reshape(-1, slots) @ stretches.hours().T).reshape(types, zones, -1)
-    coords = {dim: fit.data.arrivals[dim].values for dim in ("type", "zone")} | stretches.coords
+    coords = dict(layout.cells.isel(time=0, drop=True).coords.variables) | stretches.coords
     return xr.DataArray(
         expected, coords, ("type", "zone", "start"), "expected", {"units": "events"}
     )
@@ -94,21 +94,35 @@ def _frame(
     assert data.zones is not None
     replicate = np.repeat(np.arange(len(drawn)), [len(each[0]) for each in drawn])
     kind, zone, times = map(np.concatenate, zip(*drawn, strict=True))
-    order, geometry = np.lexsort((times, replicate)), geometry_of(data.zones)
+    order = np.lexsort((times, replicate))
     columns = {
         "time": from_axis(times[order], data.tz, times.dtype.kind == "f"),
         "type": pd.Categorical.from_codes(kind[order], layout_of(data).labels[0]),
     }
-    if numbered or not geometry.has_shapes:
-        labels = data.zones.labels.rename(None)
-        columns["zone_label"] = pd.Categorical.from_codes(zone[order], labels)
+    if is_paired(data.zones):
+        origin, to = np.divmod(zone[order], len(ends := ends_of(data.zones)))
+        columns |= _places(ends, origin, rng, numbered) | _places(ends, to, rng, numbered, "to_")
+    else:
+        columns |= _places(data.zones, zone[order], rng, numbered)
     if numbered:
         # Categories keep a replicate without events in a tally.
         columns["replicate"] = pd.Categorical.from_codes(replicate, range(len(drawn)), ordered=True)
-    if not geometry.has_shapes:
-        return gpd.GeoDataFrame(columns, geometry=np.full(len(order), None))
-    x, y = geometry.sample(zone[order], rng)
-    return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x, y), crs=data.zones.crs)
+    points = columns.pop("geometry", np.full(len(order), None))
+    return gpd.GeoDataFrame(columns, geometry=points)
+
+
+def _places(
+    zones: Zones, positions: Ints, rng: np.random.Generator, labelled: bool, prefix: str = ""
+) -> dict[str, object]:
+    """Return the columns that put events in some zones: labels, points, or both."""
+    geometry, columns = geometry_of(zones), {}
+    if labelled or not geometry.has_shapes:
+        labels = zones.labels.rename(None)
+        columns[f"{prefix}zone_label"] = pd.Categorical.from_codes(positions, labels)
+    if geometry.has_shapes:
+        x, y = geometry.sample(positions, rng)
+        columns[f"{prefix}geometry"] = gpd.points_from_xy(x, y, crs=zones.crs)
+    return columns
 
 
 def _stretches(fit: Estimate, start: Moment, end: Moment, every: Every = None) -> Stretches:

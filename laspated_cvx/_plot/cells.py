@@ -13,8 +13,9 @@ from laspated_cvx._inference.arguments import Method
 from laspated_cvx._inference.dispersion import DispersionTest
 from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._inference.intervals import interval
-from laspated_cvx._space import Zones, geometry_of
+from laspated_cvx._space import Zones, ends_of, geometry_of, is_paired
 from laspated_cvx._space.inputs import Layer
+from laspated_cvx._space.pairs import ENDS
 from laspated_cvx._time import slots_of
 from laspated_cvx._time.periodic import Periodic
 
@@ -49,6 +50,14 @@ class Selection:
     def by_zone(self) -> Floats:
         """Return each chosen zone's mean rate, summed over the types."""
         return (self.rates.values * self.time_weights()).sum(axis=(0, 2))
+
+    def largest(self, most: int) -> tuple[Ints, Floats]:
+        """Return the positions of the chosen zones with the largest rates, and those, rising."""
+        if isinstance(most, bool) or not isinstance(most, int | np.integer) or most < 1:
+            raise InputError(f"largest must be a whole number of at least 1, not {most!r}.")
+        rates = self.by_zone()
+        order = np.argsort(rates, kind="stable")[: np.isfinite(rates).sum()][-most:]
+        return self.positions.get("zone", np.arange(len(rates)))[order], rates[order]
 
     def spread_by_zone(
         self, level: float, method: Method, dispersion: float | DispersionTest
@@ -96,17 +105,28 @@ class Selection:
 
     def zones(self, given: Zones | Layer | None) -> tuple[Zones, Ints]:
         """Return the zoning to draw, and the positions in it of the chosen zones."""
+        if is_paired(self._fit.data.zones):
+            raise InputError(
+                "These zones are pairs of an origin and a destination, which this picture cannot "
+                "show. plot.map() draws the largest flows."
+            )
+        zones, places = self.ground(given)
+        return zones, places[self.positions.get("zone", slice(None))]
+
+    def ground(self, given: Zones | Layer | None) -> tuple[Zones, Ints]:
+        """Return the zoning to draw, and the positions in it of all zones or all pairs' ends."""
         data = self._fit.data
-        labels = data.arrivals.indexes["zone"]
+        own = None if data.zones is None else ends_of(data.zones)
+        labels = data.arrivals.indexes["zone"] if own is None else own.labels
         places: Ints = np.arange(len(labels))
-        if given is None and (data.zones is None or not geometry_of(data.zones).has_shapes):
-            lack = "no zones" if data.zones is None else "zones that are only labels, and no shapes"
+        if given is None and (own is None or not geometry_of(own).has_shapes):
+            lack = "no zones" if own is None else "zones that are only labels, and no shapes"
             raise InputError(
                 f"These counts have {lack} to draw. Give zones=, with a zone for each of theirs."
             )
-        zones = data.zones if given is None else given
+        zones = own if given is None else given
         zones = zones if isinstance(zones, Zones) else Zones.from_polygons(zones)
-        if data.zones is not None and not geometry_of(data.zones).has_shapes:
+        if own is not None and not geometry_of(own).has_shapes:
             places = _places_by_label(zones, labels)
         elif not any(np.array_equal(each, np.arange(len(each))) for each in (labels, zones.labels)):
             places = zones.labels.get_indexer(labels)
@@ -116,7 +136,7 @@ class Selection:
             raise InputError(f"The counts have {len(labels):,} zones, and zones= {len(zones):,}.")
         elif set(labels) == set(zones.labels):
             places = zones.labels.get_indexer(labels)
-        return zones, places[self.positions.get("zone", slice(None))]
+        return zones, places
 
     def _own(self, array: xr.DataArray) -> np.ndarray:
         """Return the chosen cells, with length 1 on the axes along which they do not vary."""
@@ -217,6 +237,10 @@ def _describe(labels: Mapping[str, object]) -> str:
             items = _as_list(wanted)
             text = " + ".join(map(str, items)) if len(items) <= 3 else f"({len(items)} chosen)"
         # Words explain themselves, and numbers do not.
-        named = name == "zone" or "chosen)" in text or not any(isinstance(i, str) for i in items)
+        named = (
+            name in ("zone", *ENDS)
+            or "chosen)" in text
+            or not any(isinstance(i, str) for i in items)
+        )
         words.append(f"{name} {text}" if named else text)
     return ", ".join(words)

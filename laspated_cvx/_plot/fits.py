@@ -1,6 +1,7 @@
 """Pictures of fits. Matplotlib is imported when the first one is drawn."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
 import geopandas as gpd
@@ -19,7 +20,7 @@ from laspated_cvx._inference.intervals import NO_EFFECTS, effect
 from laspated_cvx._inference.residuals import calibration, residuals
 from laspated_cvx._plot import Scale
 from laspated_cvx._plot.cells import Selection
-from laspated_cvx._space import Zones, geometry_of
+from laspated_cvx._space import Zones, geometry_of, is_paired
 from laspated_cvx._space.inputs import Layer
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
 
 
 MAX_PANELS = 36
-_MAP_OPTIONS = ("per_area", "zones", "scale", "limits", "cmap")
+MAX_FLOWS = 2000
+_MAP_OPTIONS = ("per_area", "zones", "scale", "limits", "cmap", "largest")
 _PLAIN_MISFIT = 4
 _LETTERS_PER_INCH = 7
 
@@ -66,12 +68,14 @@ class FitPlots:
         scale: Scale = "auto",
         limits: tuple[float, float] | None = None,
         cmap: "str | Colormap" = "viridis",
+        largest: int = 40,
         ax: "Axes | None" = None,
         **labels: object,
     ) -> "Axes":
         """Map each zone's rate, averaged over the observed hours: Σ E λ / Σ E, per hour.
 
-        A zone whose rate is not identified is grey.
+        A zone whose rate is not identified is grey. On `Zones.pairs`, the map is of the largest
+        flows: an arrow from origin to destination, or a disc for trips within a zone.
 
         Parameters
         ----------
@@ -86,24 +90,30 @@ class FitPlots:
         limits : (float, float), optional
             The rates at the two ends of the colours, to give several maps one scale.
         cmap : str or Colormap
+        largest : int
+            How many flows to draw, on pairs of zones.
         ax : Axes, optional
         **labels
             The cells to show, such as ``type="EMS", hour=slice(8, 17)``.
         """
+        from laspated_cvx._plot.flows import draw_flows
         from laspated_cvx._plot.maps import draw_map
 
         cells = Selection(self._fit, labels)
-        shapes, rates, units = self._on_zones(cells, zones, per_area)
-        return draw_map(
-            shapes,
-            rates,
-            label=units,
-            title=cells.title("Mean rate"),
-            scale=scale,
-            limits=limits,
-            cmap=cmap,
-            ax=ax,
-        )
+        if is_paired(self._fit.data.zones):
+            if per_area:
+                raise InputError("per_area is for zones. A flow between two zones has no area.")
+            (pairs, rates), (ground, places) = cells.largest(largest), cells.ground(zones)
+            check_limit("arrows", len(pairs), MAX_FLOWS, "Give a smaller largest=.")
+            origin, destination = (places[each] for each in np.divmod(pairs, len(places)))
+            draw = partial(draw_flows, geometry_of(ground).drawable(), origin, destination)
+            units = self._fit.units
+            subject = f"Largest {len(pairs):,} of {cells.rates.sizes['zone']:,} flows"
+        else:
+            shapes, rates, units = self._on_zones(cells, zones, per_area)
+            draw, subject = partial(draw_map, shapes), "Mean rate"
+        title = cells.title(subject)
+        return draw(rates, label=units, title=title, scale=scale, limits=limits, cmap=cmap, ax=ax)
 
     def interactive(
         self,
@@ -214,10 +224,10 @@ class FitPlots:
         if kind in ("profile", "week"):
             size, columns = (9.0, 2.5), 1 if len(types) <= 6 else 2
         else:
-            size = map_size(geometry_of(cells.zones(zones)[0]).drawable(), side=3.6)
+            size = map_size(geometry_of(cells.ground(zones)[0]).drawable(), side=3.6)
             columns = 2 if len(types) == 4 else 3 if len(types) <= 12 else 6
         automatic = options.get("scale", "auto") == "auto" and options.get("limits") is None
-        if kind == "map" and automatic:
+        if kind == "map" and automatic and not is_paired(self._fit.data.zones):
             options["scale"] = self._common_scale(types, zones, options)
         panels = panel_axes(axes, len(types), size, columns)
         for name, ax in zip(types, panels, strict=True):

@@ -46,13 +46,28 @@ def draw_map(
         snap=False,
     )
     ax.add_collection(painted, autolim=False)
+    _frame(ax, shapes)
+    add_colour_bar(ax, painted, values, label)
+    set_title(ax, title)
+    return ax
+
+
+def draw_outlines(shapes: gpd.GeoSeries, ax: Axes | None) -> Axes:
+    """Draw pale zones, as the ground for something else."""
+    ax = axes(ax, map_size(shapes))
+    pale = PathCollection(
+        _paths(shapes), facecolors="#F4F4F4", edgecolors="#CCCCCC", linewidths=0.5
+    )
+    ax.add_collection(pale, autolim=False)
+    _frame(ax, shapes)
+    return ax
+
+
+def _frame(ax: Axes, shapes: gpd.GeoSeries) -> None:
     ax.update_datalim(shapes.total_bounds.reshape(2, 2))
     ax.margins(0.02)
     ax.set_aspect(_aspect(shapes))
     _label_axes(ax, shapes)
-    add_colour_bar(ax, painted, values, label)
-    set_title(ax, title)
-    return ax
 
 
 def map_size(shapes: gpd.GeoSeries, side: float = 5.4) -> tuple[float, float]:

@@ -24,10 +24,12 @@ from laspated_cvx._modeling import (
 from laspated_cvx._modeling.penalties import time_edges
 from laspated_cvx._results import Fit
 from laspated_cvx._selection.cycles import Cycles, cycles_of
+from laspated_cvx._selection.flows import distance_bands, routes
 from laspated_cvx._selection.patterns import patterns_of
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import Workers
-from laspated_cvx._space import geometry_of
+from laspated_cvx._space import Zones, ends_of, geometry_of, is_paired
+from laspated_cvx._space.pairs import ENDS
 
 # A type without events starts from this many, so that it has a log rate.
 _TRACE = 0.01
@@ -48,6 +50,13 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
                 + type × (zone + hour + weekend × hour + time)
                 + zone × (hour + weekend × hour + time + patterns)
                 + type × zone × hour
+
+    On `Zones.pairs`, the area is the product of the ends' areas, and the sum goes on::
+
+                + (origin + destination) × (1 + type + hour + weekend × hour)
+                + distance × (1 + type) + route
+
+    The distance is in bands, and a route is a pair together with its reverse.
 
     Effects that the counts have no labels for are left out, and so is zone × time beside zone ×
     hour with under one event for each of its entries. The level of a zone is drawn towards a
@@ -73,6 +82,8 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
     _add_profiles(effects, cycles)
     hour, weekend = _coarse(cycles.hour, _MOST_HOURS), cycles.weekend
     k = _per_hour(hour)
+    if data.zones is not None and is_paired(data.zones):
+        _add_flows(effects, data.zones, hour, weekend)
     for by in ([hour], [weekend, hour]):
         effects.add("zone", *by, size=0.2 / k, neighbours=0.5 / k, steps=10 * k, shapes=10 * k)
     parts = _coarse(cycles.hour, _MOST_HOURS_BY_TYPE)
@@ -107,8 +118,27 @@ def tuned(model: Model, seed: Seed, workers: Workers) -> tuple[Fit, Iterator[Flo
 
 
 def _add_levels(effects: "_Effects") -> None:
-    effects.add("zone", size=0.0002, neighbours=0.005, peaks=0.05, towards=_traits(effects.data))
+    # The effects of a pair's ends leave its own level little to do.
+    size, near = (1, 0.2) if is_paired(effects.data.zones) else (0.0002, 0.005)
+    effects.add("zone", size=size, neighbours=near, peaks=0.05, towards=_traits(effects.data))
     effects.add("type", "zone", size=0.3, neighbours=1)
+
+
+def _add_flows(effects: "_Effects", pairs: Zones, hour: Label, weekend: Label) -> None:
+    """Add what a pair shares with others: its origin, its destination, its length, its reverse."""
+    if len(pairs) == 1:
+        return
+    k = _per_hour(hour)
+    for end in (effects.data.arrivals[name] for name in ENDS):
+        # Tuned, an end's level wanders into its effects in time.
+        effects.add(end, fixed=True, size=0.01, neighbours=0.02)
+        effects.add("type", end, size=1, neighbours=1)
+        for by in ([hour], [weekend, hour]) if hour is not None else (["time"],):
+            effects.add(end, *by, size=0.5 / k, neighbours=0.5 / k, steps=10 * k)
+    distance = distance_bands(pairs)
+    effects.add(distance, size=0.001, neighbours=0.1)
+    effects.add("type", distance, size=1, neighbours=1)
+    effects.add(routes(pairs), size=2)
 
 
 def _add_profiles(effects: "_Effects", cycles: Cycles) -> None:
@@ -203,9 +233,11 @@ def check_observed(data: Counts) -> None:
 
 def relative_areas(data: Counts) -> xr.DataArray | float:
     """Return the zones' areas over their mean, or 1 if they have no shapes."""
-    if data.zones is None or not geometry_of(data.zones).has_shapes:
+    if data.zones is None or not geometry_of(ends_of(data.zones)).has_shapes:
         return 1.0
-    area = data.zones.area
+    area = ends_of(data.zones).area
+    if is_paired(data.zones):
+        area = xr.DataArray(np.outer(area, area).ravel(), {"zone": data.zones.labels}, "zone")
     return (area / area.mean()).clip(min=1e-12)
 
 
