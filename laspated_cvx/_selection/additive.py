@@ -124,7 +124,9 @@ def _add_levels(effects: "_Effects") -> None:
     effects.add("type", "zone", size=0.3, neighbours=1)
 
 
-def _add_flows(effects: "_Effects", pairs: Zones, hour: Label, weekend: Label) -> None:
+def _add_flows(
+    effects: "_Effects", pairs: Zones, hour: xr.DataArray | None, weekend: Label
+) -> None:
     """Add what a pair shares with others: its origin, its destination, its length, its reverse."""
     if len(pairs) == 1:
         return

@@ -178,7 +178,7 @@ def test_the_map_draws_the_largest_flows_with_the_largest_on_top():
     assert arrows(found.plot.panels(origin=2, largest=1)[0]) == [(2, 1)]
     found.plot.map(largest=1).figure.canvas.draw()  # a disc alone
 
-    named = lsp.regularized_model(drawn(lsp.Zones.from_labels("c b a".split()), rates)).solve()
+    named = lsp.regularized_model(drawn(lsp.Zones.from_labels(["c", "b", "a"]), rates)).solve()
     shapes = grid(3, 1).frame.assign(name=list("abc"))
     assert arrows(named.plot.map(largest=4, zones=shapes)) == [(2, 0), (0, 1), (1, 2)]
     with pytest.raises(lsp.InputError, match="Give zones="):
