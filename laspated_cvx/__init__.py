@@ -49,8 +49,10 @@ from laspated_cvx._modeling import (
 )
 from laspated_cvx._results import Certificate, Fit, load
 from laspated_cvx._selection import (
+    Backtest,
     CrossValidation,
     additive_model,
+    backtest,
     baseline,
     cross_validate,
     fit,
@@ -61,6 +63,7 @@ from laspated_cvx._time import Calendar
 
 __version__ = "0.1.0"
 __all__ = [
+    "Backtest",
     "Calendar",
     "Certificate",
     "Coefficients",
@@ -88,6 +91,7 @@ __all__ = [
     "Weight",
     "Zones",
     "additive_model",
+    "backtest",
     "baseline",
     "bounding_box",
     "compare_solvers",

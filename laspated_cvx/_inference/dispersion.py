@@ -165,7 +165,7 @@ def pairs_in_periods(data: Counts, history: History, grouping: Grouping) -> Pair
     together = sum_by(group * periods + period, sizes)[1]
 
     windows = np.broadcast_to(history.coverage.group, (types, zones + 1))[kind[kept], zone[kept]]
-    chances = _chances(history)
+    chances = period_shares(history)
     events = scipy.sparse.csr_array(
         (sizes, (group, windows * times + slot[kept])), (len(groups), chances.shape[0])
     )
@@ -183,7 +183,7 @@ def pairs_in_periods(data: Counts, history: History, grouping: Grouping) -> Pair
     return Pairs(by_chance, excess, variance, third, np.sum(total - own_squares) / 2)
 
 
-def _chances(history: History) -> scipy.sparse.csr_array:
+def period_shares(history: History) -> scipy.sparse.csr_array:
     """Return each period's share of the exposure, in a row per set of windows and slot."""
     line, parts = history.timeline, []
     for own in history.coverage.windows:

@@ -17,6 +17,7 @@ from laspated_cvx._results import Findings, Fit, findings_of, with_identified
 from laspated_cvx._selection.additive import additive_model, check_observed, relative_areas, tuned
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ratio import total_factor
+from laspated_cvx._selection.steadiness import warn_of_drift
 from laspated_cvx._solvers.outcome import Settings
 
 # A little under the least that was measured, on counts of several shapes.
@@ -75,6 +76,7 @@ def fit(
     workers = checked_workers(threads, None, progress)
     check_settings(Settings(tol=tol, max_iter=max_iter), solver)
     check_room("Fitting", data, _BYTES_PER_CELL)
+    warn_of_drift(data)
     # The same folds are cut twice.
     seed = seed if isinstance(seed, int) else int(generator(seed).integers(2**63))
     joint, of_folds = tuned(additive_model(data, seed=seed), seed, workers)

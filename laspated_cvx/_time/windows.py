@@ -28,7 +28,9 @@ def parse_windows(
     pairs = as_pairs(observed, name)
     if not pairs:
         raise InputError(f"The window is empty: {name} holds no (start, end) pair.")
-    windows = np.array([[_bound(value, tz, numeric, name) for value in pair] for pair in pairs])
+    windows = np.array(
+        [[parse_bound(value, tz, numeric, name) for value in pair] for pair in pairs]
+    )
     for pair, (start, end) in zip(pairs, windows, strict=True):
         # A window in order that lies within a skipped hour is no mistake, and holds no time.
         if start > end or (start == end and (numeric or not _in_order(pair, name))):
@@ -44,7 +46,8 @@ def _in_order(pair: tuple[Moment, Moment], name: str) -> bool:
     return start.tz is None and end.tz is None and start < end
 
 
-def _bound(value: Moment, tz: str | None, numeric: bool, name: str) -> float:
+def parse_bound(value: object, tz: str | None, numeric: bool, name: str) -> float:
+    """Place one local moment on the time axis."""
     if numeric:
         if not is_number(value) or not np.isfinite(value):
             raise InputError(f"Time is plain numbers here, so {name} cannot hold {value!r}.")
