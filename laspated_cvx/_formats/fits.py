@@ -9,12 +9,14 @@ from laspated_cvx._base.arrays import DIMS, Bools, Floats
 from laspated_cvx._base.errors import InputError, LaspatedError
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._files.paths import PathLike
-from laspated_cvx._formats import counts, netcdf
+from laspated_cvx._formats import counts, dated, netcdf
 from laspated_cvx._formats.labels import decode_labels, encode_labels
+from laspated_cvx._inference.dated.parts import Dated
 from laspated_cvx._inference.estimate import rate_units
 
 _PLAIN = ("converged", "solver", "method", "choices")
 _BASELINE = "baseline_"
+_DATED_FITS = ("totals", "shares")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +35,7 @@ class Findings:
     # The names of those inside exp.
     effects: tuple[str, ...] = ()
     weights: dict[str, float] = field(default_factory=dict)
+    dated: Dated | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +55,7 @@ class SavedFit:
     method: str
     choices: dict[str, object]
     baseline: "SavedFit | None" = None
+    dated: "dict[str, SavedFit]" = field(default_factory=dict)
 
 
 def save_fit(fit: SavedFit, path: PathLike) -> None:
@@ -82,8 +86,11 @@ def _to_groups(fit: SavedFit) -> dict[str, xr.Dataset]:
     arrays |= {f"dual_{k}": array for k, array in enumerate(fit.duals.values())}
     arrays |= {f"variable_{k}": array for k, array in enumerate(found.variables.values())}
     groups = {name: _dataset(array) for name, array in arrays.items() if array is not None}
-    inner = {} if fit.baseline is None else _to_groups(fit.baseline)
-    return {"fit": main} | groups | {_BASELINE + name: each for name, each in inner.items()}
+    groups |= {} if found.dated is None else dated.to_groups(found.dated)
+    inner = {} if fit.baseline is None else {_BASELINE: _to_groups(fit.baseline)}
+    inner |= {f"{k}_": _to_groups(own) | counts.to_groups(own.data) for k, own in fit.dated.items()}
+    groups |= {prefix + name: each for prefix, own in inner.items() for name, each in own.items()}
+    return {"fit": main} | groups
 
 
 def read_saved(path: PathLike) -> SavedFit | Counts:
@@ -103,7 +110,9 @@ def read_saved(path: PathLike) -> SavedFit | Counts:
 
 def _from_groups(groups: dict[str, xr.Dataset], data: Counts) -> SavedFit:
     main = groups["fit"]
-    inner = {k.removeprefix(_BASELINE): v for k, v in groups.items() if k.startswith(_BASELINE)}
+
+    def within(prefix: str) -> dict[str, xr.Dataset]:
+        return {k.removeprefix(prefix): each for k, each in groups.items() if k.startswith(prefix)}
 
     def numbered(prefix: str) -> dict[str, xr.DataArray]:
         names = main.attrs.get(f"{prefix}s", [])
@@ -121,10 +130,13 @@ def _from_groups(groups: dict[str, xr.Dataset], data: Counts) -> SavedFit:
         variables=numbered("variable"),
         effects=tuple(main.attrs.get("effects", ())),
         weights=main.attrs.get("weights", {}),
+        dated=dated.from_groups(groups),
     )
+    inner, by_date = within(_BASELINE), {name: within(f"{name}_") for name in _DATED_FITS}
     return SavedFit(
         data=data,
         baseline=_from_groups(inner, data) if inner else None,
+        dated={k: _from_groups(own, counts.from_groups(own)) for k, own in by_date.items() if own},
         findings=findings,
         identified=main["identified"].values,
         duals=numbered("dual"),

@@ -9,7 +9,11 @@ import xarray as xr
 from laspated_cvx._base.arrays import Amounts, Bools, Floats
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts, arrays_of, layout_of
+from laspated_cvx._counts.days import Time
+from laspated_cvx._inference.dated.covariates import DatedCovariates
+from laspated_cvx._inference.dated.parts import Dated, Outlook
 from laspated_cvx._inference.laplace import Laplace
+from laspated_cvx._time.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,7 @@ class Estimate:
     # The variables inside exp, and draws of their errors, which cost many solves.
     effects: Mapping[str, xr.DataArray] = field(default_factory=dict)
     find_laplace: Callable[[], Laplace] | None = None
+    dated: Dated | None = None
 
     @property
     def arrivals(self) -> Amounts:
@@ -74,6 +79,20 @@ class Estimate:
             return baseline.laplace.with_ratio(expected, baseline.arrivals, weight, factor)
 
         return replace(self, effects=baseline.effects, find_laplace=baseline.find_laplace and find)
+
+    def given(self, covariates: DatedCovariates | None) -> "Estimate":
+        """Take the values of covariates on more dates."""
+        if covariates is None:
+            return self
+        if self.dated is None:
+            raise InputError("covariates= needs a fit from lsp.fit(dated=True, covariates=...).")
+        return replace(self, dated=self.dated.given(covariates, self.data))
+
+    def outlook(self, line: Timeline) -> Outlook | None:
+        """Return the dated parts in some pieces of time, if the fit has any."""
+        if self.dated is None:
+            return None
+        return Outlook(self.dated, self.data, Time.of(line, self.data.tz))
 
     def linear_for(self, purpose: str, advice: str) -> Linear:
         """Return the covariate structure, or say why there is none."""

@@ -23,6 +23,7 @@ from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._counts.layout import MAX_CELLS
 from laspated_cvx._inference import pooling
 from laspated_cvx._inference.arguments import Method, tail_of
+from laspated_cvx._inference.dated import effects, forecasts
 from laspated_cvx._inference.dispersion import DispersionTest, variance_factor
 from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._inference.information import Information, sets_of
@@ -80,8 +81,12 @@ def window_interval(
     tail, method, line = tail_of(level), _chosen(fit, method), stretches.timeline
     grouping = grouping_within(stretches, fit.data, by)
     measured = isinstance(dispersion, str) and dispersion == "auto"
-    variation = Variation.of(fit.data) if measured else None
     given = 1.0 if measured else variance_factor(cast(float, dispersion))
+    if outlook := fit.outlook(line):
+        warn_of_unobserved(fit, grouping.included() & (line.exposure() > 0), "The interval")
+        limits = forecasts.limits(fit, outlook, stretches, grouping, tail, given)
+        return labelled(stretches, grouping, limits, level=level, method="dated")
+    variation = Variation.of(fit.data) if measured else None
     # Most stretches repeat the slots and hours of an earlier one.
     known: dict[bytes, list[Floats]] = {}
     tables, notes = [], list[str]()
@@ -154,11 +159,19 @@ def _limits(
     return [estimate, lower, upper]
 
 
+def effect_names(fit: Estimate) -> list[str]:
+    """List the dated parts, and then the variables inside exp."""
+    return [*(effects.names_of(fit.dated) if fit.dated else ()), *fit.effects]
+
+
 def effect(fit: Estimate, name: str, level: float) -> xr.Dataset:
     """Return a variable inside exp as factors on the rate, with limits."""
-    if not isinstance(name, str) or name not in fit.effects:
-        known = f"Its effects are {listed(fit.effects, 20)}." if fit.effects else NO_EFFECTS
+    names = effect_names(fit)
+    if not isinstance(name, str) or name not in names:
+        known = f"Its effects are {listed(names, 20)}." if names else NO_EFFECTS
         raise InputError(f"This fit has no effect {name!r}. {known}")
+    if fit.dated and name in effects.names_of(fit.dated):
+        return effects.effect(fit.dated, fit.data, name, tail_of(level)).assign_attrs(level=level)
     tail, laplace = tail_of(level), fit.laplace
     found = factors(fit.effects[name], None if laplace is None else laplace.by_name[name], tail)
     return found.assign_attrs(level=level)

@@ -1,5 +1,6 @@
 """Fitted rates set against counts: the score, residuals and calibration."""
 
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -8,12 +9,14 @@ import scipy
 import xarray as xr
 
 from laspated_cvx._base.arrays import Floats, generator
-from laspated_cvx._base.errors import InputError, check_choice, listed
-from laspated_cvx._base.labels import aligned
+from laspated_cvx._base.errors import InputError, check_choice, listed, warn
+from laspated_cvx._base.labels import aligned, in_order
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.counts import check_counts
+from laspated_cvx._counts.days import Time
 from laspated_cvx._counts.grouping import By, Grouping
 from laspated_cvx._inference.arguments import ResidualKind, Seed, positive, tail_of, whole
+from laspated_cvx._inference.dated.parts import Outlook
 from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._space import ends_of, geometry_of
 from laspated_cvx._time import calendar_to_json
@@ -24,7 +27,7 @@ KINDS = get_args(ResidualKind)
 def score(fit: Estimate, data: Counts, floor: float) -> float:
     """Return the mean Poisson deviance over the observed cells."""
     observed, exposure = _counts_of(fit, data)
-    expected = np.maximum(fit.rates, positive("floor", floor)) * exposure
+    expected = np.maximum(_rates_in(fit, data), positive("floor", floor)) * exposure
     return float(_deviances(observed, expected).sum() / np.count_nonzero(exposure))
 
 
@@ -35,7 +38,7 @@ def residuals(
     check_choice("kind", kind, KINDS)
     grouping = Grouping.of(fit.data, by)
     arrivals, exposure = _counts_of(fit, data)
-    observed, expected = grouping.sum(arrivals), grouping.sum(fit.rates * exposure)
+    observed, expected = grouping.sum(arrivals), grouping.sum(_rates_in(fit, data) * exposure)
     if kind == "quantile":
         values = _quantile_residuals(observed, expected, generator(seed))
     elif kind == "deviance":
@@ -52,9 +55,9 @@ def calibration(fit: Estimate, data: Counts | None, bins: int, level: float) -> 
     """Sort the cells into bins by fitted rate, and compare each bin's rate with its counts."""
     tail, bins = tail_of(level), whole("bins", bins)
     arrivals, exposure = _counts_of(fit, data)
-    seen = exposure > 0
-    order = np.argsort(fit.rates[seen])
-    rates, arrivals, exposure = (each[seen][order] for each in (fit.rates, arrivals, exposure))
+    seen, rates = exposure > 0, _rates_in(fit, data)
+    order = np.argsort(rates[seen])
+    rates, arrivals, exposure = (each[seen][order] for each in (rates, arrivals, exposure))
     expected = rates * exposure
     # Bins balance cells and events, so that neither quiet cells nor busy ones take them all.
     mass = np.cumsum(expected + (expected.mean() or 1.0))
@@ -89,6 +92,21 @@ def _quantile_residuals(observed: Floats, expected: Floats, rng: np.random.Gener
     # Where even that underflows, the deviance residual is the same to a fraction of a percent.
     far = np.sign(count - expected) * np.sqrt(_deviances(count, expected))
     return np.where(np.isfinite(scores), scores, far)
+
+
+def _rates_in(fit: Estimate, data: Counts | None) -> Floats:
+    """Return the mean rates over the time in which some counts were observed."""
+    if fit.dated is None or data is None:
+        return fit.rates
+    if data.periods is None:
+        warn("These counts have no periods, and so no dates. They are compared with fit.intensity.")
+        return fit.rates
+    time, own = Time.observed(data), layout_of(data)
+    group = own.label(time.group, "group", ("type", "zone"))
+    time = replace(time, group=in_order(group, fit.data.arrivals, "The new counts").values)
+    expected = Outlook(fit.dated, fit.data, time).expected(fit.rates, time.slot, own.shape[2])
+    exposure = _counts_of(fit, data)[1]
+    return np.divide(expected, exposure, out=fit.rates.copy(), where=exposure > 0)
 
 
 def _counts_of(fit: Estimate, data: Counts | None) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ from laspated_cvx._base.errors import InputError, check_limit, listed, warn
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.layout import MAX_CELLS
 from laspated_cvx._inference.arguments import Moment, Seed, whole
+from laspated_cvx._inference.dated.forecasts import futures
 from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._inference.stretches import Every, Stretches
 from laspated_cvx._inference.variation import Variation
@@ -29,12 +30,20 @@ Drawn = tuple[Ints, Ints, Axis]
 def forecast(fit: Estimate, start: Moment, end: Moment, every: Every) -> xr.DataArray:
     """Return expected counts by slot, or by stretches of real time."""
     layout, stretches = layout_of(fit.data), _stretches(fit, start, end, every)
+    (types, zones, slots), line = layout.shape, stretches.timeline
+    outlook = fit.outlook(line)
     if every is None:
-        expected = fit.rates * stretches.timeline.exposure()
+        expected = (
+            outlook.expected(fit.rates, line.slot, slots)
+            if outlook
+            else fit.rates * line.exposure()
+        )
         return layout.label(expected, "expected", units="events").copy()
-    types, zones, slots = layout.shape
     check_limit("forecasts", types * zones * len(stretches), MAX_CELLS, "Use a longer every=.")
-    expected = (fit.rates.reshape(-1, slots) @ stretches.hours().T).reshape(types, zones, -1)
+    if outlook:
+        expected = outlook.expected(fit.rates, stretches.of_piece, len(stretches))
+    else:
+        expected = (fit.rates.reshape(-1, slots) @ stretches.hours().T).reshape(types, zones, -1)
     coords = dict(layout.cells.isel(time=0, drop=True).coords.variables) | stretches.coords
     return xr.DataArray(
         expected, coords, ("type", "zone", "start"), "expected", {"units": "events"}
@@ -48,10 +57,17 @@ def simulate(
     rng, timeline = generator(seed), _stretches(fit, start, end).timeline
     if fit.data.zones is None:
         raise InputError("These counts have no zones in which to place events.")
-    expected = fit.rates * timeline.exposure()
+    if outlook := fit.outlook(timeline):
+        expected = outlook.expected(fit.rates, 0 * timeline.slot, 1)
+    else:
+        expected = fit.rates * timeline.exposure()
     size = 1 if replicates is None else whole("replicates", replicates)
     advice = "Simulate a shorter window" + ("." if size == 1 else ", or fewer replicates.")
     check_limit("simulated events", size * max(expected.sum(), 1), MAX_SIMULATED, advice)
+    if outlook:
+        varied = replicates is not None
+        future, clustering = futures(fit, outlook, varied=varied), outlook.dated.dispersion - 1
+        return replicated(fit.data, timeline, future, size, rng, varied * clustering, varied)
     if replicates is not None:
         variation = Variation.of(fit.data)
         future = variation.futures(fit, timeline)
@@ -69,6 +85,7 @@ def replicated(
     replicates: int,
     rng: np.random.Generator,
     clustering: float = 0.0,
+    numbered: bool = True,
 ) -> gpd.GeoDataFrame:
     """Draw the events of several futures. Given its future, a count has variance (1 + c) μ."""
     # Clusters of a geometric size with this mean have that variance.
@@ -84,7 +101,7 @@ def replicated(
             parts.append((kind, zone, _within(timeline, pieces[piece], rng)))
         kind, zone, times = map(np.concatenate, zip(*parts, strict=True))
         drawn.append((kind, zone, times))
-    return _frame(data, drawn, rng, numbered=True)
+    return _frame(data, drawn, rng, numbered=numbered)
 
 
 def _frame(

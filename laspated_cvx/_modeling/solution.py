@@ -69,6 +69,13 @@ class ModelSolution:
         }
         return Laplace(by_name, lambda: (design.apply(row.astype(float)) for row in found))
 
+    def covariance(self, name: str) -> Floats:
+        """Return the Laplace approximation's covariance of a variable with few entries."""
+        from laspated_cvx._solvers.laplace import covariance
+
+        span = self.problem.span(self.model._named[name]._block)
+        return covariance(self.problem, self.outcome.point, span)
+
     def by_variable(self) -> dict[Block, Floats]:
         """Return each variable's flat values."""
         return self.problem.split(self.outcome.point)

@@ -37,6 +37,11 @@ def of_counts(data: Counts, name: str, labels: xr.DataArray) -> Floats:
     return layout_of(data).durations if name == "durations" else getattr(arrays_of(data), name)
 
 
+def _check_name(name: object) -> None:
+    if name is not None and not (isinstance(name, str) and name):
+        raise InputError(f"A variable's name must be text, not {name!r}.")
+
+
 class Variable(Unknown):
     """Free numbers, one for each combination of the labels in ``by``: an effect.
 
@@ -59,8 +64,7 @@ class Variable(Unknown):
 
     def __init__(self, data: Counts, by: By, *, name: str | None = None) -> None:
         check_counts(data)
-        if name is not None and not (isinstance(name, str) and name):
-            raise InputError(f"A variable's name must be text, not {name!r}.")
+        _check_name(name)
         cells, axes = layout_of(data).cells, axes_of(data, by)
         dims = tuple(axis.name for _, axis in axes)
         groups: dict[Hashable, Groups] = {}
@@ -140,8 +144,10 @@ class Coefficients(Unknown):
         covariates: Covariates | None = None,
         *,
         by: str | Sequence[str] = EACH_SLOT,
+        name: str | None = None,
     ) -> None:
         check_counts(data)
+        _check_name(name)
         cells = layout_of(data).cells
         given = as_covariates(data.covariates if covariates is None else covariates, cells)
         self._covariates = in_order(given, cells, "The covariates")
@@ -149,8 +155,9 @@ class Coefficients(Unknown):
         self._by = tuple(by) if isinstance(by, list | tuple) else (str(by),)
         labels = _coefficient_labels(cells, self._by, given.indexes["covariate"])
         self._cells = cells
-        groups = {name: Groups.of_coordinate(cells, name) for name in self._by if name not in DIMS}
-        super().__init__(data, Frame(labels, cells, {**groups}), "β")
+        groups = {each: Groups.of_coordinate(cells, each) for each in self._by if each not in DIMS}
+        super().__init__(data, Frame(labels, cells, {**groups}), name or "β")
+        self._is_named = name is not None
         self._check_durations()
 
     def _check_durations(self) -> None:

@@ -1,7 +1,16 @@
 """The result of a solve, and its certificate."""
 
 from laspated_cvx._formats.fits import Findings
-from laspated_cvx._results.fit import Fit, findings_of, load, new_fit, outcome_of, with_identified
+from laspated_cvx._results.fit import (
+    Fit,
+    covariance_of,
+    findings_of,
+    load,
+    new_fit,
+    outcome_of,
+    with_dates,
+    with_identified,
+)
 from laspated_cvx._results.solution import Certificate, Quantity, Solution, Values
 
 __all__ = [
@@ -11,9 +20,11 @@ __all__ = [
     "Quantity",
     "Solution",
     "Values",
+    "covariance_of",
     "findings_of",
     "load",
     "new_fit",
     "outcome_of",
+    "with_dates",
     "with_identified",
 ]

@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from laspated_cvx._base.arrays import DIMS, Bools
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.arrays import DIMS, Bools, Floats
+from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.covariates import Covariates
@@ -31,6 +31,8 @@ from laspated_cvx._inference import (
     scenarios,
 )
 from laspated_cvx._inference.arguments import Method, Moment, ResidualKind, Seed
+from laspated_cvx._inference.dated.covariates import DatedCovariates
+from laspated_cvx._inference.dated.parts import Dated
 from laspated_cvx._inference.estimate import Estimate, Linear
 from laspated_cvx._inference.stretches import Every, Stretches
 from laspated_cvx._plot.fits import FitPlots, Progress
@@ -63,6 +65,9 @@ class Fit(Summarised):
         The model, unless the fit was loaded from a file.
     baseline : Fit or None
         From `fit`: the tuned fit of `additive_model`, with its own model and certificate.
+    dated : dict of Fit
+        From ``fit(dated=True)``: the fits of the ``"totals"`` by date and, with several types or
+        zones, of their ``"shares"``. Each has its own model and certificate. Otherwise empty.
     """
 
     data: Counts
@@ -73,6 +78,7 @@ class Fit(Summarised):
     choices: dict[str, Any] = field(default_factory=dict)
     model: Model | None = None
     baseline: Fit | None = None
+    dated: dict[str, Fit] = field(default_factory=dict)
     _findings: Findings
     _solution: Solution | None = None
     _known_duals: dict[str, xr.DataArray] = field(default_factory=dict)
@@ -229,10 +235,14 @@ class Fit(Summarised):
         one unit of that. The limits are those of the Laplace approximation, which reads the
         penalties as priors.
 
+        A covariate of a dated fit is over ``value``: against 0 if it is 0 or 1, and else against
+        its median. The other dated parts are ``"level"``, ``"season"``, ``"holidays"``,
+        ``"type drift"`` and ``"zone drift"``; the last two have no limits.
+
         Parameters
         ----------
         name : str
-            The variable's name.
+            The name of the variable, covariate or dated part.
         level : float
             The share of intervals that should hold the truth.
 
@@ -250,6 +260,7 @@ class Fit(Summarised):
         end: Moment | None = None,
         *,
         every: Every = None,
+        covariates: DatedCovariates | None = None,
         exposure: ArrayLike | None = None,
         by: By = DIMS,
         level: float = 0.9,
@@ -258,12 +269,16 @@ class Fit(Summarised):
     ) -> xr.Dataset:
         """Return intervals for new counts: Poisson noise on top of the rates' uncertainty.
 
+        Those of a dated fit also allow for the drift, shocks and clusters that are to come.
+
         Parameters
         ----------
         start, end
             A half-open local window, as in `forecast`.
         every : str, float or Calendar, optional
             As in `forecast`: an interval for each stretch, along ``start`` in place of ``time``.
+        covariates : optional
+            As in `forecast`.
         exposure : float or DataArray, optional
             In place of a window: the hours for which each cell will be observed.
         by, level, method
@@ -283,10 +298,14 @@ class Fit(Summarised):
         if start is not None and end is not None:
             stretches = Stretches.of(self.data, start, end, every)
             return intervals.window_interval(
-                self._estimate, stretches, by, level, method, dispersion
+                self._estimate.given(covariates), stretches, by, level, method, dispersion
             )
-        if every is not None or isinstance(dispersion, str):
-            raise InputError("every= and dispersion='auto' need start and end, not exposure=.")
+        if every is not None or covariates is not None or isinstance(dispersion, str):
+            raise InputError(
+                "every=, covariates= and dispersion='auto' need start and end, not exposure=."
+            )
+        if self.dated:
+            warn("exposure= has no dates, so the dated parts are left out. Give start and end.")
         return intervals.interval(
             self._estimate, by, exposure, level, method, dispersion, counts=True
         )
@@ -295,7 +314,7 @@ class Fit(Summarised):
         """Return the mean Poisson deviance of new counts. Lower is better.
 
         This is the mean of 2 (M log(M / μ) − M + μ) over the cells that were observed, where
-        μ = E · max(λ, floor).
+        μ = E · max(λ, floor). For a dated fit, λ is the mean rate on the dates of the new counts.
 
         Parameters
         ----------
@@ -376,7 +395,14 @@ class Fit(Summarised):
         """
         return dispersion.dispersion(self._estimate, by, alike)
 
-    def forecast(self, start: Moment, end: Moment, *, every: Every = None) -> xr.DataArray:
+    def forecast(
+        self,
+        start: Moment,
+        end: Moment,
+        *,
+        every: Every = None,
+        covariates: DatedCovariates | None = None,
+    ) -> xr.DataArray:
         """Return the expected events λ · hours in a window, over (type, zone, time).
 
         Parameters
@@ -389,11 +415,20 @@ class Fit(Summarised):
             holds readings of the local clock, and names the time zone in ``attrs["tz"]``.
             With a `Calendar`, such as a roster, a stretch is an unbroken run of one of its slots,
             which the coordinate ``shift`` names.
+        covariates : optional
+            For a dated fit: values by date, as in `fit`, in place of those that it was given. A
+            date without a value takes the usual one for its time of year, with a warning.
         """
-        return scenarios.forecast(self._estimate, start, end, every)
+        return scenarios.forecast(self._estimate.given(covariates), start, end, every)
 
     def simulate(
-        self, start: Moment, end: Moment, *, replicates: int | None = None, seed: Seed = None
+        self,
+        start: Moment,
+        end: Moment,
+        *,
+        replicates: int | None = None,
+        covariates: DatedCovariates | None = None,
+        seed: Seed = None,
     ) -> gpd.GeoDataFrame:
         """Draw events from the fitted rates, uniform within each zone and slot.
 
@@ -405,6 +440,8 @@ class Fit(Summarised):
             Draw this many futures that vary as real ones do: each has its own error in the rates,
             and the shocks and clusters that the fitted periods show. The columns ``replicate``
             and ``zone_label`` are added. Without it, the draw is Poisson at the fitted rates.
+        covariates : optional
+            As in `forecast`.
         seed : int or Generator, optional
             The same seed gives the same events.
 
@@ -414,7 +451,7 @@ class Fit(Summarised):
             ``time``, ``type`` and points in the zones' CRS, in order of time, as `count` takes.
             Zones without shapes give the column ``zone_label`` in place of points.
         """
-        return scenarios.simulate(self._estimate, start, end, seed, replicates)
+        return scenarios.simulate(self._estimate.given(covariates), start, end, seed, replicates)
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row per cell, with its counts, ``intensity`` and ``identified``."""
@@ -444,6 +481,7 @@ class Fit(Summarised):
             method=self.method,
             choices=self.choices,
             baseline=None if self.baseline is None else self.baseline._saved(),
+            dated={name: each._saved() for name, each in self.dated.items()},
         )
 
     @cached_property
@@ -459,6 +497,7 @@ class Fit(Summarised):
             has_coefficients=any("covariate" in each.dims for each in found.variables.values()),
             effects={name: found.variables[name] for name in found.effects},
             find_laplace=solution.laplace if solution and solution.has_laplace else None,
+            dated=found.dated,
         )
         if self.baseline is None:
             return own
@@ -481,6 +520,11 @@ class Fit(Summarised):
             own = self.baseline._summary()[1]
             rows["baseline"] = (
                 f"the additive model, with {len(self.baseline.weights)} weights\n"
+                f"objective {own['objective']}\nrelative gap {own['relative gap']}"
+            )
+        for name, each in self.dated.items():
+            own = each._summary()[1]
+            rows[f"dated {name}"] = (
                 f"objective {own['objective']}\nrelative gap {own['relative gap']}"
             )
         for name, value in self.choices.items():
@@ -533,6 +577,23 @@ def outcome_of(fit: Fit) -> Outcome:
     return fit._solution.outcome
 
 
+def covariance_of(fit: Fit, name: str) -> Floats:
+    """Return the covariance of a variable with few entries, in a fit that has its model."""
+    assert fit._solution is not None
+    return fit._solution.covariance(name)
+
+
+def with_dates(fit: Fit, dated: Dated, fits: dict[str, Fit], choices: dict[str, object]) -> Fit:
+    """Return a fit of the mean rates with its dated parts, and the fits that gave them."""
+    return replace(
+        fit,
+        dated=fits,
+        converged=fit.converged and all(each.converged for each in fits.values()),
+        choices=fit.choices | choices,
+        _findings=replace(fit._findings, dated=dated),
+    )
+
+
 def with_identified(fit: Fit, identified: Bools) -> Fit:
     """Return the same fit, for a caller that knows better than its model which cells are known."""
     return replace(fit, _known_identified=identified)
@@ -555,6 +616,7 @@ def _loaded(saved: SavedFit) -> Fit:
         method=saved.method,
         choices=saved.choices,
         baseline=None if saved.baseline is None else _loaded(saved.baseline),
+        dated={name: _loaded(each) for name, each in saved.dated.items()},
         _findings=saved.findings,
         _known_duals=saved.duals,
         _known_identified=saved.identified,

@@ -92,5 +92,8 @@ class Solution(Protocol):
     def laplace(self) -> Laplace:
         """Return draws of the effects' errors."""
 
+    def covariance(self, name: str) -> Floats:
+        """Return the Laplace approximation's covariance of a variable with few entries."""
+
     def by_variable(self) -> Mapping[Block, Floats]:
         """Return each variable's flat values."""

@@ -7,14 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Seed, generator
-from laspated_cvx._base.errors import warn
+from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.folds import check_room, usual_folds
+from laspated_cvx._inference.dated.covariates import DatedCovariates
 from laspated_cvx._modeling import Intensity, Model, poisson, sum_squares
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
 from laspated_cvx._modeling.term import linear_term
 from laspated_cvx._results import Findings, Fit, findings_of, with_identified
 from laspated_cvx._selection.additive import additive_model, check_observed, relative_areas, tuned
+from laspated_cvx._selection.dated import dating
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ratio import total_factor
 from laspated_cvx._selection.steadiness import warn_of_drift
@@ -39,6 +41,8 @@ _NOTE = (
 def fit(
     data: Counts,
     *,
+    dated: bool = False,
+    covariates: DatedCovariates | None = None,
     seed: Seed = 0,
     solver: Solver = "auto",
     tol: float = 1e-8,
@@ -55,6 +59,13 @@ def fit(
     Parameters
     ----------
     data : Counts
+    dated : bool
+        Also fit a drifting level, a yearly season, the drift of each type and zone, the calendar's
+        named holidays, and the covariates. Forecasts, their intervals, scenarios and scores then
+        use them. ``intensity`` is the mean over the fitted window, without the recent change.
+    covariates : DataFrame or mapping, optional
+        For ``dated=True``: a table with a row per date, or ``{name: DataArray}`` over ``date`` and,
+        if wanted, ``zone`` and ``type``. They cover the observed dates, and may reach further.
     seed : int or Generator
         For counts that have to be thinned, since they hold too few periods.
     solver, tol, max_iter
@@ -76,7 +87,11 @@ def fit(
     workers = checked_workers(threads, None, progress)
     check_settings(Settings(tol=tol, max_iter=max_iter), solver)
     check_room("Fitting", data, _BYTES_PER_CELL)
-    warn_of_drift(data)
+    if covariates is not None and not dated:
+        raise InputError("covariates= holds values by date, so it needs dated=True.")
+    add_dates = dating(data, covariates, workers) if dated else None
+    if not dated:
+        warn_of_drift(data)
     # The same folds are cut twice.
     seed = seed if isinstance(seed, int) else int(generator(seed).integers(2**63))
     joint, of_folds = tuned(additive_model(data, seed=seed), seed, workers)
@@ -85,12 +100,12 @@ def fit(
     trust, weight = _judged(data, flat, zip(folds, of_folds or (), strict=False))
     del folds, of_folds  # they hold arrays as large as the cells
 
-    model, start, change = _final_model(data, flat * (found.rates / flat) ** trust, weight)
+    model, start, change = _final_model(data, flat * (found.rates / flat) ** trust, weight, dated)
     final = model.solve(
         solver, tol=tol, max_iter=max_iter, start=start, threads=threads, progress=progress
     )
     observed_types = np.reshape(data.exposure.values.any(axis=(1, 2)), (-1, 1, 1))
-    return replace(
+    result = replace(
         with_identified(final, observed_types),
         baseline=with_identified(joint, observed_types),
         choices={
@@ -100,6 +115,7 @@ def fit(
         },
         certificate=replace(final.certificate, note=f"{final.certificate.note} {_NOTE}".strip()),
     )
+    return add_dates(result) if add_dates else result
 
 
 def _spreads(found: Findings, trust: float, change: Floats) -> dict[str, float]:
@@ -141,7 +157,9 @@ def _judged(
     return float(1 - _LUCK / max(gain, _LUCK)), float(f"{best:.3g}")
 
 
-def _final_model(data: Counts, base: Floats, weight: float) -> tuple[Model, Floats, Floats]:
+def _final_model(
+    data: Counts, base: Floats, weight: float, dated: bool
+) -> tuple[Model, Floats, Floats]:
     """Return the model in the rates, its optimum, and the zones' recent change.
 
     With the weights a / 2 r̂, squares have the optimum r̂ of the prior a Σ (r − log r), but not its
@@ -151,7 +169,7 @@ def _final_model(data: Counts, base: Floats, weight: float) -> tuple[Model, Floa
     own, label = arrays_of(data), layout_of(data).label
     base *= total_factor(data, base)
     ratio = (own.arrivals + weight) / (own.exposure * base + weight)
-    change = recent_change(data, base * ratio)
+    change = np.ones((1, 1, 1)) if dated else recent_change(data, base * ratio)
     scale = change * total_factor(data, base * ratio * change)
     base *= scale
     rate = Intensity(data, baseline=label(base, "baseline"))

@@ -36,3 +36,11 @@ def draws(problem: Problem, point: Floats, workers: Workers) -> NDArray[np.float
 
     # The first draw makes what the others share.
     return np.array([draw(0, np.zeros(1, int)), *workers.run(draw, range(1, _DRAWS))])
+
+
+def covariance(problem: Problem, point: Floats, span: slice) -> Floats:
+    """Return the block of the inverse Hessian that belongs to a few unknowns."""
+    z = problem.lift(point)
+    model, places = Quadratic.at(OperatorForm.of(problem), z), np.arange(len(z))
+    block = np.array([model.solved(1.0 * (places == k), _FORCING**2)[span] for k in places[span]])
+    return (block + block.T) / 2

@@ -179,10 +179,19 @@ class Holidays(Rule):
 
     def days(self, years: range) -> Axis:
         """List the holidays of some years, as days since the epoch."""
+        return np.array(list(self.named(years)), np.int64)
+
+    def named(self, years: range) -> dict[int, list[str]]:
+        """Return the names of each holiday, which do not depend on this machine's language."""
         import holidays
 
         try:
-            found = holidays.country_holidays(self.country, subdiv=self.subdivision, years=years)
+            found = holidays.country_holidays(self.country, subdiv=self.subdivision)
+            english = "en_US" in found.supported_languages
+            language = "en_US" if english else found.default_language
+            found = holidays.country_holidays(
+                self.country, subdiv=self.subdivision, years=years, language=language
+            )
         except (NotImplementedError, AttributeError, TypeError):
             known = holidays.list_supported_countries().get(self.country)
             if known is None:
@@ -190,7 +199,7 @@ class Holidays(Rule):
             else:
                 advice = f"Its subdivisions are: {listed(known, 60) or 'none'}."
             raise InputError(f"No holidays are known for {self._place}. {advice}") from None
-        return np.array(list(found), "M8[D]").astype(np.int64)
+        return {int(np.datetime64(day, "D").astype(int)): found.get_list(day) for day in found}
 
     @property
     def _place(self) -> str:
