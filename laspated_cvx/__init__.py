@@ -47,7 +47,7 @@ from laspated_cvx._modeling import (
     sum_abs,
     sum_squares,
 )
-from laspated_cvx._results import Certificate, Fit, load
+from laspated_cvx._results import Certificate, Fit, HotSpots, load
 from laspated_cvx._selection import (
     Backtest,
     CrossValidation,
@@ -75,6 +75,7 @@ __all__ = [
     "DispersionTest",
     "Expression",
     "Fit",
+    "HotSpots",
     "InfeasibleError",
     "InputError",
     "Intensity",

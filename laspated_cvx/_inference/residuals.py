@@ -114,7 +114,7 @@ def _counts_of(fit: Estimate, data: Counts | None) -> tuple[Floats, Floats]:
     if data is None:
         data = fit.data
     else:
-        _check_same_cells(fit.data, data)
+        check_same_cells(fit.data, data)
     cells = fit.data.arrivals
     arrivals, exposure = (
         np.broadcast_to(aligned(each, cells, "The new counts"), cells.shape)
@@ -125,7 +125,7 @@ def _counts_of(fit: Estimate, data: Counts | None) -> tuple[Floats, Floats]:
     return arrivals, exposure
 
 
-def _check_same_cells(old: Counts, new: Counts) -> None:
+def check_same_cells(old: Counts, new: Counts) -> None:
     """Refuse counts whose labels agree with the fit's but stand for something else."""
     check_counts(new)
     types = [each.arrivals.indexes["type"] for each in (old, new)]

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._plot import Scale
-from laspated_cvx._plot.canvas import axes, set_title
+from laspated_cvx._plot.canvas import COLOURS, axes, set_title
 from laspated_cvx._plot.colours import add_colour_bar, colour_map, colour_norm, without_slivers
 
 # With more zones than this, outlines would hide the colours.
@@ -68,6 +68,12 @@ def _frame(ax: Axes, shapes: gpd.GeoSeries) -> None:
     ax.margins(0.02)
     ax.set_aspect(_aspect(shapes))
     _label_axes(ax, shapes)
+
+
+def outline(ax: Axes, shapes: gpd.GeoSeries) -> None:
+    """Mark some shapes of a map."""
+    lines = PathCollection(_paths(shapes), facecolors="none", edgecolors=COLOURS[1], linewidths=2)
+    ax.add_collection(lines, autolim=False)
 
 
 def map_size(shapes: gpd.GeoSeries, side: float = 5.4) -> tuple[float, float]:

@@ -11,12 +11,14 @@ from laspated_cvx._results.fit import (
     with_dates,
     with_identified,
 )
+from laspated_cvx._results.hot_spots import HotSpots
 from laspated_cvx._results.solution import Certificate, Quantity, Solution, Values
 
 __all__ = [
     "Certificate",
     "Findings",
     "Fit",
+    "HotSpots",
     "Quantity",
     "Solution",
     "Values",

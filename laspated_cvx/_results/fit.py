@@ -36,6 +36,7 @@ from laspated_cvx._inference.dated.parts import Dated
 from laspated_cvx._inference.estimate import Estimate, Linear
 from laspated_cvx._inference.stretches import Every, Stretches
 from laspated_cvx._plot.fits import FitPlots, Progress
+from laspated_cvx._results.hot_spots import HotSpots, hot_spots, zone_trends
 from laspated_cvx._results.solution import Certificate, Quantity, Solution, Values
 from laspated_cvx._solvers.outcome import Outcome
 from laspated_cvx._space import Zones
@@ -452,6 +453,35 @@ class Fit(Summarised):
             Zones without shapes give the column ``zone_label`` in place of points.
         """
         return scenarios.simulate(self._estimate.given(covariates), start, end, seed, replicates)
+
+    def hot_spots(self, share: float, *, level: float = 0.9, **labels: object) -> HotSpots:
+        """Return the zones with the highest fitted rates per area, up to a share of the area.
+
+        Parameters
+        ----------
+        share : float
+            Such as 0.1. Zones without shapes count as equal in area.
+        level : float
+            The share of intervals that should hold the truth.
+        **labels
+            The cells that count, as for ``plot.map``: ``type="EMS", hour=slice(8, 17)``.
+        """
+        return hot_spots(self._estimate, share, level, labels)
+
+    def zone_trends(self, *, level: float = 0.9, **labels: object) -> pd.DataFrame:
+        """Tell which zones' shares of the fitted events are rising or falling.
+
+        A share is fitted as a · change^t, with t from 0 at the start of the counts to 1 at their
+        end. The parameters are those of `hot_spots`.
+
+        Returns
+        -------
+        DataFrame
+            By zone: its ``events`` and ``share``; the change as ``estimate``, ``lower`` and
+            ``upper``; and ``trend``, which is ``"rising"``, ``"falling"`` or ``"unclear"``. On
+            average, at most 1 − level of the zones that are called rising or falling are not.
+        """
+        return zone_trends(self._estimate, level, labels)
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row per cell, with its counts, ``intensity`` and ``identified``."""
