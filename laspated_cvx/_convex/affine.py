@@ -168,11 +168,15 @@ class Affine:
         """Add each output to the flat position in ``shape`` that ``targets`` gives; -1 drops it."""
         targets = np.broadcast_to(targets, self.shape).ravel()
         kept = np.flatnonzero(targets >= 0)
-        entries = flattened(self.scale, self.shape)[kept], (targets[kept], kept)
-        adder = scipy.sparse.csr_array(entries, (prod(shape), self.size))
-        parts = tuple((v, Matrix(shape, each.mixed(adder))) for v, each in self.by_variable())
-        offset = np.bincount(targets[kept], flattened(self.offset, self.shape)[kept], prod(shape))
-        return Affine(shape, parts, offset=offset.astype(float).reshape(shape))
+        entries = np.ones(len(kept)), (targets[kept], kept)
+        return self.mixed(shape, scipy.sparse.csr_array(entries, (prod(shape), self.size)))
+
+    def mixed(self, shape: Shape, rows: scipy.sparse.csr_array) -> Affine:
+        """Return the combinations of the flat outputs that a matrix's rows give."""
+        offset, scaled = rows @ flattened(self.offset, self.shape), rows.copy()
+        scaled.data *= flattened(self.scale, self.shape)[rows.indices]
+        parts = tuple((v, Matrix(shape, each.mixed(scaled))) for v, each in self.by_variable())
+        return Affine(shape, parts, offset=offset.reshape(shape))
 
     def sum(self, axes: tuple[int, ...]) -> Affine:
         """Add up along axes."""

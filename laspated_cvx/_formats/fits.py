@@ -36,6 +36,8 @@ class Findings:
     effects: tuple[str, ...] = ()
     weights: dict[str, float] = field(default_factory=dict)
     dated: Dated | None = None
+    # Whether the rates are those of the events without a location too.
+    partial: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,6 +72,7 @@ def _to_groups(fit: SavedFit) -> dict[str, xr.Dataset]:
         "formula": found.formula,
         "effects": list(found.effects),
         "weights": found.weights,
+        "partial": found.partial,
         "duals": list(fit.duals),
         "variables": list(found.variables),
     }
@@ -131,6 +134,7 @@ def _from_groups(groups: dict[str, xr.Dataset], data: Counts) -> SavedFit:
         effects=tuple(main.attrs.get("effects", ())),
         weights=main.attrs.get("weights", {}),
         dated=dated.from_groups(groups),
+        partial=bool(main.attrs.get("partial")),
     )
     inner, by_date = within(_BASELINE), {name: within(f"{name}_") for name in _DATED_FITS}
     return SavedFit(

@@ -63,6 +63,7 @@ def check_covariates(beta: Coefficients, floor: float) -> None:
 def check_floor(floor: float, fit: Fit) -> None:
     """Warn if a zone with tiny covariates can only reach the floor by lifting all the others."""
     events = arrays_of(fit.data).arrivals.sum()
+    events += fit.data.unlocated.to_numpy().sum() * findings_of(fit).partial
     if (
         not events
         or np.sum(findings_of(fit).rates * arrays_of(fit.data).exposure)

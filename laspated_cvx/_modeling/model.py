@@ -418,6 +418,7 @@ class Model(Summarised):
             },
             effects=tuple(name for name, each in self._named.items() if each._block in logs),
             weights=self.weights,
+            partial=self._loss._is_partial,
             history=outcome.bounds,
             formula=self._summary()[1],
         )

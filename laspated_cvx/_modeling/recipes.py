@@ -1,7 +1,7 @@
 """The paper's two models, stated in the package's own terms."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -30,6 +30,7 @@ def regularized_model(
     group_weight: GroupWeights = 0,
     floor: float = 1e-6,
     preserve_totals: bool = False,
+    partial: bool = False,
 ) -> Model:
     """State the paper's model without covariates.
 
@@ -52,9 +53,11 @@ def regularized_model(
     preserve_totals : bool
         Add Σ E λ = Σ M for each type, named ``"totals"``: the penalties alone shrink the total.
         A type with fewer events than its floor implies stays at the floor.
+    partial : bool
+        Take events with no location, or with a window for a time, as `poisson` does.
     """
     rate = Intensity(data)
-    loss = poisson(rate, data)
+    loss = poisson(rate, data, partial=partial)
     if not is_zero(zone_weight):
         loss += smooth_zones(rate, data, weights=zone_weight)
     if time_groups is not None:
@@ -65,7 +68,7 @@ def regularized_model(
         )
     constraints = [(rate >= _checked_floor(floor)).named("floor")]
     if preserve_totals:
-        constraints.append(_totals(rate, data, floor))
+        constraints.append(_totals(rate, data, floor, partial))
     return Model(loss, constraints)
 
 
@@ -77,6 +80,7 @@ def covariate_model(
     floor: float = 1e-6,
     by: str | Sequence[str] = EACH_SLOT,
     positive_over: Region | None = None,
+    partial: bool = False,
 ) -> Model:
     """State the paper's model with covariates: minimise Σ (N βᵀx − M log βᵀx) over βᵀx ≥ floor.
 
@@ -97,6 +101,8 @@ def covariate_model(
     positive_over : mapping, DataFrame or list, optional
         Keep βᵀx ≥ floor on a whole polyhedron of covariates, so that `Fit.predict` is positive
         there: a box ``{name: (low, high)}``, or any form that `Coefficients.positive_over` takes.
+    partial : bool
+        Take events with no location, or with a window for a time, as `poisson` does.
     """
     beta = Coefficients(data, covariates, by=by)
     check_covariates(beta, _checked_floor(floor))
@@ -116,15 +122,16 @@ def covariate_model(
             constraints.append((own <= high).named(f"{name} high"))
     if positive_over is not None:
         constraints.append(beta.positive_over(positive_over, floor=floor))
-    model = Model(poisson(beta, data), constraints)
-    model._review = partial(check_floor, floor)
+    model = Model(poisson(beta, data, partial=partial), constraints)
+    model._review = functools.partial(check_floor, floor)
     return model
 
 
-def _totals(rate: Intensity, data: Counts, floor: float) -> Constraint:
+def _totals(rate: Intensity, data: Counts, floor: float, partial: bool) -> Constraint:
     exposure, cells = data.exposure, ["zone", "time"]
     least = floor * exposure.to_numpy().sum((1, 2))
-    events = np.maximum(arrays_of(data).arrivals.sum((1, 2)), least)
+    lost = data.unlocated.to_numpy().sum(1) if partial else 0
+    events = np.maximum(arrays_of(data).arrivals.sum((1, 2)) + lost, least)
     totals = xr.DataArray(events, {"type": exposure.get_index("type")}, "type", "Σ M")
     return ((rate * exposure).sum(cells) == totals).named("totals")
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
-from functools import partial
 from math import prod
 from typing import TYPE_CHECKING, NamedTuple, NoReturn, TypeGuard
 
@@ -17,8 +17,9 @@ from laspated_cvx._base.summary import Summarised
 from laspated_cvx._convex.affine import Affine
 from laspated_cvx._convex.atoms import Abs, Atom, LogPoisson, Poisson, Square
 from laspated_cvx._convex.terms import Part, Summand
-from laspated_cvx._counts import Counts
-from laspated_cvx._counts.counts import check_counts
+from laspated_cvx._counts import Counts, arrays_of, layout_of, with_values
+from laspated_cvx._counts.counts import check_counts, kinds_of_events
+from laspated_cvx._counts.partly import PartlyKnown
 from laspated_cvx._modeling.exponential import Exponential
 from laspated_cvx._modeling.expression import Constant, Expression, Unknowns, together
 from laspated_cvx._modeling.frames import Frame
@@ -36,6 +37,7 @@ class _Source(NamedTuple):
 
     data: Counts
     atom: Callable[[Counts], Poisson | LogPoisson]
+    partial: bool = False  # whether the rates are those of the unlocated events too
 
 
 class _Weighted(NamedTuple):
@@ -141,6 +143,10 @@ class Term(Summarised):
         """Return the rates of the first Poisson term."""
         return next((each.rate for each in self._parts if each.rate is not None), None)
 
+    @property
+    def _is_partial(self) -> bool:
+        return any(each.source is not None and each.source.partial for each in self._parts)
+
     def _formula(self) -> str:
         def line(each: _Weighted) -> str:
             named = [f"[{name} = {value:.3g}]" for name, value in each.named]
@@ -152,7 +158,7 @@ class Term(Summarised):
         return "Term", {"formula": self._formula()}
 
 
-def poisson(rate: Expression | Exponential, data: Counts) -> Term:
+def poisson(rate: Expression | Exponential, data: Counts, *, partial: bool = False) -> Term:
     """Return the negative Poisson log-likelihood of the counts, less its constant.
 
     For rates λ in events per hour this is Σ (E λ − M log λ), with exposure E in hours and
@@ -165,8 +171,19 @@ def poisson(rate: Expression | Exponential, data: Counts) -> Term:
         Rates over (type, zone, time). Those made of a `Variable` spread to all three.
     data : Counts
         The counts, with the same labels.
+    partial : bool
+        Take events with no location, or with a window for a time, as what they are. Each adds
+        − log Σ h λ over the cells that it may be in, where h is the window's hours in a slot, or
+        1 without a window; M is then the other events. Otherwise events with no location are
+        left out, and a window's slots share its event by their hours.
     """
     logs = isinstance(rate, Exponential)
+    if check_partial(partial) and logs:
+        raise InputError(
+            "partial=True cannot go with exp: − log Σ h exp(η) is not convex, so no gap could be "
+            "proved. Use rates that are linear in the variables, lsp.fit(data, partial=True), or "
+            "the counts from lsp.correct_unlocated."
+        )
     given = rate._log if isinstance(rate, Exponential) else rate
     check_expression(given)
     check_counts(data)
@@ -186,18 +203,50 @@ def poisson(rate: Expression | Exponential, data: Counts) -> Term:
             f"poisson needs rates over type, zone and time, not over {given.dims}."
             + " Of Coefficients, take .rate or .expected." * ("covariate" in given.dims)
         )
-    source = _Source(data, partial(_poisson_atom, given._labels, logs, per_observation))
+    atom = functools.partial(_poisson_atom, given._labels, logs, per_observation, partial)
+    source = _Source(data, atom, partial)
     text = f"Σ ({'N' if per_observation else 'E'} {given._text} − M log {given._text})"
     hourly: Expression | Exponential = rate.rate if isinstance(rate, Coefficients) else given
     if isinstance(rate, Exponential):
         text, hourly = f"Σ (E λ − M log λ) at λ = {rate._text}", Exponential(given, rate._text)
     part = Summand(source.atom(data), given._map)
-    return Term(given._unknowns, (_Weighted(1.0, part, text, hourly, source),))
+    parts = (_Weighted(1.0, part, text, hourly, source),)
+    if partial and isinstance(hourly, Expression):
+        return Term(given._unknowns, parts + _partly_known(hourly, data))
+    return Term(given._unknowns, parts)
+
+
+def check_partial(partial: object) -> bool:
+    """Refuse anything but a truth value."""
+    if not isinstance(partial, bool | np.bool_):
+        raise InputError(f"partial must be True or False, not {partial!r}.")
+    return bool(partial)
+
+
+def _partly_known(rate: Expression, data: Counts) -> tuple[_Weighted, ...]:
+    """Return − Σ U log Σ h λ, over the sets of cells that hold U partly known events."""
+    known, cells = PartlyKnown.of(data), layout_of(data).cells
+    if not len(known.sizes):
+        return ()
+    sets = known.sets
+    if rate._labels is not cells:
+        numbers = cells.copy(data=np.arange(cells.size).reshape(cells.shape))
+        sets = sets[:, aligned(numbers, rate._labels, "The counts").astype(np.intp).ravel()]
+    source = _Source(data, functools.partial(_atom_of_sets, known), True)
+    part = Summand(source.atom(data), rate._map.mixed(known.sizes.shape, sets))
+    text = f"Σ_partly known (− log Σ h {rate._text})"
+    return (_Weighted(1.0, part, text, None, source),)
+
+
+def _atom_of_sets(known: PartlyKnown, data: Counts) -> Poisson:
+    return Poisson(np.zeros(()), known.sizes_in(data).astype(float))
 
 
 def _poisson_atom(
-    labels: xr.DataArray, logs: bool, per_observation: bool, data: Counts
+    labels: xr.DataArray, logs: bool, per_observation: bool, partial: bool, data: Counts
 ) -> Poisson | LogPoisson:
+    if partial and arrays_of(data).spans is not None:
+        data = with_values(data, arrivals=kinds_of_events(data)[0])
     exposure = of_counts(data, "exposure", labels)
     if per_observation:
         exposure = exposure / of_counts(data, "durations", labels)

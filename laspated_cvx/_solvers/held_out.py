@@ -288,7 +288,7 @@ def _held_out(atom: Observed, u: Floats) -> tuple[float, Floats]:
         found = compiled_atom(atom).expanded(u)
         return found.value, found.slope
     hours = np.broadcast_to(atom.cost, u.shape).sum()
-    least = LEAST_RATE * (atom.count.sum() + 1) / hours if hours else 1.0
+    least = LEAST_RATE * (atom.count.sum() + 1) / hours if hours else LEAST_RATE * u.mean() or 1.0
     floored = np.maximum(u, least)
     return float(atom.value(floored).sum()), atom.slope(floored) * (u > least)
 

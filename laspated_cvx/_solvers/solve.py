@@ -17,6 +17,7 @@ from laspated_cvx._solvers.methods.multipliers import Multipliers
 from laspated_cvx._solvers.methods.newton_cg import NewtonCG
 from laspated_cvx._solvers.methods.primal_dual import PrimalDual
 from laspated_cvx._solvers.methods.small_blocks import SmallBlocks
+from laspated_cvx._solvers.methods.sum_prices import SumPrices
 from laspated_cvx._solvers.methods.sweeps import Sweeps, kernel_form
 from laspated_cvx._solvers.oracle import Offers, has_prices
 from laspated_cvx._solvers.outcome import BUILT_IN, Outcome, Settings
@@ -30,6 +31,7 @@ METHODS: Sequence[Method] = (
     Sweeps(),
     NewtonCG(),
     Multipliers(),
+    SumPrices(),
     PrimalDual(),
     SmallBlocks(),
     Interior(),

@@ -9,7 +9,7 @@ from laspated_cvx._solvers.graph.rounds import Target
 from laspated_cvx._solvers.graph.solve import run_rounds
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.methods.sweeps import in_box
-from laspated_cvx._solvers.outcome import Outcome
+from laspated_cvx._solvers.outcome import Outcome, Settings
 from laspated_cvx._solvers.rows import ROW_TOLERANCE, Rows
 from laspated_cvx._solvers.task import Task
 
@@ -28,12 +28,8 @@ class Multipliers(Method):
     name = "multipliers round relaxed sweeps"
 
     def accepts(self, task: Task) -> bool:
-        settings = task.settings
         # Its early points are not feasible, so it cannot be stopped or watched.
-        plain = (
-            settings.bound == "tight" and settings.max_iter is None and not settings.every_iterate
-        )
-        if not plain or task.graph is None or not task.problem.has_rows:
+        if not is_plain(task.settings) or task.graph is None or not task.problem.has_rows:
             return False
         matrix = task.rows.matrix
         long = np.diff(matrix.indptr).min() >= _SHORTEST_ROWS
@@ -43,7 +39,7 @@ class Multipliers(Method):
     def run(self, task: Task) -> Outcome | None:
         form, settings = task.graph, task.settings
         assert form is not None
-        sums, (low, high) = _Sums(form, task.rows), task.rows.limits
+        sums, (low, high) = Sums(form, task.rows), task.rows.limits
         if not (np.all(form.low < form.high) and np.all(low <= high)):
             return None
         prices, priced, accuracy = np.zeros(len(low)), form, _FIRST_ACCURACY
@@ -96,7 +92,12 @@ class Multipliers(Method):
         return Outcome(point, history, self.name, prices, rounding=float(rounding))
 
 
-class _Sums:
+def is_plain(settings: Settings) -> bool:
+    """Tell whether only the end of a solve matters, with the usual bound."""
+    return settings.bound == "tight" and settings.max_iter is None and not settings.every_iterate
+
+
+class Sums:
     """Rows that share no cell. Each cell has its ``row``, and its ``entry`` there or 0."""
 
     def __init__(self, form: GraphForm, rows: Rows) -> None:
@@ -107,7 +108,7 @@ class _Sums:
         self.entry[matrix.indices] = matrix.data
         shares, starts = matrix.data / self.cost[matrix.indices], matrix.indptr[:-1]
         # The prices between these leave every cell a positive cost.
-        self._least = -1 / np.maximum(np.maximum.reduceat(shares, starts), _TINY)
+        self.least = -1 / np.maximum(np.maximum.reduceat(shares, starts), _TINY)
         self._most = 1 / np.maximum(-np.minimum.reduceat(shares, starts), _TINY)
 
     def response(self, x: Floats) -> Floats:
@@ -116,7 +117,7 @@ class _Sums:
 
     def stepped(self, prices: Floats, step: Floats) -> Floats:
         """Take a step, but only most of the way to a price that the kernels cannot bear."""
-        return np.clip(prices + step, (prices + 4 * self._least) / 5, (prices + 4 * self._most) / 5)
+        return np.clip(prices + step, (prices + 4 * self.least) / 5, (prices + 4 * self._most) / 5)
 
     def costs(self, prices: Floats) -> Floats:
         """Return the cells' costs at these prices. Rounded down, they keep the bound true."""
