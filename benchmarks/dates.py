@@ -29,7 +29,11 @@ DAY = pd.Timedelta(days=1)
 CITIES = {
     "Barcelona": ("barcelona/crashes", "Europe/Madrid", (2.0905, 41.3205, 2.2345, 41.4645)),
     "New York": ("new-york/shootings", "America/New_York", (-74.0505, 40.5605, -73.7145, 40.9125)),
-    "Gainesville": ("gainesville/calls", "America/New_York", (-82.4405, 29.5905, -82.2485, 29.7345)),
+    "Gainesville": (
+        "gainesville/calls",
+        "America/New_York",
+        (-82.4405, 29.5905, -82.2485, 29.7345),
+    ),
 }
 STARTS = {"Barcelona": "2010-01-04", "New York": "2009-01-05"}
 # The most error and score, for the city and for its zones.
@@ -78,7 +82,9 @@ def prophet(data, origin, number):
     days = data.by_date().arrivals.sum("type").values
     given = [str(data.periods[0].date()), days.sum(0).tolist(), 28 * number]
     command = [os.environ["PROPHET_PYTHON"], "-c", PROPHET]
-    run = subprocess.run(command, input=json.dumps(given), capture_output=True, text=True, check=True)
+    run = subprocess.run(
+        command, input=json.dumps(given), capture_output=True, text=True, check=True
+    )
     draws = np.reshape(json.loads(run.stdout), (number, 28, -1)).sum(1)
     city = np.array([draws.mean(1), *np.quantile(draws, [0.05, 0.95], axis=1)])[:, None]
     shares = days[:, -364:].sum(1, keepdims=True) / days[:, -364:].sum()
@@ -88,7 +94,9 @@ def prophet(data, origin, number):
 def judged(forecasts, actual):
     """Return the error, the coverage and Winkler's score, in percent, for the city and the zones."""
     actual, found = np.concatenate(actual, -1), []
-    for own, events in zip(zip(*forecasts, strict=True), (actual.sum(0)[None], actual), strict=True):
+    for own, events in zip(
+        zip(*forecasts, strict=True), (actual.sum(0)[None], actual), strict=True
+    ):
         estimate, lower, upper = np.concatenate(own, -1)
         miss, busy = np.maximum(lower - events, events - upper).clip(0), events.mean(1) >= 5
         error = np.abs(estimate - events).sum() / events.sum()
@@ -126,7 +134,9 @@ def short():
         ("Barcelona", "2020-01-06", "2022-01-03", 12),
     ]:
         past, actual = counted(city, start, origin), [totals(city, origin, number)]
-        scores = [judged([ours(past, origin, number, dated=each)], actual) for each in (True, False)]
+        scores = [
+            judged([ours(past, origin, number, dated=each)], actual) for each in (True, False)
+        ]
         show(f"{city}, dated", scores[0])
         show(f"{city}, undated", scores[1])
         met &= all(scores[0][0] <= 1.2 * scores[1][0])
@@ -137,9 +147,13 @@ def shock():
     """Forecast the next 14 days from origins around the shocks of 2020."""
     for city, first in (("Barcelona", "2020-03-16"), ("New York", "2020-05-25")):
         for origin in pd.date_range(first, periods=7, freq="14D"):
-            estimate, lower, upper = ours(counted(city, STARTS[city], origin), origin, 1, days=14)[0].ravel()
+            estimate, lower, upper = ours(counted(city, STARTS[city], origin), origin, 1, days=14)[
+                0
+            ].ravel()
             actual = totals(city, origin, 1, 14).sum()
-            print(f"| {city} | {origin:%Y-%m-%d} | {estimate:.0f} ({lower:.0f} to {upper:.0f}) | {actual} |")
+            print(
+                f"| {city} | {origin:%Y-%m-%d} | {estimate:.0f} ({lower:.0f} to {upper:.0f}) | {actual} |"
+            )
     return True
 
 
@@ -147,7 +161,9 @@ def effect(trials=100, city="Barcelona", start="2013-01-07", end="2019-12-30"):
     """Remove a fifth of the events of four zones from a date. Four other zones are a placebo."""
     events, zones, rng = records(city), grid(city), np.random.default_rng(0)
     place, dates = np.asarray(zones.locate(events)), pd.date_range(start, end)
-    busy = np.flatnonzero(counted(city, start, end).arrivals.sum(["type", "time"]) >= len(dates) / 28 * 5)
+    busy = np.flatnonzero(
+        counted(city, start, end).arrivals.sum(["type", "time"]) >= len(dates) / 28 * 5
+    )
     found = []
     for _ in range(trials):
         chosen, since = rng.choice(busy, (2, 4), replace=False), rng.choice(dates[365:-182], 2)
@@ -167,7 +183,9 @@ def effect(trials=100, city="Barcelona", start="2013-01-07", end="2019-12-30"):
     held = 100 * np.mean((lower.T <= [0.8, 1]) & (upper.T >= [0.8, 1]), 0)
     for k, name in enumerate(covariates):
         width = np.mean(upper[k] - lower[k])
-        print(f"| {name} | mean {estimate[k].mean():.3f} | width {width:.3f} | held {held[k]:.0f}% |")
+        print(
+            f"| {name} | mean {estimate[k].mean():.3f} | width {width:.3f} | held {held[k]:.0f}% |"
+        )
     return all((held >= 80) & (held <= 97))
 
 

@@ -99,6 +99,7 @@ def _add_events(parser: argparse.ArgumentParser) -> None:
     add("--y", metavar="COLUMN", help="latitude or northing")
     add("--place", metavar="COLUMN", help="one column that holds the point")
     add("--zone", metavar="COLUMN", help="the label of each row's zone")
+    add("--partial", action="store_true", help="fit the events with no location or --until exactly")
     add("--count", metavar="COLUMN", help="how many events each row stands for")
     types = group.add_mutually_exclusive_group()
     types.add_argument("--type", metavar="COLUMN", help="the type of each event")

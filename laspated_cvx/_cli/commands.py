@@ -55,9 +55,10 @@ def fit(flags: Namespace) -> int:
     solver = given(flags, "solver", "tol", "max_iter", "threads")
     solver["progress"] = sys.stderr.isatty()
     if not model:
-        return _finish(_selection.fit(data, **solver), report, folder, flags)
-    result = regularized_model(data, **model).solve(**solver)
-    kept = float((result.intensity * data.exposure).sum() / data.arrivals.sum())
+        return _finish(_selection.fit(data, partial=flags.partial, **solver), report, folder, flags)
+    result = regularized_model(data, partial=flags.partial, **model).solve(**solver)
+    events_fitted = data.arrivals.sum() + flags.partial * data.unlocated.sum()
+    kept = float((result.intensity * data.exposure).sum() / events_fitted)
     if kept < 0.95:
         warn(f"At these weights the rates give {kept:.0%} of the events. See --preserve-totals.")
     return _finish(result, report, folder, flags)

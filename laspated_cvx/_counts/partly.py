@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
+import xarray as xr
 
-from laspated_cvx._base.arrays import Amounts, Floats, Ints
+from laspated_cvx._base.arrays import Amounts, Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._counts.counts import Counts, arrays_of, kinds_of_events
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _BYTES_PER_ENTRY = 100
+_LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class PartlyKnown:
     exact: Amounts
     sets: csr_array
     sizes: Amounts
+    unlocated: Bools
     chosen: Ints  # the sets' numbers, among all (type, time) and then all spans
 
     @classmethod
@@ -63,7 +66,7 @@ class PartlyKnown:
         sets.eliminate_zeros()
         if not np.diff(sets.indptr).all():
             raise InputError("Some events have no location at a time when no zone was observed.")
-        return cls(exact, sets, sizes[chosen], chosen)
+        return cls(exact, sets, sizes[chosen], zone == zones, chosen)
 
     def sizes_in(self, part: Counts) -> Amounts:
         """Return the events that a fold of the same counts has in each set.
@@ -83,3 +86,24 @@ class PartlyKnown:
         flat = np.maximum(flat, 1e-200)
         shares = flat * (self.sets.T @ (self.sizes / (self.sets @ flat)))
         return self.exact + shares.reshape(self.exact.shape)
+
+
+def partly_known(data: Counts, *, unlocated: bool = True) -> PartlyKnown | None:
+    """Return the partly known events, if there are any."""
+    own = arrays_of(data)
+    if own.spans is None and not (unlocated and own.unlocated.any()):
+        return None
+    known = PartlyKnown.of(data, unlocated=unlocated)
+    return known if len(known.sizes) else None
+
+
+def known_share(known: Amounts, events: Amounts) -> Floats:
+    """Estimate the share of some events that is known, with one more event at the overall share."""
+    usual = max((known.sum() + 1) / (events.sum() + 1), _LEAST_SHARE)
+    return np.minimum((known + usual) / (events + 1), 1.0)
+
+
+def located_exposure(data: Counts) -> xr.DataArray:
+    """Return the exposure at which rates of all the events predict those with a location."""
+    located = arrays_of(data).arrivals.sum(axis=1)
+    return data.exposure * known_share(located, located + data.unlocated.to_numpy())[:, None]

@@ -86,16 +86,16 @@ def _suitable_test(fit: Estimate, by: By, alike: str | Labels | None) -> Dispers
     data = fit.data
     grouping = Grouping.of(data, by)
     history = arrays_of(data).history
-    if fit.arrivals.dtype.kind == "f":
-        raise InputError("Only whole counts have a Poisson variance, and these are fractional.")
     if alike is None and history is not None and len(history.cycles) > 1:
         return _between_periods(data, history, grouping)
+    if arrays_of(data).arrivals.dtype.kind == "f":
+        raise InputError("Only whole counts have a Poisson variance, and these are fractional.")
     if grouping.shape != fit.arrivals.shape:
         raise InputError(
             "by= compares totals between periods, so it needs counts with two periods or more, "
             "and cannot go with alike=."
         )
-    if alike is None and fit.linear is not None:
+    if alike is None and fit.linear is not None and fit.partly_known is None:
         return _about_covariates(fit, fit.linear)
     if alike is not None:
         return _between_slots(data, *_alike_slots(data, alike), "is the same in alike slots")

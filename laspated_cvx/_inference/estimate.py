@@ -10,6 +10,7 @@ from laspated_cvx._base.arrays import Amounts, Bools, Floats
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.days import Time
+from laspated_cvx._counts.partly import PartlyKnown, partly_known
 from laspated_cvx._inference.dated.covariates import DatedCovariates
 from laspated_cvx._inference.dated.parts import Dated, Outlook
 from laspated_cvx._inference.laplace import Laplace
@@ -34,14 +35,23 @@ class Estimate:
     find_identified: Callable[[], Bools]
     linear: Linear | None = None
     has_coefficients: bool = False
+    # Whether the rates are those of the events without a location too.
+    partial: bool = False
     # The variables inside exp, and draws of their errors, which cost many solves.
     effects: Mapping[str, xr.DataArray] = field(default_factory=dict)
     find_laplace: Callable[[], Laplace] | None = None
     dated: Dated | None = None
 
-    @property
+    @cached_property
+    def partly_known(self) -> PartlyKnown | None:
+        """The events behind the rates that have no one cell, if there are any."""
+        return partly_known(self.data, unlocated=self.partial)
+
+    @cached_property
     def arrivals(self) -> Amounts:
-        """M, over the cells."""
+        """M, over the cells. In a partial fit, the rates share out the partly known events."""
+        if self.partial and self.partly_known is not None:
+            return self.partly_known.shared(self.rates)
         return arrays_of(self.data).arrivals
 
     @property

@@ -10,6 +10,7 @@ from laspated_cvx._base.labels import aligned, spread
 from laspated_cvx._counts.covariates import coefficient_sets
 from laspated_cvx._counts.grouping import Grouping, sum_along
 from laspated_cvx._inference.estimate import Estimate, Linear
+from laspated_cvx._inference.partly import exact_exposure
 from laspated_cvx._inference.pooling import JEFFREYS, Gamma
 
 # A direction with less information than this, among covariates of unit size, is undetermined.
@@ -39,7 +40,7 @@ class Information:
         width = slopes.shape[-1]
         slopes = np.broadcast_to(slopes, (*cells.shape, width))
         sets, count = sets_of(fit, linear), linear.coefficients.size // width
-        exposure = np.broadcast_to(fit.exposure, cells.shape)
+        exposure = np.broadcast_to(exact_exposure(fit), cells.shape)
         hours = exposure.sum(axis=1, keepdims=True) if sets.shape[1] == 1 else exposure
         hours = np.bincount(sets.ravel(), hours.ravel(), count)
         rates = fit.rates + (padding * width / np.where(hours > 0, hours, 1.0))[sets]

@@ -28,6 +28,7 @@ from laspated_cvx._inference.dispersion import DispersionTest, variance_factor
 from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._inference.information import Information, sets_of
 from laspated_cvx._inference.laplace import factors, log_normal
+from laspated_cvx._inference.partly import sure_counts, sure_share
 from laspated_cvx._inference.pooling import Gamma
 from laspated_cvx._inference.scenarios import warn_of_unobserved
 from laspated_cvx._inference.stretches import Stretches
@@ -173,8 +174,12 @@ def effect(fit: Estimate, name: str, level: float) -> xr.Dataset:
     if fit.dated and name in effects.names_of(fit.dated):
         return effects.effect(fit.dated, fit.data, name, tail_of(level)).assign_attrs(level=level)
     tail, laplace = tail_of(level), fit.laplace
-    found = factors(fit.effects[name], None if laplace is None else laplace.by_name[name], tail)
-    return found.assign_attrs(level=level)
+    draws = None if laplace is None else laplace.by_name[name]
+    if draws is not None and fit.partly_known is not None:
+        by = {dim if dim in ("type", "zone") else "time" for dim in fit.effects[name].dims}
+        sure = sure_counts(fit, Grouping.of(fit.data, sorted(by)), fit.exposure)[0].sum()
+        draws = draws * np.float32(np.sqrt((fit.arrivals.sum() + 1) / (sure + 1)))
+    return factors(fit.effects[name], draws, tail).assign_attrs(level=level)
 
 
 def coefficient_interval(
@@ -210,13 +215,14 @@ def _knowledge(
     unseen = fit.exposure == 0
     if method == "model" and fit.laplace is not None:
         variance = factor * fit.laplace.log_variances(grouping, weights * fit.rates) + 1e-300
+        variance /= sure_share(fit, grouping, weights)
         return Gamma(1 / variance, estimate * variance), unseen & ~fit.identified.values
     if method == "model":
         linear = fit.linear_for("method='model'", f"{_OF_EFFECTS} Choose 'pooled' or 'counts'.")
         information = Information.of(fit, linear)
         gamma = information.sums(grouping, weights, estimate, factor)
         return gamma, unseen & information.unknown_cells()
-    own = pooling.own_counts(grouping, weights, fit.arrivals, fit.exposure, fit.rates)
+    own = sure_counts(fit, grouping, weights)
     judge = pooling.pooled if method == "pooled" else pooling.alone
     return judge(*(each / factor for each in own)), unseen
 

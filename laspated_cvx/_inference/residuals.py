@@ -15,6 +15,7 @@ from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.days import Time
 from laspated_cvx._counts.grouping import By, Grouping
+from laspated_cvx._counts.partly import located_exposure
 from laspated_cvx._inference.arguments import ResidualKind, Seed, positive, tail_of, whole
 from laspated_cvx._inference.dated.parts import Outlook
 from laspated_cvx._inference.estimate import Estimate
@@ -118,7 +119,7 @@ def _counts_of(fit: Estimate, data: Counts | None) -> tuple[Floats, Floats]:
     cells = fit.data.arrivals
     arrivals, exposure = (
         np.broadcast_to(aligned(each, cells, "The new counts"), cells.shape)
-        for each in (data.arrivals, data.exposure)
+        for each in (data.arrivals, located_exposure(data) if fit.partial else data.exposure)
     )
     if not exposure.any():
         raise InputError("These counts have no exposure, so there is nothing to compare.")

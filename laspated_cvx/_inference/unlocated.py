@@ -7,7 +7,7 @@ import xarray as xr
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._counts import Counts, arrays_of, layout_of, with_values
-from laspated_cvx._counts.counts import check_counts
+from laspated_cvx._counts.counts import check_counts, kinds_of_events
 
 # Past this share, a slot with no located event tells too little to be scaled up.
 _HOPELESS = 0.9
@@ -61,10 +61,16 @@ def correct_unlocated(data: Counts) -> Counts:
             "events are left out: their rates can only come from other slots."
         )
     kept = np.where(blind, 0.0, 1 - share)[:, None]
-    own = own
-    return with_values(
-        data, observations=own.observations * kept, exposure=own.exposure * kept, unlocated=0
-    )
+    seen = {"observations": own.observations * kept, "exposure": own.exposure * kept}
+    corrected = with_values(data, **seen, unlocated=0)
+    if (spans := own.spans) is None:
+        return corrected
+    # The located windows stay, with their hours scaled as the exposure is.
+    kind, zone = spans.places
+    spans = spans.with_sizes(spans.sizes * (zone < spans.shape[1]))
+    spans = spans.with_hours(spans.hours.data * kept[kind[spans.rows], 0, spans.hours.indices])
+    arrivals, _ = spans.added_to(kinds_of_events(data)[0], np.zeros((1, 1), np.int64))
+    return Counts(*arrays_of(corrected)._replace(arrivals=arrivals, spans=spans))
 
 
 def _levels(data: Counts) -> list[Ints]:

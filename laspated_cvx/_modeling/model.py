@@ -477,6 +477,14 @@ class Model(Summarised):
         return "Model", rows | {"over": "\n".join(over)}
 
 
+def fitted_to(model: Model, shared: Counts) -> Model:
+    """Return the model with its partly known events shared out, as they are in ``shared``."""
+    model = copy(model)
+    model._loss = model._loss._with_shared(shared)
+    model._state()
+    return model
+
+
 def _by_name(unknowns: Iterable[Unknown]) -> dict[str, Unknown]:
     """Name the variables. Those that were given no name are numbered where they need it."""
     found: dict[str, Unknown] = {}

@@ -19,7 +19,7 @@ from laspated_cvx._convex.atoms import Abs, Atom, LogPoisson, Poisson, Square
 from laspated_cvx._convex.terms import Part, Summand
 from laspated_cvx._counts import Counts, arrays_of, layout_of, with_values
 from laspated_cvx._counts.counts import check_counts, kinds_of_events
-from laspated_cvx._counts.partly import PartlyKnown
+from laspated_cvx._counts.partly import PartlyKnown, partly_known
 from laspated_cvx._modeling.exponential import Exponential
 from laspated_cvx._modeling.expression import Constant, Expression, Unknowns, together
 from laspated_cvx._modeling.frames import Frame
@@ -131,6 +131,17 @@ class Term(Summarised):
         parts = (p._replace(named=tuple((n, values[n]) for n, _ in p.named)) for p in self._parts)
         return Term(self._unknowns, tuple(parts))
 
+    def _with_shared(self, data: Counts) -> Term:
+        """Put counts in the Poisson terms that hold the partly known events, shared out."""
+
+        def changed(each: _Weighted) -> _Weighted:
+            if each.source is None or not isinstance(each.part, Summand):
+                return each
+            part = Summand(each.source.atom(data), each.part.map)
+            return each._replace(part=part, source=_Source(data, each.source.atom, True))
+
+        return Term(self._unknowns, tuple(map(changed, self._parts)))
+
     def _own_parts(self) -> tuple[Part, ...]:
         every = [(each.whole_weight, each.part) for each in self._parts]
         ours = [(w, part) for w, part in every if w and isinstance(part, Part)]
@@ -212,7 +223,7 @@ def poisson(rate: Expression | Exponential, data: Counts, *, partial: bool = Fal
     part = Summand(source.atom(data), given._map)
     parts = (_Weighted(1.0, part, text, hourly, source),)
     if partial and isinstance(hourly, Expression):
-        return Term(given._unknowns, parts + _partly_known(hourly, data))
+        return Term(given._unknowns, parts + _of_sets(hourly, data))
     return Term(given._unknowns, parts)
 
 
@@ -223,12 +234,11 @@ def check_partial(partial: object) -> bool:
     return bool(partial)
 
 
-def _partly_known(rate: Expression, data: Counts) -> tuple[_Weighted, ...]:
+def _of_sets(rate: Expression, data: Counts) -> tuple[_Weighted, ...]:
     """Return − Σ U log Σ h λ, over the sets of cells that hold U partly known events."""
-    known, cells = PartlyKnown.of(data), layout_of(data).cells
-    if not len(known.sizes):
+    if (known := partly_known(data)) is None:
         return ()
-    sets = known.sets
+    sets, cells = known.sets, layout_of(data).cells
     if rate._labels is not cells:
         numbers = cells.copy(data=np.arange(cells.size).reshape(cells.shape))
         sets = sets[:, aligned(numbers, rate._labels, "The counts").astype(np.intp).ravel()]

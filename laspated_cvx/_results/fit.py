@@ -521,6 +521,7 @@ class Fit(Summarised):
         own = Estimate(
             data=self.data,
             rates=found.rates,
+            partial=found.partial,
             # Not a method: a cycle would keep a dropped fit's arrays until the collector ran.
             find_identified=partial(_identified, self.data, self._solution, self._known_identified),
             linear=None if beta is None or x is None else Linear(beta, x),

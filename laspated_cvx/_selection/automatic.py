@@ -10,15 +10,17 @@ from laspated_cvx._base.arrays import Floats, Seed, generator
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.folds import check_room, usual_folds
+from laspated_cvx._counts.partly import PartlyKnown, partly_known
 from laspated_cvx._inference.dated.covariates import DatedCovariates
 from laspated_cvx._modeling import Intensity, Model, poisson, sum_squares
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
-from laspated_cvx._modeling.term import linear_term
+from laspated_cvx._modeling.term import check_partial, linear_term
 from laspated_cvx._results import Findings, Fit, findings_of, with_identified
 from laspated_cvx._selection.additive import additive_model, check_observed, relative_areas, tuned
 from laspated_cvx._selection.dated import dating
 from laspated_cvx._selection.drift import recent_change
 from laspated_cvx._selection.ratio import total_factor
+from laspated_cvx._selection.sharing import completed, refitted
 from laspated_cvx._selection.steadiness import warn_of_drift
 from laspated_cvx._solvers.outcome import Settings
 
@@ -43,6 +45,7 @@ def fit(
     *,
     dated: bool = False,
     covariates: DatedCovariates | None = None,
+    partial: bool = False,
     seed: Seed = 0,
     solver: Solver = "auto",
     tol: float = 1e-8,
@@ -66,6 +69,9 @@ def fit(
     covariates : DataFrame or mapping, optional
         For ``dated=True``: a table with a row per date, or ``{name: DataArray}`` over ``date`` and,
         if wanted, ``zone`` and ``type``. They cover the observed dates, and may reach further.
+    partial : bool
+        Take events with no location, or with a window for a time, as `poisson` does. The baseline
+        is tuned on ``data.arrivals``, and then fitted to all the events, shared out by its rates.
     seed : int or Generator
         For counts that have to be thinned, since they hold too few periods.
     solver, tol, max_iter
@@ -82,7 +88,8 @@ def fit(
     """
     check_observed(data)
     own = arrays_of(data)
-    if not own.arrivals.any():
+    known = partly_known(data) if check_partial(partial) else None
+    if not own.arrivals.any() and known is None:
         warn("These counts hold no events, so all rates are near zero. See data.report.")
     workers = checked_workers(threads, None, progress)
     check_settings(Settings(tol=tol, max_iter=max_iter), solver)
@@ -99,8 +106,11 @@ def fit(
     flat = np.broadcast_to(np.reshape(np.asarray(relative_areas(data)), (-1, 1)), found.rates.shape)
     trust, weight = _judged(data, flat, zip(folds, of_folds or (), strict=False))
     del folds, of_folds  # they hold arrays as large as the cells
+    if known is not None:
+        found = findings_of(joint := refitted(joint, known, workers))
 
-    model, start, change = _final_model(data, flat * (found.rates / flat) ** trust, weight, dated)
+    base = flat * (found.rates / flat) ** trust
+    model, start, change = _final_model(data, base, weight, dated, partial, known)
     final = model.solve(
         solver, tol=tol, max_iter=max_iter, start=start, threads=threads, progress=progress
     )
@@ -158,7 +168,7 @@ def _judged(
 
 
 def _final_model(
-    data: Counts, base: Floats, weight: float, dated: bool
+    data: Counts, base: Floats, weight: float, dated: bool, partial: bool, known: PartlyKnown | None
 ) -> tuple[Model, Floats, Floats]:
     """Return the model in the rates, its optimum, and the zones' recent change.
 
@@ -166,14 +176,21 @@ def _final_model(
     large constant. The linear term is the Lagrangian form of a constraint on the totals: it keeps
     the optimum at r̂ though the baseline has been scaled.
     """
-    own, label = arrays_of(data), layout_of(data).label
-    base *= total_factor(data, base)
+    whole = data if known is None else completed(data, known, base, weight)
+    own, label = arrays_of(whole), layout_of(data).label
+    base *= total_factor(whole, base)
     ratio = (own.arrivals + weight) / (own.exposure * base + weight)
     change = np.ones((1, 1, 1)) if dated else recent_change(data, base * ratio)
-    scale = change * total_factor(data, base * ratio * change)
+    scale = change * total_factor(whole, base * ratio * change)
     base *= scale
     rate = Intensity(data, baseline=label(base, "baseline"))
     pull = sum_squares(rate.ratio - 1, weights=label(weight / (2 * ratio), "weights"))
-    total = (rate * label((1 / scale - 1) * own.exposure, "prices")).sum()
-    loss = poisson(rate, data) + pull + linear_term(total, "Σ ν E λ, which keeps the totals")
+    prices = (1 / scale - 1) * own.exposure
+    if known is not None:
+        # A zone that has grown would draw more of the unlocated events, and so grow again.
+        prices = prices + (known.shared(base * ratio) - known.shared(base * ratio / scale)) / (
+            base * ratio
+        )
+    total = linear_term((rate * label(prices, "prices")).sum(), "Σ ν E λ, which keeps the totals")
+    loss = poisson(rate, data, partial=partial) + pull + total
     return Model(loss), base * ratio, change

@@ -23,10 +23,11 @@ from laspated_cvx._base.summary import Summarised
 from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.folds import Split, check_room, checked_split, make_folds
+from laspated_cvx._counts.partly import located_exposure
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
 from laspated_cvx._modeling.path import built_model, follow
-from laspated_cvx._results import Fit
+from laspated_cvx._results import Fit, findings_of
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import progress_bar
 
@@ -239,7 +240,8 @@ class _Trial:
         models = (self.model(train, weights) for weights in path)
         rows = []
         for fit in follow(models, along, self.solver, self.settings):
-            expected = np.maximum(fit.intensity.values, self.least_rate) * arrays_of(test).exposure
+            hours = located_exposure(test) if findings_of(fit).partial else test.exposure
+            expected = np.maximum(fit.intensity.values, self.least_rate) * hours.values
             score = np.sum(events * np.log(expected[seen])) - expected.sum()
             rows.append((score - constant, 2 * (saturated - score) / cells, fit.converged))
         return np.array(rows)
