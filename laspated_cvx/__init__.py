@@ -57,6 +57,7 @@ from laspated_cvx._selection import (
     cross_validate,
     fit,
     ratio_model,
+    self_exciting_model,
 )
 from laspated_cvx._space import Zones, bounding_box, convex_hull
 from laspated_cvx._time import Calendar
@@ -113,6 +114,7 @@ __all__ = [
     "read_events",
     "read_laspated",
     "regularized_model",
+    "self_exciting_model",
     "smooth_pairs",
     "smooth_times",
     "smooth_types",

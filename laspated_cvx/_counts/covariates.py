@@ -64,15 +64,14 @@ def _if_dated(column: xr.DataArray, cells: xr.DataArray | None) -> xr.DataArray:
     return column.assign_coords(zone=rows.to_numpy()).rename(zone=dim)
 
 
-def _over_times(values: xr.DataArray, dim: Hashable, cells: xr.DataArray) -> xr.DataArray:
-    """Give each time the value at its coordinate. Labels that no time has are passed over."""
+def time_places(values: xr.DataArray, dim: Hashable, cells: xr.DataArray, what: str) -> Ints:
+    """Find each time's coordinate along a dimension. Labels that no time has are passed over."""
     index, wanted = values.get_index(dim), cells[dim].to_index()
     if "time" in values.dims or index.has_duplicates:
-        raise InputError(f"Covariates over {dim!r} need one value for each {dim}.")
+        raise InputError(f"{what} over {dim!r} need one value for each {dim}.")
     if (missing := (places := index.get_indexer(wanted)) < 0).any():
-        raise InputError(f"The covariates lack the {dim}s {listed(wanted[missing].unique())}.")
-    times = xr.DataArray(places, {"time": cells["time"].values}, "time")
-    return values.isel({dim: times}).reset_coords(drop=True)
+        raise InputError(f"{what} lack the {dim}s {listed(wanted[missing].unique())}.")
+    return places
 
 
 def _named(
@@ -87,7 +86,9 @@ def _named(
         values = xr.DataArray(values, dims=("zone",)[: np.ndim(values)])
     for dim in (each for each in values.dims if each not in DIMS):
         if cells is not None and dim in cells["time"].coords:
-            values = _over_times(values, dim, cells)
+            places = time_places(values, dim, cells, "The covariates")
+            times = xr.DataArray(places, {"time": cells["time"].values}, "time")
+            values = values.isel({dim: times}).reset_coords(drop=True)
     if "covariate" in values.dims:
         return values
     if name is None:

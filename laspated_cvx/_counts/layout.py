@@ -70,6 +70,13 @@ class Layout:
         assert self.calendar is not None  # counts with zones come from events
         return Layout.of(self.labels[0], zones, self.calendar, self.tz).on_dates(self.dates)
 
+    def on_slots(self) -> Layout:
+        """Lay out the same types and zones on the slots of the calendar."""
+        if not self.by_date:
+            return self
+        assert self.zones is not None and self.calendar is not None
+        return Layout.of(self.labels[0], self.zones, self.calendar, self.tz)
+
     def on_dates(self, dates: Occurrences | None) -> Layout:
         """Lay out the same types and zones on some occurrences of the calendar's slots."""
         if dates is None:

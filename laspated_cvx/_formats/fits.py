@@ -38,6 +38,8 @@ class Findings:
     dated: Dated | None = None
     # Whether the rates are those of the events without a location too.
     partial: bool = False
+    # The baseline b of self-exciting rates.
+    unexcited: xr.DataArray | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,6 +88,7 @@ def _to_groups(fit: SavedFit) -> dict[str, xr.Dataset]:
         attrs,
     )
     arrays = {"coefficients": found.coefficients, "covariates": found.covariates}
+    arrays["unexcited"] = found.unexcited
     arrays |= {f"dual_{k}": array for k, array in enumerate(fit.duals.values())}
     arrays |= {f"variable_{k}": array for k, array in enumerate(found.variables.values())}
     groups = {name: _dataset(array) for name, array in arrays.items() if array is not None}
@@ -130,6 +133,7 @@ def _from_groups(groups: dict[str, xr.Dataset], data: Counts) -> SavedFit:
         formula=main.attrs["formula"],
         coefficients=optional("coefficients"),
         covariates=optional("covariates"),
+        unexcited=optional("unexcited"),
         variables=numbered("variable"),
         effects=tuple(main.attrs.get("effects", ())),
         weights=main.attrs.get("weights", {}),

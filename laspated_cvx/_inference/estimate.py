@@ -13,6 +13,7 @@ from laspated_cvx._counts.days import Time
 from laspated_cvx._counts.partly import PartlyKnown, partly_known
 from laspated_cvx._inference.dated.covariates import DatedCovariates
 from laspated_cvx._inference.dated.parts import Dated, Outlook
+from laspated_cvx._inference.excitation import Excitation
 from laspated_cvx._inference.laplace import Laplace
 from laspated_cvx._time.timeline import Timeline
 
@@ -41,6 +42,7 @@ class Estimate:
     effects: Mapping[str, xr.DataArray] = field(default_factory=dict)
     find_laplace: Callable[[], Laplace] | None = None
     dated: Dated | None = None
+    excitation: Excitation | None = None
 
     @cached_property
     def partly_known(self) -> PartlyKnown | None:

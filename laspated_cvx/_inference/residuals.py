@@ -12,6 +12,7 @@ from laspated_cvx._base.arrays import Floats, generator
 from laspated_cvx._base.errors import InputError, check_choice, listed, warn
 from laspated_cvx._base.labels import aligned, in_order
 from laspated_cvx._counts import Counts, layout_of
+from laspated_cvx._counts.by_slot import by_slot
 from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.days import Time
 from laspated_cvx._counts.grouping import By, Grouping
@@ -19,6 +20,7 @@ from laspated_cvx._counts.partly import located_exposure
 from laspated_cvx._inference.arguments import ResidualKind, Seed, positive, tail_of, whole
 from laspated_cvx._inference.dated.parts import Outlook
 from laspated_cvx._inference.estimate import Estimate
+from laspated_cvx._inference.later import on_dates
 from laspated_cvx._space import ends_of, geometry_of
 from laspated_cvx._time import calendar_to_json
 
@@ -27,9 +29,14 @@ KINDS = get_args(ResidualKind)
 
 def score(fit: Estimate, data: Counts, floor: float) -> float:
     """Return the mean Poisson deviance over the observed cells."""
-    observed, exposure = _counts_of(fit, data)
-    expected = np.maximum(_rates_in(fit, data), positive("floor", floor)) * exposure
-    return float(_deviances(observed, expected).sum() / np.count_nonzero(exposure))
+    own, observed, exposure = _counts_of(fit, data)
+    deviance = _deviance(observed, np.maximum(own.rates, positive("floor", floor)) * exposure)
+    if layout_of(own.data).by_date and not layout_of(data).by_date:
+        # Measured from the best rate of each slot, as the score of a fit by slot is.
+        totals, hours = (getattr(by_slot(own.data), k).values for k in ("arrivals", "exposure"))
+        best = (totals / np.where(hours > 0, hours, 1))[..., own.data.arrivals["slot"].values]
+        deviance, exposure = deviance - _deviance(observed, best * exposure), hours
+    return deviance / np.count_nonzero(exposure)
 
 
 def residuals(
@@ -37,9 +44,9 @@ def residuals(
 ) -> xr.Dataset:
     """Return observed and expected totals, and a residual for each."""
     check_choice("kind", kind, KINDS)
+    fit, arrivals, exposure = _counts_of(fit, data)
     grouping = Grouping.of(fit.data, by)
-    arrivals, exposure = _counts_of(fit, data)
-    observed, expected = grouping.sum(arrivals), grouping.sum(_rates_in(fit, data) * exposure)
+    observed, expected = grouping.sum(arrivals), grouping.sum(fit.rates * exposure)
     if kind == "quantile":
         values = _quantile_residuals(observed, expected, generator(seed))
     elif kind == "deviance":
@@ -55,10 +62,10 @@ def residuals(
 def calibration(fit: Estimate, data: Counts | None, bins: int, level: float) -> pd.DataFrame:
     """Sort the cells into bins by fitted rate, and compare each bin's rate with its counts."""
     tail, bins = tail_of(level), whole("bins", bins)
-    arrivals, exposure = _counts_of(fit, data)
-    seen, rates = exposure > 0, _rates_in(fit, data)
-    order = np.argsort(rates[seen])
-    rates, arrivals, exposure = (each[seen][order] for each in (rates, arrivals, exposure))
+    fit, arrivals, exposure = _counts_of(fit, data)
+    seen = exposure > 0
+    order = np.argsort(fit.rates[seen])
+    rates, arrivals, exposure = (each[seen][order] for each in (fit.rates, arrivals, exposure))
     expected = rates * exposure
     # Bins balance cells and events, so that neither quiet cells nor busy ones take them all.
     mass = np.cumsum(expected + (expected.mean() or 1.0))
@@ -75,6 +82,10 @@ def calibration(fit: Estimate, data: Counts | None, bins: int, level: float) -> 
         "upper": scipy.special.gammainccinv(events + 1, tail) / hours,
     }
     return pd.DataFrame(columns).rename_axis("bin")
+
+
+def _deviance(observed: Floats, expected: Floats) -> float:
+    return float(_deviances(observed, expected).sum())
 
 
 def _deviances(observed: Floats, expected: Floats) -> Floats:
@@ -95,9 +106,9 @@ def _quantile_residuals(observed: Floats, expected: Floats, rng: np.random.Gener
     return np.where(np.isfinite(scores), scores, far)
 
 
-def _rates_in(fit: Estimate, data: Counts | None) -> Floats:
+def _rates_in(fit: Estimate, data: Counts, exposure: Floats) -> Floats:
     """Return the mean rates over the time in which some counts were observed."""
-    if fit.dated is None or data is None:
+    if fit.dated is None:
         return fit.rates
     if data.periods is None:
         warn("These counts have no periods, and so no dates. They are compared with fit.intensity.")
@@ -106,16 +117,23 @@ def _rates_in(fit: Estimate, data: Counts | None) -> Floats:
     group = own.label(time.group, "group", ("type", "zone"))
     time = replace(time, group=in_order(group, fit.data.arrivals, "The new counts").values)
     expected = Outlook(fit.dated, fit.data, time).expected(fit.rates, time.slot, own.shape[2])
-    exposure = _counts_of(fit, data)[1]
     return np.divide(expected, exposure, out=fit.rates.copy(), where=exposure > 0)
 
 
-def _counts_of(fit: Estimate, data: Counts | None) -> tuple[Floats, Floats]:
-    """Return arrivals and exposure on the fit's cells, in the fit's order."""
+def _counts_of(fit: Estimate, data: Counts | None) -> tuple[Estimate, Floats, Floats]:
+    """Return the rates, arrivals and exposure on the same cells, in the fit's order."""
     if data is None:
         data = fit.data
     else:
         check_same_cells(fit.data, data)
+        starts = [dates.start if (dates := layout_of(e).dates) else () for e in (fit.data, data)]
+        if fit.excitation is not None or (len(starts[1]) and not len(starts[0]) and fit.data.zones):
+            data = (fit := on_dates(fit, data.by_date())).data
+        elif not np.array_equal(starts[0], starts[1]):
+            raise InputError(
+                "A fit to counts by date compares only with counts by the same dates, such as the "
+                "parts that select_periods or thin makes of one by_date()."
+            )
     cells = fit.data.arrivals
     arrivals, exposure = (
         np.broadcast_to(aligned(each, cells, "The new counts"), cells.shape)
@@ -123,7 +141,9 @@ def _counts_of(fit: Estimate, data: Counts | None) -> tuple[Floats, Floats]:
     )
     if not exposure.any():
         raise InputError("These counts have no exposure, so there is nothing to compare.")
-    return arrivals, exposure
+    if fit.dated is not None and data is not fit.data:
+        fit = replace(fit, rates=_rates_in(fit, data, exposure))
+    return fit, arrivals, exposure
 
 
 def check_same_cells(old: Counts, new: Counts) -> None:
@@ -140,12 +160,6 @@ def check_same_cells(old: Counts, new: Counts) -> None:
             raise InputError("The new counts have another calendar. Use fit.data.calendar.")
         if old.tz != new.tz and None not in (old.tz, new.tz):
             raise InputError(f"The new counts follow the clock of {new.tz}, the fit {old.tz}.")
-    starts = [dates.start if (dates := layout_of(each).dates) else () for each in (old, new)]
-    if not np.array_equal(starts[0], starts[1]):
-        raise InputError(
-            "Counts by date compare only with counts by the same dates, such as the parts that "
-            "select_periods or thin makes of one by_date()."
-        )
     if old.zones is not None and new.zones is not None and old.zones is not new.zones:
         same = set(old.zones.labels) == set(new.zones.labels)
         both = ends_of(old.zones), ends_of(new.zones)

@@ -44,10 +44,7 @@ def forecast(fit: Estimate, start: Moment, end: Moment, every: Every) -> xr.Data
         expected = outlook.expected(fit.rates, stretches.of_piece, len(stretches))
     else:
         expected = (fit.rates.reshape(-1, slots) @ stretches.hours().T).reshape(types, zones, -1)
-    coords = dict(layout.cells.isel(time=0, drop=True).coords.variables) | stretches.coords
-    return xr.DataArray(
-        expected, coords, ("type", "zone", "start"), "expected", {"units": "events"}
-    )
+    return stretches.forecast(expected, fit.data)
 
 
 def simulate(
@@ -75,7 +72,9 @@ def simulate(
     counts = rng.poisson(expected).ravel()
     busy = np.flatnonzero(counts)
     kind, zone, slot = np.unravel_index(np.repeat(busy, counts[busy]), expected.shape)
-    return _frame(fit.data, [(kind, zone, _times_in(timeline, slot, rng))], rng, numbered=False)
+    return events_frame(
+        fit.data, [(kind, zone, times_in(timeline, slot, rng))], rng, numbered=False
+    )
 
 
 def replicated(
@@ -101,10 +100,10 @@ def replicated(
             parts.append((kind, zone, _within(timeline, pieces[piece], rng)))
         kind, zone, times = map(np.concatenate, zip(*parts, strict=True))
         drawn.append((kind, zone, times))
-    return _frame(data, drawn, rng, numbered=numbered)
+    return events_frame(data, drawn, rng, numbered=numbered)
 
 
-def _frame(
+def events_frame(
     data: Counts, drawn: Sequence[Drawn], rng: np.random.Generator, *, numbered: bool
 ) -> gpd.GeoDataFrame:
     """Put the events of each replicate in order of time, and give them places."""
@@ -180,7 +179,7 @@ def warn_of_unobserved(fit: Estimate, used: Bools, subject: str) -> None:
     warn(f"{subject} holds the slots {listed(slots[found.any(axis=0)])}, {cause}. {effect}")
 
 
-def _times_in(timeline: Timeline, slots: Ints, rng: np.random.Generator) -> Axis:
+def times_in(timeline: Timeline, slots: Ints, rng: np.random.Generator) -> Axis:
     """Draw a time for each event, uniform over the pieces of its slot."""
     order = np.argsort(timeline.slot, kind="stable")
     ends = np.cumsum(timeline.hours[order])

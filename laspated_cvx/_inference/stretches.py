@@ -70,6 +70,12 @@ class Stretches:
             (line.hours, (self.of_piece, line.slot)), (len(self), line.slots)
         )
 
+    def forecast(self, expected: Floats, data: Counts) -> xr.DataArray:
+        """Label expected events over (type, zone, stretch)."""
+        coords = {dim: data.arrivals[dim].values for dim in ("type", "zone")} | self.coords
+        dims = ("type", "zone", "start")
+        return xr.DataArray(expected, coords, dims, "expected", {"units": "events"})
+
     def pieces(self) -> list[Ints]:
         """List the pieces of each stretch."""
         return runs(self.of_piece)

@@ -24,6 +24,7 @@ from laspated_cvx._convex.affine import Block
 from laspated_cvx._convex.problem import Foreign, Problem
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.folds import Split
+from laspated_cvx._modeling.excited import Excited
 from laspated_cvx._modeling.exponential import Exponential, exponential
 from laspated_cvx._modeling.expression import Constraint, Expression, Unknown, together
 from laspated_cvx._modeling.frames import Frame
@@ -335,12 +336,14 @@ class Model(Summarised):
         model._state()
         return model
 
-    def _chosen_rate(self) -> Expression | Exponential:
+    def _chosen_rate(self) -> Expression | Exponential | Excited:
         own = [each._rate for each in self._unknowns.values() if not each._is_effect]
         if self._sole is not None or ((rate := self._loss._rate()) is None and own):
             return own[0]
         if rate is None:
             raise InputError("A model of Variables needs a poisson term to give its rates.")
+        if isinstance(rate, Excited):
+            return rate
         linear = rate._log if isinstance(rate, Exponential) else rate
         self._check_linked(linear)
         cells = layout_of(self.data).cells
@@ -368,6 +371,8 @@ class Model(Summarised):
     def _rates(self, point: Floats) -> Floats:
         """Return the rates at a point, over the cells."""
         values = self._problem.split(point)
+        if isinstance(self._rate, Excited):
+            return self._rate.at(values).rates(layout_of(self.data), self._rate.past)
         if isinstance(self._rate, Exponential):
             return exponential(self._rate._log._map(values))
         rates = self._rate._map(values)
@@ -419,6 +424,7 @@ class Model(Summarised):
             effects=tuple(name for name, each in self._named.items() if each._block in logs),
             weights=self.weights,
             partial=self._loss._is_partial,
+            unexcited=self._rate.baseline if isinstance(self._rate, Excited) else None,
             history=outcome.bounds,
             formula=self._summary()[1],
         )

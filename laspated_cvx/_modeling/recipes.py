@@ -1,4 +1,4 @@
-"""The paper's two models, stated in the package's own terms."""
+"""The paper's two models and the self-exciting one, stated in the package's own terms."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -7,19 +7,23 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.arrays import Floats
+from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.options import named
 from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.covariates import Covariates
 from laspated_cvx._counts.grouping import Labels
+from laspated_cvx._inference.scenarios import MAX_SIMULATED
+from laspated_cvx._modeling.excited import Excited
 from laspated_cvx._modeling.expression import Constraint
 from laspated_cvx._modeling.identification import check_covariates, check_floor
 from laspated_cvx._modeling.model import Model
 from laspated_cvx._modeling.penalties import pool_times, smooth_zones
 from laspated_cvx._modeling.polyhedra import Region
-from laspated_cvx._modeling.term import poisson
+from laspated_cvx._modeling.term import excited_poisson, poisson
 from laspated_cvx._modeling.variables import EACH_SLOT, Coefficients, Intensity
 from laspated_cvx._modeling.weights import GroupWeights, PairWeights
+from laspated_cvx._results import Fit
 
 
 def regularized_model(
@@ -125,6 +129,32 @@ def covariate_model(
     model = Model(poisson(beta, data, partial=partial), constraints)
     model._review = functools.partial(check_floor, floor)
     return model
+
+
+def excited_model(data: Counts, lags: Floats, baseline: xr.DataArray) -> Model:
+    """State `self_exciting_model` on counts by date, with lags in hours."""
+    rate = Excited.of(data, lags, baseline)
+    loss, totals = excited_poisson(rate)
+    constraints = []
+    for each, total in zip(rate.variables, totals, strict=True):
+        constraints.append((each >= 0).named(each._text))
+        # What never acts, such as a neighbour where there is none, would be arbitrary.
+        if not total.all():
+            constraints.append((each * (total == 0) <= 0).named(f"{each._text}: idle"))
+    model = Model(loss, constraints)
+    model._review = _check_branching
+    return model
+
+
+def _check_branching(fit: Fit) -> None:
+    ratio = fit.branching
+    assert ratio is not None
+    if len(types := ratio["type"].values[ratio.values >= 1]):
+        warn(
+            f"The branching ratio is 1 or more for the types {listed(types)}, and reaches "
+            f"{ratio.values.max():.3g}. Forecasts grow without end, and scenarios stop at "
+            f"{MAX_SIMULATED:,} events. A trend that the baseline lacks can cause this."
+        )
 
 
 def _totals(rate: Intensity, data: Counts, floor: float, partial: bool) -> Constraint:

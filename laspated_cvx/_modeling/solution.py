@@ -11,7 +11,9 @@ from laspated_cvx._base.arrays import Bools, Floats
 from laspated_cvx._base.labels import filled
 from laspated_cvx._convex.affine import Block
 from laspated_cvx._convex.problem import Problem
+from laspated_cvx._counts import arrays_of
 from laspated_cvx._inference.laplace import Laplace
+from laspated_cvx._modeling.excited import Excited
 from laspated_cvx._modeling.exponential import Exponential
 from laspated_cvx._modeling.options import (
     checked_workers,
@@ -45,6 +47,8 @@ class ModelSolution:
         from laspated_cvx._solvers.diagnosis import informed
 
         problem, rate = self.problem, self.model._rate
+        if isinstance(rate, Excited):
+            return arrays_of(rate.data).exposure.any(axis=(1, 2), keepdims=True)
         image = (rate._log if isinstance(rate, Exponential) else rate)._map
         reach = abs(problem.operator(image, problem.size).sparse())
         return (reach @ ~informed(problem) == 0).reshape(image.shape)

@@ -20,6 +20,7 @@ from laspated_cvx._convex.terms import Part, Summand
 from laspated_cvx._counts import Counts, arrays_of, layout_of, with_values
 from laspated_cvx._counts.counts import check_counts, kinds_of_events
 from laspated_cvx._counts.partly import PartlyKnown, partly_known
+from laspated_cvx._modeling.excited import Excited
 from laspated_cvx._modeling.exponential import Exponential
 from laspated_cvx._modeling.expression import Constant, Expression, Unknowns, together
 from laspated_cvx._modeling.frames import Frame
@@ -44,7 +45,7 @@ class _Weighted(NamedTuple):
     weight: float
     part: Part | cp.Expression
     text: str
-    rate: Expression | Exponential | None = None  # the rates per hour of a Poisson term
+    rate: Expression | Exponential | Excited | None = None  # the rates per hour of a Poisson term
     source: _Source | None = None
     named: Named = ()  # the name and value of each Weight that multiplies it too
 
@@ -150,7 +151,7 @@ class Term(Summarised):
     def _cvxpy_parts(self) -> tuple[cp.Expression, ...]:
         return tuple(p.whole_weight * p.part for p in self._parts if not isinstance(p.part, Part))
 
-    def _rate(self) -> Expression | Exponential | None:
+    def _rate(self) -> Expression | Exponential | Excited | None:
         """Return the rates of the first Poisson term."""
         return next((each.rate for each in self._parts if each.rate is not None), None)
 
@@ -261,6 +262,20 @@ def _poisson_atom(
     if per_observation:
         exposure = exposure / of_counts(data, "durations", labels)
     return (LogPoisson if logs else Poisson)(exposure, of_counts(data, "arrivals", labels))
+
+
+def excited_poisson(rate: Excited) -> tuple[Term, list[xr.DataArray]]:
+    """Return Σ (E λ − M log λ), and each variable's factor in Σ E λ.
+
+    The cells without events enter only through their total.
+    """
+    at_events, exposure, arrivals, totals = rate.design()
+    first, *rest = ((v * total).sum() for v, total in zip(rate.variables, totals, strict=True))
+    others = sum(rest, first) - (at_events * exposure).sum()
+    text = "Σ (E λ − M log λ) where M > 0, at λ = background · b + own · x + neighbours · x′"
+    part = _Weighted(1.0, Summand(Poisson(exposure, arrivals), at_events._map), text, rate)
+    loss = Term(at_events._unknowns, (part,)) + linear_term(others, "Σ E λ where M = 0")
+    return loss, totals
 
 
 def sum_squares(expression: Expression, *, weights: Constant = 1.0) -> Term:

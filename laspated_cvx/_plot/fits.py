@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import DIMS, Floats
 from laspated_cvx._base.errors import InputError, check_choice, check_limit
-from laspated_cvx._counts import Counts
+from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.grouping import By
 from laspated_cvx._inference.arguments import Method, ResidualKind, Seed
 from laspated_cvx._inference.dispersion import DispersionTest
@@ -22,6 +22,8 @@ from laspated_cvx._plot import Scale
 from laspated_cvx._plot.cells import Selection
 from laspated_cvx._space import Zones, geometry_of, is_paired
 from laspated_cvx._space.inputs import Layer
+from laspated_cvx._time.clock import HOUR
+from laspated_cvx._time.parsing import FIXED, describe_length
 
 if TYPE_CHECKING:
     import folium
@@ -271,6 +273,28 @@ class FitPlots:
         for (name, each), ax in zip(effects.items(), panels, strict=True):
             draw_effect(each, name, ax)
         return np.array(panels)
+
+    def triggering(self, *, type: object = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw α and γ of a self-exciting fit: the events that one triggers, in each band of lags.
+
+        Several types are averaged, weighted by their events.
+        """
+        from laspated_cvx._plot.triggering import draw_triggering
+
+        if (found := self._fit.excitation) is None:
+            raise InputError("Only the fit of a self_exciting_model has triggering to draw.")
+        cells = Selection(self._fit, {"type": type})
+        chosen = cells.positions.get("type", slice(None))
+        events = self._fit.arrivals.sum(axis=(1, 2))[chosen]
+        own, around = (events @ each[chosen] / max(events.sum(), 1) for each in found.offspring)
+        ends = [
+            describe_length(round(lag * HOUR), FIXED)
+            if layout_of(found.data).unit == "hours"
+            else f"{lag:g}"
+            for lag in found.bands.lags
+        ]
+        title = cells.title(f"Branching ratio {own.sum() + around.sum():.2f}")
+        return draw_triggering(own, around, ends, title=title, ax=ax)
 
     def convergence(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the proved relative gap, (upper − lower) / max(1, |upper|), by iteration."""

@@ -24,6 +24,7 @@ from laspated_cvx._formats import tables
 from laspated_cvx._formats.fits import Findings, SavedFit, read_saved, save_fit
 from laspated_cvx._inference import (
     DispersionTest,
+    cascades,
     dispersion,
     intervals,
     prediction,
@@ -34,6 +35,7 @@ from laspated_cvx._inference.arguments import Method, Moment, ResidualKind, Seed
 from laspated_cvx._inference.dated.covariates import DatedCovariates
 from laspated_cvx._inference.dated.parts import Dated
 from laspated_cvx._inference.estimate import Estimate, Linear
+from laspated_cvx._inference.excitation import PARTS, Excitation, Past
 from laspated_cvx._inference.stretches import Every, Stretches
 from laspated_cvx._plot.fits import FitPlots, Progress
 from laspated_cvx._results.hot_spots import HotSpots, hot_spots, zone_trends
@@ -95,6 +97,12 @@ class Fit(Summarised):
         """β of a covariate model, in events per observation and unit of covariate; or None."""
         beta = self._findings.coefficients
         return None if beta is None else beta.copy()
+
+    @property
+    def branching(self) -> xr.DataArray | None:
+        """Σ (α + γ) of a `self_exciting_model`, by type: the events that one triggers; or None."""
+        excitation = self._estimate.excitation
+        return None if excitation is None else excitation.branching
 
     @property
     def weights(self) -> dict[str, float]:
@@ -297,6 +305,12 @@ class Fit(Summarised):
         if not (start is None) == (end is None) != (exposure is None):
             raise InputError("Give either start and end, or exposure= in hours.")
         if start is not None and end is not None:
+            if (excitation := self._estimate.excitation) is not None:
+                if method != "auto" or dispersion not in (1, "auto"):
+                    raise InputError(
+                        "Self-exciting intervals are simulated: give no method or dispersion."
+                    )
+                return cascades.prediction_interval(excitation, start, end, every, by, level)
             stretches = Stretches.of(self.data, start, end, every)
             return intervals.window_interval(
                 self._estimate.given(covariates), stretches, by, level, method, dispersion
@@ -316,6 +330,7 @@ class Fit(Summarised):
 
         This is the mean of 2 (M log(M / μ) − M + μ) over the cells that were observed, where
         μ = E · max(λ, floor). For a dated fit, λ is the mean rate on the dates of the new counts.
+        A self-exciting fit is scored one step ahead, given earlier events.
 
         Parameters
         ----------
@@ -420,6 +435,8 @@ class Fit(Summarised):
             For a dated fit: values by date, as in `fit`, in place of those that it was given. A
             date without a value takes the usual one for its time of year, with a warning.
         """
+        if (excitation := self._estimate.excitation) is not None:
+            return cascades.forecast(excitation, start, end, every)
         return scenarios.forecast(self._estimate.given(covariates), start, end, every)
 
     def simulate(
@@ -452,6 +469,8 @@ class Fit(Summarised):
             ``time``, ``type`` and points in the zones' CRS, in order of time, as `count` takes.
             Zones without shapes give the column ``zone_label`` in place of points.
         """
+        if (excitation := self._estimate.excitation) is not None:
+            return cascades.simulate(excitation, start, end, seed, replicates)
         return scenarios.simulate(self._estimate.given(covariates), start, end, seed, replicates)
 
     def hot_spots(self, share: float, *, level: float = 0.9, **labels: object) -> HotSpots:
@@ -530,6 +549,11 @@ class Fit(Summarised):
             find_laplace=solution.laplace if solution and solution.has_laplace else None,
             dated=found.dated,
         )
+        if found.unexcited is not None:
+            parts = (found.variables[name] for name in PARTS)
+            return replace(
+                own, excitation=Excitation(self.data, Past.of(self.data), found.unexcited, *parts)
+            )
         if self.baseline is None:
             return own
         return own.with_baseline(self.baseline._estimate, self.choices["prior_weight"])
@@ -545,6 +569,10 @@ class Fit(Summarised):
             "relative gap": f"{proof.relative_gap:.2g}, {state} ({proof.bound} bound)",
             "events": f"{expected:,.1f} fitted, {events:,.0f} observed",
         }
+        if (ratio := self.branching) is not None:
+            rows["branching"] = fill(
+                ", ".join(f"{k} {v:.3g}" for k, v in ratio.to_series().items())
+            )
         if unknown := int((~self.identified.values).sum()):
             rows["not identified"] = f"{unknown:,} cells that no observation reaches"
         if self.baseline is not None:

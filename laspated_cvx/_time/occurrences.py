@@ -11,7 +11,7 @@ import pandas as pd
 from laspated_cvx._base.arrays import Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._time.clock import DAY, Axis, to_wall
-from laspated_cvx._time.rule import Coords, Rule
+from laspated_cvx._time.rule import Coords, Rule, number_visits
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import describe_windows, union
 
@@ -44,6 +44,13 @@ class Occurrences:
         """The slot and the cycle of each, and its number if slots recur within a cycle."""
         cuts = self.rule.cut(self.start[0], self.start[-1]).at(self.start)
         return cuts.slot, self.rule.cycle.index(self.start), cuts.occurrence
+
+    @property
+    def are_unbroken(self) -> bool:
+        """Whether no other slot comes between the parts of one, on the wall clock."""
+        cuts = self.rule.cut(self.start[0], self.start[-1])
+        visits = number_visits(cuts.slot, cuts.occurrence, self.rule.cycle.index(cuts.start))
+        return bool(np.count_nonzero(np.diff(visits)) == visits.max())
 
     def find(self, *keys: Ints) -> Ints:
         """Return the positions of some `keys`, or -1. The last may be left out if it is no help."""
