@@ -103,7 +103,12 @@ def known_share(known: Amounts, events: Amounts) -> Floats:
     return np.minimum((known + usual) / (events + 1), 1.0)
 
 
+def located_share(data: Counts) -> Floats:
+    """Estimate the share of the events that have a location, over (type, time)."""
+    located = arrays_of(data).arrivals.sum(axis=1)
+    return known_share(located, located + data.unlocated.to_numpy())
+
+
 def located_exposure(data: Counts) -> xr.DataArray:
     """Return the exposure at which rates of all the events predict those with a location."""
-    located = arrays_of(data).arrivals.sum(axis=1)
-    return data.exposure * known_share(located, located + data.unlocated.to_numpy())[:, None]
+    return data.exposure * located_share(data)[:, None]

@@ -13,7 +13,7 @@ from laspated_cvx._counts.days import Time
 from laspated_cvx._counts.partly import PartlyKnown, partly_known
 from laspated_cvx._inference.dated.covariates import DatedCovariates
 from laspated_cvx._inference.dated.parts import Dated, Outlook
-from laspated_cvx._inference.excitation import Excitation
+from laspated_cvx._inference.excitation import Baseline, Excitation
 from laspated_cvx._inference.laplace import Laplace
 from laspated_cvx._time.timeline import Timeline
 
@@ -96,9 +96,17 @@ class Estimate:
         """Take the values of covariates on more dates."""
         if covariates is None:
             return self
+        if (own := self.excitation) is not None and (dated := own.baseline.dated) is not None:
+            baseline = replace(own.baseline, dated=dated.given(covariates, self.data))
+            return replace(self, excitation=replace(own, baseline=baseline))
         if self.dated is None:
             raise InputError("covariates= needs a fit from lsp.fit(dated=True, covariates=...).")
         return replace(self, dated=self.dated.given(covariates, self.data))
+
+    def excited(self, baseline: xr.DataArray, variables: Mapping[str, xr.DataArray]) -> "Estimate":
+        """Read the rates as self-exciting. The dated parts are then those of the baseline."""
+        excitation = Excitation.of(self.data, Baseline(baseline, self.dated), variables)
+        return replace(self, excitation=excitation, dated=None)
 
     def outlook(self, line: Timeline) -> Outlook | None:
         """Return the dated parts in some pieces of time, if the fit has any."""

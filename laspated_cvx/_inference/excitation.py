@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,10 +12,13 @@ import scipy
 import xarray as xr
 
 from laspated_cvx._base.arrays import DIMS, Bools, Floats, Ints
+from laspated_cvx._base.errors import InputError
 from laspated_cvx._base.labels import in_order, spread
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.covariates import time_places
+from laspated_cvx._counts.days import Time
 from laspated_cvx._counts.layout import Layout
+from laspated_cvx._inference.dated.parts import Dated, Outlook
 from laspated_cvx._time.clock import HOUR, Axis
 
 # The names of μ, α and γ.
@@ -116,17 +120,43 @@ class Bands:
         add_ahead(sparse_input(past.events), sparse_input(self.shares), first, steps, rows)
 
 
-def baseline_on(baseline: xr.DataArray, layout: Layout) -> tuple[Floats, Ints]:
-    """Return rates over (type, zone, column), and the column of each time of cells by date.
+def check_exact_times(data: Counts) -> None:
+    """Refuse counts by date in which an event is shared among several times."""
+    spans = arrays_of(data).spans
+    if spans is not None and (wide := spans.sizes @ (np.diff(spans.hours.indptr) > 1)):
+        raise InputError(
+            f"{wide:,} events have a window that reaches several slots, so each would seem to "
+            "trigger itself. For a self-exciting model, read the events without until=."
+        )
 
-    The baseline is over some of type, zone and one coordinate of time.
-    """
-    places, labels = np.zeros(layout.shape[2], np.intp), layout.cells.isel(time=0, drop=True)
-    columns = [dim for dim in baseline.dims if dim not in DIMS] or ["column"]
-    if columns[0] in baseline.dims:
-        places = time_places(baseline, columns[0], layout.cells, "The baseline's rates")
-    values = spread(in_order(baseline, labels, "The baseline"), (*labels.dims, *columns))
-    return np.broadcast_to(values, (*labels.shape, values.shape[2])), places
+
+def dated_rates(rates: Floats, dated: Dated, data: Counts, layout: Layout) -> Floats:
+    """Return the rates on cells by date, from the mean rates by slot and the dated parts."""
+    assert layout.dates is not None
+    line, column = layout.dates.on_the_clock()
+    time = Time.of(line, None)
+    expected = Outlook(dated, data, time).expected(rates, column, layout.shape[2])
+    return np.divide(expected, np.bincount(column, time.hours), out=expected)
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """b, over some of type, zone and one coordinate of time. With dated parts, that is ``slot``."""
+
+    rates: xr.DataArray
+    dated: Dated | None = None
+
+    def on(self, data: Counts, layout: Layout) -> tuple[Floats, Ints]:
+        """Return rates over (type, zone, column), and the column of each time of cells by date."""
+        rates, labels = self.rates, layout.cells.isel(time=0, drop=True)
+        columns = [dim for dim in rates.dims if dim not in DIMS] or ["column"]
+        values = spread(in_order(rates, labels, "The baseline"), (*labels.dims, *columns))
+        values = np.broadcast_to(values, (*labels.shape, values.shape[2]))
+        if self.dated is not None:
+            return dated_rates(values, self.dated, data, layout), np.arange(layout.shape[2])
+        if columns[0] in rates.dims:
+            return values, time_places(rates, columns[0], layout.cells, "The baseline's rates")
+        return values, np.zeros(layout.shape[2], np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +165,15 @@ class Excitation:
 
     data: Counts  # by date
     past: Past
-    baseline: xr.DataArray
+    baseline: Baseline
     background: xr.DataArray
     own: xr.DataArray
     neighbours: xr.DataArray
+
+    @classmethod
+    def of(cls, data: Counts, baseline: Baseline, found: Mapping[str, xr.DataArray]) -> Excitation:
+        """Take μ, α and γ from a fit's variables."""
+        return cls(data, Past.of(data), baseline, *(found[name] for name in PARTS))
 
     @cached_property
     def bands(self) -> Bands:
@@ -158,8 +193,9 @@ class Excitation:
     def rates(self, layout: Layout, *pasts: Past) -> Floats:
         """Return the rates on some cells by date, after some events."""
         assert layout.dates is not None
-        base, places = baseline_on(self.baseline, layout)
-        rates = np.ascontiguousarray(base * self.background.values[:, None, None]).take(places, 2)
+        base, places = self.baseline.on(self.data, layout)
+        rates = np.ascontiguousarray(base).take(places, 2)
+        rates *= self.background.values[:, None, None]
         for past in (each for each in pasts if each.events.nnz):
             self.bands.add_triggered(rates, self.offspring, past, layout.dates.start)
         return rates

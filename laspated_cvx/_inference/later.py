@@ -4,17 +4,22 @@ import numpy as np
 
 from laspated_cvx._base.labels import aligned
 from laspated_cvx._counts import Counts, layout_of
-from laspated_cvx._counts.by_slot import observed_span
+from laspated_cvx._counts.by_slot import by_slot, observed_span
+from laspated_cvx._counts.partly import located_share
 from laspated_cvx._inference.estimate import Estimate
-from laspated_cvx._inference.excitation import Past
+from laspated_cvx._inference.excitation import Past, check_exact_times, dated_rates
 
 
 def on_dates(fit: Estimate, data: Counts) -> Estimate:
     """Return the rates on counts by date. Self-exciting ones know all the earlier events."""
     layout = layout_of(fit.data).on_slots().on_dates(dates := layout_of(data).dates)
     assert dates is not None
+    hours = data.exposure
+    if fit.partial:
+        # One occurrence has too few events to tell its own share.
+        hours = hours * located_share(by_slot(data))[:, None, dates.keys[0]]
     arrivals, exposure = (
-        aligned(each, layout.cells, "The new counts") for each in (data.arrivals, data.exposure)
+        aligned(each, layout.cells, "The new counts") for each in (data.arrivals, hours)
     )
     new = Counts(
         layout,
@@ -23,9 +28,12 @@ def on_dates(fit: Estimate, data: Counts) -> Estimate:
         exposure,
         np.zeros((1, 1)),
     )
-    if (excitation := fit.excitation) is None:
+    if fit.dated is not None:
+        rates = dated_rates(fit.rates, fit.dated, fit.data, layout)
+    elif (excitation := fit.excitation) is None:
         rates = fit.rates[..., dates.keys[0]]
     else:
+        check_exact_times(data)
         past = excitation.past
         if observed_span(data)[0] < observed_span(fit.data)[1]:  # no event may act twice
             observed = np.broadcast_to(exposure.any(axis=(0, 1)), dates.start.shape)

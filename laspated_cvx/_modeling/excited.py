@@ -16,7 +16,7 @@ from laspated_cvx._base.memory import check_memory
 from laspated_cvx._convex.affine import Affine, Block
 from laspated_cvx._convex.operators import Matrix
 from laspated_cvx._counts import Counts, arrays_of, layout_of
-from laspated_cvx._inference.excitation import PARTS, Bands, Excitation, Past, baseline_on
+from laspated_cvx._inference.excitation import PARTS, Bands, Baseline, Excitation, Past
 from laspated_cvx._modeling.expression import Expression, Unknown, together
 from laspated_cvx._modeling.frames import Frame
 from laspated_cvx._modeling.variables import Variable
@@ -43,11 +43,11 @@ class Excited:
 
     data: Counts
     past: Past
-    baseline: xr.DataArray
+    baseline: Baseline
     variables: tuple[Unknown, Unknown, Unknown]
 
     @classmethod
-    def of(cls, data: Counts, lags: Floats, baseline: xr.DataArray) -> Excited:
+    def of(cls, data: Counts, lags: Floats, baseline: Baseline) -> Excited:
         """Make the variables."""
         own, neighbours = (ByLag(data, lags, name) for name in PARTS[1:])
         return cls(
@@ -69,7 +69,7 @@ class Excited:
             _BYTES_PER_CELL * layout.cells.size + _BYTES_PER_ENTRY * entries,
             "Use fewer types or lags, larger zones or longer slots.",
         )
-        base, places = baseline_on(self.baseline, layout)
+        base, places = self.baseline.on(self.data, layout)
         exposure = arrays_of(self.data).exposure
         exposure = np.broadcast_to(exposure, (*exposure.shape[:2], layout.shape[2]))
         row, time = past.events.tocoo().coords

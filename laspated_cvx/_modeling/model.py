@@ -413,6 +413,7 @@ class Model(Summarised):
         betas = [each for each in self._unknowns.values() if isinstance(each, Coefficients)]
         found = [filled(each._labels, values[each._block], "coefficients") for each in betas]
         logs = self._rate._log._unknowns if isinstance(self._rate, Exponential) else {}
+        baseline = self._rate.baseline if isinstance(self._rate, Excited) else None
         findings = Findings(
             rates=self._rates(outcome.point),
             coefficients=found[0] if len(found) == 1 else None,
@@ -424,7 +425,8 @@ class Model(Summarised):
             effects=tuple(name for name, each in self._named.items() if each._block in logs),
             weights=self.weights,
             partial=self._loss._is_partial,
-            unexcited=self._rate.baseline if isinstance(self._rate, Excited) else None,
+            unexcited=baseline and baseline.rates,
+            dated=baseline and baseline.dated,
             history=outcome.bounds,
             formula=self._summary()[1],
         )

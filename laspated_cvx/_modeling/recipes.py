@@ -13,6 +13,7 @@ from laspated_cvx._base.options import named
 from laspated_cvx._counts import Counts, arrays_of
 from laspated_cvx._counts.covariates import Covariates
 from laspated_cvx._counts.grouping import Labels
+from laspated_cvx._inference.excitation import Baseline
 from laspated_cvx._inference.scenarios import MAX_SIMULATED
 from laspated_cvx._modeling.excited import Excited
 from laspated_cvx._modeling.expression import Constraint
@@ -131,7 +132,7 @@ def covariate_model(
     return model
 
 
-def excited_model(data: Counts, lags: Floats, baseline: xr.DataArray) -> Model:
+def excited_model(data: Counts, lags: Floats, baseline: Baseline) -> Model:
     """State `self_exciting_model` on counts by date, with lags in hours."""
     rate = Excited.of(data, lags, baseline)
     loss, totals = excited_poisson(rate)

@@ -10,10 +10,11 @@ from laspated_cvx._base.errors import InputError, listed
 from laspated_cvx._base.labels import in_order, numbers
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.by_slot import by_slot
+from laspated_cvx._inference.excitation import Baseline, check_exact_times
 from laspated_cvx._inference.residuals import check_same_cells
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.recipes import excited_model
-from laspated_cvx._results import Fit
+from laspated_cvx._results import Fit, findings_of
 from laspated_cvx._selection.additive import check_observed
 from laspated_cvx._selection.automatic import fit
 from laspated_cvx._time.parsing import FIXED, NUMBERS, is_many, parse_length
@@ -54,8 +55,10 @@ def self_exciting_model(
     check_observed(data)
     dated = data.by_date()
     ends = _lag_hours(lags, dated)
-    rates = _rates_of(fit(by_slot(data)) if baseline is None else baseline, data, dated)
-    return excited_model(dated, ends, rates)
+    check_exact_times(dated)
+    baseline = fit(by_slot(data)) if baseline is None else baseline
+    parts = findings_of(baseline).dated if isinstance(baseline, Fit) else None
+    return excited_model(dated, ends, Baseline(_rates_of(baseline, data, dated), parts))
 
 
 def _lag_hours(lags: Iterable[Span], dated: Counts) -> Floats:
@@ -88,6 +91,12 @@ def _rates_of(baseline: Fit | xr.DataArray | float, data: Counts, dated: Counts)
         if baseline.branching is not None:
             raise InputError("The baseline is itself self-exciting. Give a fit without triggering.")
         check_same_cells(baseline.data, data)
+        labels = zip(layout_of(baseline.data).labels[:2], layout_of(data).labels, strict=False)
+        if baseline.dated and not all(ours.equals(theirs) for ours, theirs in labels):
+            raise InputError(
+                "A dated baseline needs the types and zones in the order of its own counts. Count "
+                "on baseline.data.zones, with types=baseline.data.arrivals.type."
+            )
         data, baseline = baseline.data, baseline.intensity
     if not isinstance(baseline, xr.DataArray):
         if np.ndim(baseline):

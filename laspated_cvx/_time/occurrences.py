@@ -68,6 +68,14 @@ class Occurrences:
             )
         return replace(timeline, slot=place, visit=place, slots=len(self.start))
 
+    def on_the_clock(self) -> tuple[Timeline, Ints]:
+        """Return the pieces of these occurrences on the wall clock, and the position of each."""
+        reach = int(self.rule.cycle.span) + 3 * DAY  # a month may be longer than the mean
+        line = Timeline.of(self.rule, np.array([[self.start[0], self.start[-1] + reach]]), None)
+        every, numbered = Occurrences.of(self.rule, line, None)
+        place = self.find(*every.keys)[numbered.slot]
+        return line.where(place >= 0), place[place >= 0]
+
     def coords(self) -> Coords:
         """Say when each occurrence starts, beside the coordinates of its slot."""
         own: Coords = {"start": self.start}
