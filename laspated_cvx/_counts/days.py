@@ -74,6 +74,7 @@ class Daily:
     dates: Ints
     of_piece: Ints  # each piece's place among the dates
     events: "scipy.sparse.csr_array"  # over (date, type × zone)
+    unlocated: Floats  # over (type, date)
     days: Ints  # every observed day
     mix: "scipy.sparse.csr_array"  # the share of each date's hours that each day has
 
@@ -102,10 +103,12 @@ class Daily:
             (entries.sizes[located], (row[located], (kind * zones + zone)[located])),
             (len(dates), types * zones),
         )
+        unlocated = np.zeros((types, len(dates)))
+        np.add.at(unlocated, (kind[~located], row[~located]), entries.sizes[~located])
         (days, of_day), of_piece = np.unique(time.day, return_inverse=True), of_visit[visit]
         share = time.hours / np.bincount(of_piece, time.hours)[of_piece]
         mix = scipy.sparse.csr_array((share, (of_piece, of_day)), (len(dates), len(days)))
-        return cls(time, dates, of_piece, events, days, mix)
+        return cls(time, dates, of_piece, events, unlocated, days, mix)
 
     def blocks(self, rates: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
         """Yield the observed and expected events over (type, zone, date), a few dates at a time."""
@@ -114,7 +117,7 @@ class Daily:
 
     def averaged(self, by_day: Floats) -> Floats:
         """Average an array over (day, ...) within each date."""
-        flat = by_day.reshape(len(by_day), -1)
+        flat = by_day.reshape(len(by_day), by_day[0].size)
         return np.reshape(self.mix @ flat, (len(self.dates), *by_day.shape[1:]))
 
 

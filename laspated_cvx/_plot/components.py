@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from laspated_cvx._plot.canvas import (
@@ -16,6 +17,7 @@ from laspated_cvx._plot.canvas import (
 )
 
 _MOST_CURVES, _MOST_TICKS, _FEWEST_FOR_A_LINE = 3, 7, 9
+_MONTHS = {1: "Jan", 60: "Mar", 121: "May", 182: "Jul", 244: "Sep", 305: "Nov"}
 
 
 def draw_effect(effect: xr.Dataset, name: str, ax: Axes) -> None:
@@ -33,32 +35,45 @@ def draw_effect(effect: xr.Dataset, name: str, ax: Axes) -> None:
     chosen = np.argsort(-np.ptp(np.log(estimate + 1e-300), axis=1), kind="stable")[:_MOST_CURVES]
     chosen.sort()  # so that a type keeps its colour from panel to panel
     ranked, x = along == "zone" and length >= _FEWEST_FOR_A_LINE, np.arange(length)
+    marks = effect[along].values
+    # Dates and a covariate's values stand where they belong; other labels stand in a row.
+    scaled = length >= _FEWEST_FOR_A_LINE and along in ("date", "value", "dayofyear")
+    scaled = scaled and marks.dtype.kind in "Mfi"
     lines, labels = [], []
     for k, (row, colour) in enumerate(zip(chosen, COLOURS, strict=False)):
         order = np.argsort(estimate[row]) if ranked else x
         middle, low, high = (each[row, order] for each in (estimate, lower, upper))
-        if length < _FEWEST_FOR_A_LINE:
+        if length < _FEWEST_FOR_A_LINE or along == "holiday":
             shifted = x + 0.15 * (k - (len(chosen) - 1) / 2)
             lines += ax.plot(shifted, middle, "o", color=colour, ms=4)
             ax.vlines(shifted, low, high, color=colour)
         else:
-            lines += ax.plot(x, middle, color=colour, linewidth=1.4)
-            ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+            places = marks if scaled else x
+            lines += ax.plot(places, middle, color=colour, linewidth=1.4)
+            ax.fill_between(places, low, high, color=colour, alpha=0.18, linewidth=0)
         at = np.unravel_index(row, [effect.sizes[dim] for dim in rest])
         parts = (f"{dim} {effect[dim].values[i]}" for dim, i in zip(rest, at, strict=True))
         labels.append(shortened(", ".join(parts), 36))
     if rest:
         more = f"{len(chosen)} of {len(estimate):,}" if len(chosen) < len(estimate) else None
         add_legend(ax, lines, labels, frameon=False, title=more, title_fontsize="small")
-    if not ranked:
+    if scaled and along == "date":
+        ax.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=_MOST_TICKS))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+    elif scaled and along == "dayofyear":
+        ax.set_xticks(list(_MONTHS), _MONTHS.values())
+    elif along == "holiday":
+        texts = [shortened(each, 20) for each in marks]
+        ax.set_xticks(x, texts, parse_math=False, rotation=60, ha="right", fontsize="x-small")
+    elif not ranked and not scaled:
         step = -(-length // _MOST_TICKS)
         names = effect["label" if along == "time" and "label" in effect.coords else along].values
+        names = np.datetime_as_string(names, "auto") if names.dtype.kind == "M" else names
         texts = [shortened(f"{n:g}" if isinstance(n, float) else n, 12) for n in names[::step]]
         crowded = sum(map(len, texts)) > 40
         ax.set_xticks(x[::step], texts, parse_math=False, rotation=30 * crowded)
-    ax.set_xlabel(
-        "zones, from the lowest to the highest" if ranked else str(along), parse_math=False
-    )
+    words = {"dayofyear": "time of year", "holiday": ""}.get(str(along), str(along))
+    ax.set_xlabel("zones, from the lowest to the highest" if ranked else words, parse_math=False)
     ax.set(yscale="log", ylabel="factor on the rate")
     least, most = ax.get_ylim()
     per_decade = (1, 2, 5) if most < 100 * least else (1,)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
@@ -27,6 +27,7 @@ from laspated_cvx._inference.dated.effects import PARTS
 from laspated_cvx._inference.dated.parts import (
     Dated,
     Outlook,
+    holiday_columns,
     holidays_on,
     overall,
     share_logs,
@@ -44,7 +45,7 @@ from laspated_cvx._modeling import (
     poisson,
     sum_squares,
 )
-from laspated_cvx._results import Fit, covariance_of, with_dates
+from laspated_cvx._results import Fit, covariance_of, findings_of, with_dates
 from laspated_cvx._selection.wandering import FREE_VARIANCE, Wandering
 from laspated_cvx._solvers.workers import Workers
 
@@ -64,7 +65,15 @@ def dating(
         raise InputError(f"The name {listed(taken)} is that of a dated part. Rename the covariate.")
     known = [Covariate.of(name, *each, daily.days) for name, each in given.items()]
     check_distinct(known, daily.days)
-    return lambda fit: _Dating(data, daily, fit.intensity.values, known, workers).added_to(fit)
+
+    def add_dates(fit: Fit) -> Fit:
+        found = findings_of(fit)
+        own = daily if found.partial else replace(daily, unlocated=0 * daily.unlocated)
+        # The products are many and small, so threads would spend their time waiting.
+        with threadpool_limits(1, "blas"):
+            return _Dating(data, own, found.rates, known, workers).added_to(fit)
+
+    return add_dates
 
 
 class _Effects:
@@ -138,8 +147,9 @@ class _Dating:
     def added_to(self, fit: Fit) -> Fit:
         """Fit the shares, then the totals."""
         shares = self._shares()
-        holidays = holidays_on(self.data, self.daily.days)
-        totals, found, total = self._totals(shares, holidays)
+        holidays = tuple(holidays_on(self.data, self.daily.days))
+        marks = self.daily.averaged(holiday_columns(self.data, self.daily.days, holidays))
+        totals, found, total = self._totals(shares, marks)
         covariates, parts = {each.name: each for each in shares.covariates}, np.array(found.parts)
         for each in (each for each in self.known if not each.compared):
             own = np.flatnonzero(np.isin(parts, [f"slope: {each.name}", f"bends: {each.name}"]))
@@ -148,9 +158,6 @@ class _Dating:
                 coefficients=total.coefficients[0, own],
                 covariance=total.covariance[0][np.ix_(own + 2, own + 2)],
             )
-        ends = total.last + total.length * total.steps
-        slopes = np.outer(trend(ends, self.first, self.last), parts == "trend")
-        sums = scipy.sparse.kron(scipy.sparse.eye_array(len(ends)), np.ones((1, 2)), "csr")
         odd = np.minimum(list(found.outliers.values()), 1).sum() / len(found.dates)
         dated = Dated(
             first=self.first,
@@ -158,10 +165,10 @@ class _Dating:
             scale=np.ones(self.shares.shape),
             shares=self.shares,
             total=total,
-            level_variance=found.posterior.variances(sums, slopes),
             types=shares.walks.get("type"),
             zones=shares.walks.get("zone"),
-            holidays=tuple(holidays),
+            holidays=holidays,
+            holiday_logs=self._of_slots(marks),
             covariates=tuple(covariates[each.name] for each in self.known),
             shock_variance=found.sizes.get("shock", 0) ** 2 + float(odd),
             dispersion=self.dispersion,
@@ -175,12 +182,12 @@ class _Dating:
             "dispersion": round(float(self.dispersion), 2),
         }
         if found.breaks:
-            starts = as_dates(ends[1:][sorted(found.breaks)] - total.length + 1)
+            starts = as_dates(total.ends[1:][sorted(found.breaks)] - total.length + 1)
             choices["breaks"] = np.datetime_as_string(starts, "D").tolist()
         fits = {"totals": totals} | ({} if shares.fit is None else {"shares": shares.fit})
         return with_dates(fit, replace(dated, scale=scale), fits, choices)
 
-    def _totals(self, shares: _Shares, holidays: dict[str, Floats]) -> tuple[Fit, Wandering, Walks]:
+    def _totals(self, shares: _Shares, holidays: Floats) -> tuple[Fit, Wandering, Walks]:
         """Fit each date's total: level + swing + shock + season + trend + holidays + covariates."""
         daily, days, expected = self.daily, self.daily.days, np.zeros(len(self.daily.dates))
         for at, block in daily.time.expected(self.rates, daily.of_piece):
@@ -194,12 +201,13 @@ class _Dating:
         columns = {
             "season": daily.averaged(harmonics(days, _TURNS)),
             "trend": trend(daily.dates, self.first, self.last)[:, None],
-            "holiday": daily.averaged(np.reshape([*holidays.values()], (-1, len(days))).T),
+            "holiday": holidays,
         }
         for each in (each for each in self.known if not each.compared):
             own = overall(self.columns[each.name], self.shares)
             columns |= {f"slope: {each.name}": own[:, :1], f"bends: {each.name}": own[:, 1:]}
-        events, steps = 1.0 * daily.events.sum(1), (self.last, max(_WEEK, self.grain))
+        events = daily.events.sum(1) + daily.unlocated.sum(0)
+        steps = self.last, max(_WEEK, self.grain)
         found = Wandering.of(
             events[None], expected[None], daily.dates, steps, columns, self.dispersion,
             shocks=self.grain == 1,
@@ -216,7 +224,22 @@ class _Dating:
         fit = model.solve(self.workers)
         level, swing = (fit.value(name).values[None] for name in ("level", "swing"))
         beta = np.concatenate([fit.value(name).values for name in names])[None]
-        return fit, found, found.walks(level, swing, beta)
+        ends = found.last + found.length * found.steps[0]
+        slopes = np.outer(trend(ends, self.first, self.last), parts == "trend")
+        return fit, found, found.walks(level, swing, beta, slopes)
+
+    def _of_slots(self, holidays: Floats) -> Floats:
+        """Return the log of each holiday's mean rate over that of its weekdays at other times."""
+        if not holidays.size:
+            return np.empty(0)
+        daily, weekday = self.daily, self.daily.dates % _WEEK
+        rates = self.rates.sum((0, 1))[daily.time.slot]
+        rates = np.bincount(daily.of_piece, rates * daily.time.hours)
+        rates /= np.bincount(daily.of_piece, daily.time.hours)
+        ordinary = 1 + 1e-9 - holidays[:, 0]
+        usual = np.bincount(weekday, rates * ordinary)[weekday]
+        usual /= np.bincount(weekday, ordinary)[weekday]
+        return np.asarray(np.log((rates @ holidays[:, 1:]) / (usual @ holidays[:, 1:])))
 
     def _shares(self) -> _Shares:
         """Fit the drift of each type and zone, beside a free total for each stretch of dates."""
@@ -237,6 +260,9 @@ class _Dating:
             used, first = np.unique(stretch[at], return_index=True)
             for sums, block in zip((events, expected), blocks, strict=True):
                 sums[..., used] += np.add.reduceat(block, first, 2)
+        # Only the events with a location tell the zones' shares.
+        located, lost = events.sum(1), np.add.reduceat(daily.unlocated, starts, 1)
+        expected *= (1 - lost / np.maximum(located + lost, 1))[:, None]
         expected *= (events.sum((0, 1)) + 0.5) / (expected.sum((0, 1)) + 0.5)
         dates = daily.dates[starts]
         season = np.add.reduceat(harmonics(daily.dates, _SHARE_TURNS), starts)

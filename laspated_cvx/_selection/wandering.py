@@ -136,9 +136,20 @@ class Wandering:
         earned = found._later_evidence(found) - plain._later_evidence(found)
         return found if earned > _SEASON_EARNS else plain
 
-    def walks(self, level: Floats, swing: Floats, coefficients: Floats) -> Walks:
-        """Put solved values together with their uncertainty."""
+    def walks(
+        self, level: Floats, swing: Floats, coefficients: Floats, slopes: Floats | None = None
+    ) -> Walks:
+        """Put solved values together with their uncertainty.
+
+        The path to show is the level or, with `slopes`, level + swing + slopes @ β.
+        """
         steps, calm = self.steps[0], 0.5 ** (self.length / _UNREST_LASTS)
+        states, path = _states(self.posterior), level
+        sums = states[::2]
+        if slopes is not None:
+            path = level + swing + coefficients @ slopes.T
+            both = (sums + states[1::2])[:, : states.shape[0]]
+            sums = scipy.sparse.hstack([both, scipy.sparse.csr_array(slopes)], format="csr")
         return Walks(
             last=self.last,
             length=self.length,
@@ -147,6 +158,8 @@ class Wandering:
             swing=swing,
             coefficients=coefficients,
             covariance=self.posterior.last_covariance(),
+            path=path - path.mean(1, keepdims=True),
+            path_variance=self.posterior.variances(sums, centred=True),
             turns=self.parts.count("season") // 2,
             drift=self.sizes["level"] ** 2 * self.length / YEAR,
             unrest=float(self._unrest(steps[-1:])[0]),
@@ -250,11 +263,17 @@ def _kind(name: str) -> str:
     return name.partition(":")[0]
 
 
+def _states(law: Posterior) -> "scipy.sparse.csr_array":
+    """Return the rows that pick each step's level and swing from (states, β)."""
+    size = law.states[0].size
+    return scipy.sparse.eye_array(size, size + law.coefficients.shape[1], format="csr")
+
+
 def _jumps(law: Posterior) -> tuple[Floats, Floats]:
     """Return the z-score of a free jump at each step of the level, and its size."""
     stiffness = law.prior.level.steps[0]
-    levels = scipy.sparse.eye_array(2 * len(stiffness) + 2, format="csr")[::2]
-    known = stiffness * (1 - stiffness * law.variances(levels[1:] - levels[:-1]))
+    levels = _states(law)[::2]
+    known = stiffness * (1 - stiffness * law.variances(levels[1:] - levels[:-1])[0])
     pull = stiffness * np.diff(law.states[0, :, 0])
     known = np.where(known > 1e-6, known, np.inf)
     return np.abs(pull) / np.sqrt(known), (pull / known).clip(-2, 2)

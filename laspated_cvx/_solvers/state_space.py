@@ -14,7 +14,7 @@ import scipy
 
 from laspated_cvx._base.arrays import Floats, Ints
 
-_COLUMNS_AT_ONCE = 128
+_ENTRIES_AT_ONCE = 250_000
 _MOST_STEPS, _SETTLED, _LONGEST_STEP = 30, 0.01, 1.5
 
 
@@ -151,15 +151,18 @@ class Posterior:
         covariance[:, :2, :2] += own.swapaxes(1, 2) @ own
         return covariance
 
-    def variances(
-        self, sums: "scipy.sparse.csr_array", of_coefficients: Floats | float = 0.0
-    ) -> Floats:
-        """Return the variances of ``sums @ states + of_coefficients @ β``, in one series."""
-        lean = of_coefficients - sums @ self._pulls[0, :, :-1]
-        found = np.sum(lean * np.linalg.solve(self._precision[0], lean.T).T, 1)
-        for first in range(0, len(found), _COLUMNS_AT_ONCE):
-            at = slice(first, first + _COLUMNS_AT_ONCE)
-            found[at] += np.sum(self._half_solved(sums[at].toarray().T[None], "N")[0] ** 2, 0)
+    def variances(self, sums: "scipy.sparse.csr_array", *, centred: bool = False) -> Floats:
+        """Return the variances of ``sums @ (states, β)`` over (series, sum), or less their mean."""
+        size, length, _ = self._pulls.shape
+        found, width = np.empty((size, sums.shape[0])), _ENTRIES_AT_ONCE // (size * length) + 1
+        mean, covariance = centred * sums.mean(0), np.linalg.inv(self._precision)
+        for first in range(0, found.shape[1], width):
+            rows = sums[first : first + width].toarray() - mean
+            own = self._half_solved(np.tile(rows[:, :length].T, (size, 1, 1)), "N")
+            lean = rows[:, length:] - rows[:, :length] @ self._pulls[..., :-1]
+            found[:, first : first + width] = np.sum(own**2, 1) + np.sum(
+                lean @ covariance * lean, 2
+            )
         return found
 
     @cached_property

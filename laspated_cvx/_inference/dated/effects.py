@@ -6,7 +6,7 @@ import xarray as xr
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._counts import Counts
 from laspated_cvx._counts.days import as_dates
-from laspated_cvx._inference.dated.parts import Dated, trend
+from laspated_cvx._inference.dated.parts import Dated
 from laspated_cvx._inference.dated.walks import harmonics
 from laspated_cvx._inference.laplace import log_normal
 
@@ -34,23 +34,22 @@ def effect(dated: Dated, data: Counts, name: str, tail: float) -> xr.Dataset:
         return table(x @ beta, np.sum(x @ covariance * x, 1).clip(0), **coords)
 
     if name == "level":
-        ends = total.last + total.length * total.steps
-        logs = (total.level + total.swing)[0] + beta[seasonal] * trend(
-            ends, dated.first, dated.last
-        )
-        logs -= np.log(np.exp(logs).mean())
-        return table(logs, dated.level_variance, date=as_dates(ends))
+        return table(total.path[0], total.path_variance[0], date=as_dates(total.ends))
     if name == "season":
         x, at = harmonics(np.arange(365), total.turns), slice(seasonal)
         return curve(x, beta[at], covariance[at, at], dayofyear=np.arange(1, 366))
     if name == "holidays":
-        at = slice(seasonal + 1, seasonal + 1 + len(dated.holidays))
-        return table(beta[at], np.diag(covariance)[at], holiday=list(dated.holidays))
+        size = len(dated.holidays)
+        x, at = np.c_[np.ones(size), np.eye(size)], slice(seasonal + 1, seasonal + 2 + size)
+        found = curve(x, beta[at], covariance[at, at], holiday=list(dated.holidays))
+        return found * np.exp(dated.holiday_logs)
     for axis, (dim, walks) in enumerate((("type", dated.types), ("zone", dated.zones))):
         if name == f"{dim} drift" and walks is not None:
-            logs = walks.level - walks.level.mean(1, keepdims=True)
-            logs -= dated.shares.sum(1 - axis) @ logs
-            ends = as_dates(walks.last + walks.length * walks.steps)
-            return table(logs, np.nan * logs, **{dim: data.arrivals[dim].values}, date=ends)
-    own = next(each for each in dated.covariates if each.name == name)
-    return curve(own.columns(own.shown), own.coefficients, own.covariance, value=own.shown)
+            # What all of them share is in the level.
+            shares, own = dated.shares.sum(1 - axis), walks.path_variance
+            variance = own * (1 - 2 * shares[:, None]) + shares**2 @ own
+            labels = {dim: data.arrivals[dim].values, "date": as_dates(walks.ends)}
+            return table(walks.path - shares @ walks.path, variance.clip(0), **labels)
+    covariate = next(each for each in dated.covariates if each.name == name)
+    x = covariate.columns(covariate.shown)
+    return curve(x, covariate.coefficients, covariate.covariance, value=covariate.shown)

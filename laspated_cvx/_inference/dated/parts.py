@@ -20,6 +20,7 @@ from laspated_cvx._time.special import Holidays
 MAX_YEARS_AHEAD = 30
 # In years: a trend goes on for about this long, and then levels off.
 _TREND_LASTS = 2.0
+_DRAWS = 1000
 
 
 def holidays_on(data: Counts, days: Ints) -> dict[str, Floats]:
@@ -33,6 +34,15 @@ def holidays_on(data: Counts, days: Ints) -> dict[str, Floats]:
                 found.setdefault(name, []).append(day)
     marks = {name: np.isin(days, found[name]) for name in sorted(found)}
     return {name: each.astype(float) for name, each in marks.items() if each.any()}
+
+
+def holiday_columns(data: Counts, days: Ints, names: tuple[str, ...]) -> Floats:
+    """Mark over (day, column) any holiday, and then each of those named. No names give none."""
+    if not names:
+        return np.empty((len(days), 0))
+    marks, none = holidays_on(data, days), np.zeros(len(days))
+    own = (marks.get(name, none) for name in names)
+    return np.column_stack([np.max([none, *marks.values()], 0), *own])
 
 
 def trend(days: Ints, first: int, last: int) -> Floats:
@@ -59,10 +69,10 @@ class Dated:
     shares: Floats  # of the events, over (type, zone)
     # Its columns are the season, the trend, the holidays, and the covariates that are not compared.
     total: Walks
-    level_variance: Floats  # of the total's level + swing + trend, at each step
     types: Walks | None
     zones: Walks | None
-    holidays: tuple[str, ...]
+    holidays: tuple[str, ...]  # their columns follow one for any holiday
+    holiday_logs: Floats  # what the calendar's own slots already give each, against other days
     covariates: tuple[Covariate, ...]
     shock_variance: float  # of the total's log, from day to day
     dispersion: float  # a count's variance over its mean, given all the factors
@@ -75,6 +85,28 @@ class Dated:
             raise InputError(f"This fit has no covariate {listed(unknown)}. {own}.")
         updated = (e.updated(*new[e.name]) if e.name in new else e for e in self.covariates)
         return replace(self, covariates=tuple(updated))
+
+    def lately(self) -> Floats:
+        """Return the lasting factors on the shares as the fitted window ends, over (type, zone)."""
+        logs = np.zeros(self.scale.shape)
+        for axis, walks in enumerate((self.types, self.zones)):
+            logs += 0 if walks is None else np.expand_dims(walks.level[:, -1], 1 - axis)
+        for each in self.covariates:
+            logs += each.recent @ each.coefficients
+        return self.scale * np.exp(logs)
+
+    def share_limits(self, risk: Floats, events: Floats, zones: Ints, tail: float) -> Floats:
+        """Return limits for the present shares of some zones, and last for them together.
+
+        `risk` and `events` are each zone's, in the cells that count.
+        """
+        variance = self.dispersion / (events + 1)
+        if self.zones is not None:
+            variance = np.maximum(variance, self.zones.covariance[:, 0, 0])
+        noise = np.random.default_rng(0).standard_normal((_DRAWS, len(risk)))
+        drawn = risk * np.exp(np.sqrt(variance) * noise - variance / 2)
+        shares = drawn[:, zones] / drawn.sum(1, keepdims=True)
+        return np.quantile(np.column_stack([shares, shares.sum(1)]), [tail, 1 - tail], axis=0)
 
     def check_horizon(self, days: Ints) -> None:
         """Warn of days that are further from the fitted window than it is long."""
@@ -99,9 +131,8 @@ class Outlook:
         self.days, self.of_piece = np.unique(time.day, return_inverse=True)
         days, shares = self.days, dated.shares
         dated.check_horizon(days)
-        marks = holidays_on(data, days) if dated.holidays else {}
         columns = [harmonics(days, dated.total.turns), trend(days, dated.first, dated.last)]
-        columns += [marks.get(name, np.zeros(len(days))) for name in dated.holidays]
+        columns.append(holiday_columns(data, days, dated.holidays))
         self._shocks = np.full(len(days), dated.shock_variance)
         # Each broadcasts to (type, zone, day).
         self._logs: list[Floats] = []

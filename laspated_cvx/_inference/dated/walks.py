@@ -27,6 +27,8 @@ class Walks:
     swing: Floats
     coefficients: Floats  # over (series, column)
     covariance: Floats  # of the last level, the last swing and the coefficients
+    path: Floats  # what `effect` shows, less its mean, over (series, step)
+    path_variance: Floats
     turns: int  # the harmonics of the season, which are the first columns
     # A step to come adds the variance drift + unrest · calm^step to the level.
     drift: float
@@ -35,6 +37,11 @@ class Walks:
     swing_variance: float
     memory: float  # the share of the swing that a step leaves
     scale: Floats  # multiplies those variances, in each series
+
+    @property
+    def ends(self) -> Ints:
+        """The last day of each observed step."""
+        return self.last + self.length * self.steps
 
     def step(self, days: Ints) -> Ints:
         """Return the step of each day."""
