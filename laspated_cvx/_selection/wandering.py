@@ -39,6 +39,7 @@ _MOST_ROUNDS = 25
 _UNREST, _UNREST_LASTS = 0.02, 90
 # In log-likelihood, on the dates after the first year.
 _SEASON_EARNS = 2.0
+_BREAK_EARNS = 3.0
 _MOST_SERIES = 100
 
 
@@ -236,7 +237,11 @@ class Wandering:
                 found = replace(found, outliers=found.outliers | more, logs=law.logs)
             elif jumps.max(initial=0) > _BREAKING:
                 k = int(jumps.argmax())
-                found = replace(found, breaks=found.breaks | {k: sizes[k] ** 2}, logs=law.logs)
+                broken = replace(found, breaks=found.breaks | {k: sizes[k] ** 2}, logs=law.logs)
+                # Among few events, a z-score is large by chance.
+                if broken.posterior.whole_evidence - law.whole_evidence < _BREAK_EARNS:
+                    break
+                found = broken
             else:
                 break
         return found

@@ -117,6 +117,13 @@ class Posterior:
         volume += np.linalg.slogdet(self._precision * self.prior.coefficients)[1].sum()
         return -0.5 * float(misfit + volume + np.log(self._spread).sum())
 
+    @property
+    def whole_evidence(self) -> float:
+        """The evidence with the constant of its expansion, so that two modes can be compared."""
+        series, mean = self.series, self.series.expected * np.exp(self.logs)
+        terms = series.counts * self.logs - mean + mean * (self._working - self.logs) ** 2 / 2
+        return self.evidence + float(terms.sum()) / series.dispersion
+
     @cached_property
     def states(self) -> Floats:
         """The level and the swing, over (series, step, 2)."""
@@ -155,7 +162,7 @@ class Posterior:
         """Return the variances of ``sums @ (states, β)`` over (series, sum), or less their mean."""
         size, length, _ = self._pulls.shape
         found, width = np.empty((size, sums.shape[0])), _ENTRIES_AT_ONCE // (size * length) + 1
-        mean, covariance = centred * sums.mean(0), np.linalg.inv(self._precision)
+        mean, covariance = sums.mean(0) if centred else 0, np.linalg.inv(self._precision)
         for first in range(0, found.shape[1], width):
             rows = sums[first : first + width].toarray() - mean
             own = self._half_solved(np.tile(rows[:, :length].T, (size, 1, 1)), "N")
