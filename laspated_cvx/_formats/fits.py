@@ -9,10 +9,11 @@ from laspated_cvx._base.arrays import DIMS, Bools, Floats
 from laspated_cvx._base.errors import InputError, LaspatedError
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._files.paths import PathLike
-from laspated_cvx._formats import counts, dated, netcdf
+from laspated_cvx._formats import counts, dated, netcdf, zones
 from laspated_cvx._formats.labels import decode_labels, encode_labels
 from laspated_cvx._inference.dated.parts import Dated
 from laspated_cvx._inference.estimate import rate_units
+from laspated_cvx._space import Zones
 
 _PLAIN = ("converged", "solver", "method", "choices")
 _BASELINE = "baseline_"
@@ -99,11 +100,13 @@ def _to_groups(fit: SavedFit) -> dict[str, xr.Dataset]:
     return {"fit": main} | groups
 
 
-def read_saved(path: PathLike) -> SavedFit | Counts:
-    """Read what `save_fit` or `save_counts` wrote."""
+def read_saved(path: PathLike) -> SavedFit | Counts | Zones:
+    """Read a saved fit, counts or zones."""
     kind, groups = netcdf.read(path)
     if kind == "counts":
         return counts.from_groups(groups)
+    if kind == "zones":
+        return zones.from_dataset(groups["zones"])
     if kind != "fit":
         raise InputError(f"{path} holds a {kind!r}, which this release cannot read.")
     try:

@@ -290,14 +290,15 @@ class _Dating:
                 model.add_regression(f"{dim} season", (dim,), season[:, None, None], variances)
             for one in compared:
                 variances = np.r_[FREE_VARIANCE, np.full(len(one.knots), _BENDS_VARIANCE)]
-                model.add_regression(one.name, (), self.columns[one.name][starts], variances)
+                x = self.columns[one.name][starts]
+                model.add_regression(f"effect: {one.name}", (), x, variances)
             return model.solve(self.workers)
 
         mean = expected
         if compared:  # so that an intervention does not pass for drift
             rough = solved(margins(mean))
             for each in compared:
-                logs = self.columns[each.name][starts] @ rough.value(each.name).values
+                logs = self.columns[each.name][starts] @ rough.value(f"effect: {each.name}").values
                 mean = mean * np.exp(np.moveaxis(logs, 0, 2))
             mean *= expected.sum((0, 1)) / np.maximum(mean.sum((0, 1)), 1e-300)
         found = {dim: each.chosen() for dim, each in margins(mean).items()}
@@ -311,8 +312,8 @@ class _Dating:
         covariates = [
             replace(
                 each,
-                coefficients=fit.value(each.name).values,
-                covariance=self.dispersion * covariance_of(fit, each.name),
+                coefficients=fit.value(f"effect: {each.name}").values,
+                covariance=self.dispersion * covariance_of(fit, f"effect: {each.name}"),
                 recent=self.columns[each.name][recent].mean(0),
             )
             for each in compared

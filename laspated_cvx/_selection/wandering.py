@@ -19,7 +19,7 @@ from laspated_cvx._solvers.state_space import Chain, Posterior, Prior, Series
 _PRIORS = {
     "level": (0.05, 1.0),  # the drift in a year
     "swing": (0.03, 1.2),
-    "memory": (2.0, 0.7),  # the steps in which a swing fades to 1/e
+    "memory": (3.0, 1.0),  # the steps in which a swing fades to 1/e
     "shock": (0.05, 1.2),
     "season": (0.04, 1.5),  # the first harmonic
     "season decay": (0.8, 0.4),  # the power of the frequency by which the others are smaller
