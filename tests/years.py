@@ -15,7 +15,7 @@ def dates(size):
 
 
 def season(size, amplitude):
-    return np.exp(amplitude * np.cos(2 * np.pi * (dates(size).dayofyear.values - 200) / 365.25))
+    return np.exp(amplitude * np.cos(2 * np.pi * (dates(size).day_of_year.values - 200) / 365.25))
 
 
 def rows_of(table):

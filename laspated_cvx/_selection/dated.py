@@ -31,9 +31,8 @@ from laspated_cvx._inference.dated.parts import (
     holidays_on,
     overall,
     share_logs,
-    trend,
 )
-from laspated_cvx._inference.dated.walks import Walks, harmonics
+from laspated_cvx._inference.dated.walks import Walks, harmonics, trend
 from laspated_cvx._modeling import (
     Coefficients,
     Expression,
@@ -92,11 +91,11 @@ class _Effects:
             weight = Weight(f"{name}: {along}", typical)
             self.penalties.append(weight * sum_squares(unknown, weights=halves / typical))
 
-    def add_walks(self, by: tuple[str, ...], found: Wandering, step_of_row: Ints) -> None:
-        """Add a level that is a random walk, and a swing that fades, for each label of ``by``."""
-        prior = found.prior(found.sizes)
+    def add_parts(self, by: tuple[str, ...], found: Wandering) -> None:
+        """Add a random walk, a swing that fades, and the columns, for each label of ``by``."""
+        prior, parts = found.prior(found.sizes), np.array(found.parts)
         ends = as_dates(found.last + found.length * found.steps[0])
-        step = xr.DataArray(ends[step_of_row], dims="time", name="step")
+        step = xr.DataArray(ends[found.steps[1]], dims="time", name="step")
         for part, chain in (("level", prior.level), ("swing", prior.swing)):
             name = " ".join([*by, part])
             self.effects.append(walk := Variable(self.counts, (*by, step), name=name))
@@ -104,6 +103,9 @@ class _Effects:
             if len(ends) > 1:
                 moves = walk.diff("step")
                 self.add(name, moves, chain.steps.reshape(moves.shape), "steps")
+        for part in dict.fromkeys(found.parts):
+            x, variances = found.columns[:, parts == part], prior.coefficients[parts == part]
+            self.add_regression(" ".join([*by, part]), by, x[:, None, None], variances)
 
     def add_regression(self, name: str, by: tuple[str, ...], x: Floats, variances: Floats) -> None:
         """Add xᵀβ, where x is over (time, type, zone, column) and β has these variances."""
@@ -119,6 +121,13 @@ class _Effects:
         factor = exp(sum(self.effects[1:], self.effects[0]))
         model = Model(sum(self.penalties, poisson(factor, self.counts)))
         return model.solve(threads=workers.threads, progress=workers.progress)
+
+
+def _values(fit: Fit, by: tuple[str, ...], found: Wandering) -> tuple[Floats, Floats, Floats]:
+    """Return the level, the swing and the coefficients that `add_parts` added, by series."""
+    names = (" ".join([*by, part]) for part in ("level", "swing", *dict.fromkeys(found.parts)))
+    level, swing, *others = (np.atleast_2d(fit.value(name).values) for name in names)
+    return level, swing, np.hstack(others)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +198,7 @@ class _Dating:
 
     def _totals(self, shares: _Shares, holidays: Floats) -> tuple[Fit, Wandering, Walks]:
         """Fit each date's total: level + swing + shock + season + trend + holidays + covariates."""
-        daily, days, expected = self.daily, self.daily.days, np.zeros(len(self.daily.dates))
+        daily, expected = self.daily, np.zeros(len(self.daily.dates))
         for at, block in daily.time.expected(self.rates, daily.of_piece):
             for dim, walks in shares.walks.items():
                 other = 1 - DIMS.index(dim)
@@ -198,11 +207,7 @@ class _Dating:
             for each in shares.covariates:
                 block *= np.exp(np.moveaxis(self.columns[each.name][at] @ each.coefficients, 0, 2))
             expected[at] = block.sum((0, 1))
-        columns = {
-            "season": daily.averaged(harmonics(days, _TURNS)),
-            "trend": trend(daily.dates, self.first, self.last)[:, None],
-            "holiday": holidays,
-        }
+        columns = self._calendar_columns(_TURNS) | {"holiday": holidays}
         for each in (each for each in self.known if not each.compared):
             own = overall(self.columns[each.name], self.shares)
             columns |= {f"slope: {each.name}": own[:, :1], f"bends: {each.name}": own[:, 1:]}
@@ -212,21 +217,19 @@ class _Dating:
             events[None], expected[None], daily.dates, steps, columns, self.dispersion,
             shocks=self.grain == 1,
         ).chosen()  # fmt: skip
-        prior, parts = found.prior(found.sizes), np.array(found.parts)
         counts = self._counts(events[None, None], expected[None, None], daily.dates)
         model = _Effects(counts, self.dispersion)
-        model.add_walks((), found, found.steps[1])
+        model.add_parts((), found)
         model.effects.append(shock := Variable(counts, "time", name="shock"))
-        model.add("shock", shock, 1 / prior.shocks, "size")
-        for name in (names := dict.fromkeys(found.parts)):
-            x = found.columns[:, None, None, parts == name]
-            model.add_regression(name, (), x, prior.coefficients[parts == name])
+        model.add("shock", shock, 1 / found.posterior.prior.shocks, "size")
         fit = model.solve(self.workers)
-        level, swing = (fit.value(name).values[None] for name in ("level", "swing"))
-        beta = np.concatenate([fit.value(name).values for name in names])[None]
-        ends = found.last + found.length * found.steps[0]
-        slopes = np.outer(trend(ends, self.first, self.last), parts == "trend")
-        return fit, found, found.walks(level, swing, beta, slopes)
+        return fit, found, found.walks(*_values(fit, (), found), self.first)
+
+    def _calendar_columns(self, turns: int) -> dict[str, Floats]:
+        """Return x of the season and the trend, over (date, column)."""
+        days, averaged = self.daily.days, self.daily.averaged
+        years = trend(days, self.first, self.last)[:, None]
+        return {"season": averaged(harmonics(days, turns)), "trend": averaged(years)}
 
     def _of_slots(self, holidays: Floats) -> Floats:
         """Return the log of each holiday's mean rate over that of its weekdays at other times."""
@@ -265,15 +268,17 @@ class _Dating:
         expected *= (1 - lost / np.maximum(located + lost, 1))[:, None]
         expected *= (events.sum((0, 1)) + 0.5) / (expected.sum((0, 1)) + 0.5)
         dates = daily.dates[starts]
-        season = np.add.reduceat(harmonics(daily.dates, _SHARE_TURNS), starts)
-        season /= np.bincount(stretch)[:, None]
+        columns = {
+            name: np.add.reduceat(x, starts) / np.bincount(stretch)[:, None]
+            for name, x in self._calendar_columns(_SHARE_TURNS).items()
+        }
         counts = self._counts(events, expected, dates)
         check_room("Fitting the shares by date", counts, 200)
 
         def margins(mean: Floats) -> dict[str, Wandering]:
             return {
                 dim: Wandering.of(
-                    events.sum(1 - axis), mean.sum(1 - axis), dates, steps, {"season": season},
+                    events.sum(1 - axis), mean.sum(1 - axis), dates, steps, columns,
                     self.dispersion,
                 )
                 for axis, dim in enumerate(DIMS[:2])
@@ -285,9 +290,7 @@ class _Dating:
             model.effects.append(total := Variable(counts, "time", name="total"))
             model.add("total", total, 1 / FREE_VARIANCE, "size")
             for dim, each in found.items():
-                model.add_walks((dim,), each, each.steps[1])
-                variances = each.prior(each.sizes).coefficients
-                model.add_regression(f"{dim} season", (dim,), season[:, None, None], variances)
+                model.add_parts((dim,), each)
             for one in compared:
                 variances = np.r_[FREE_VARIANCE, np.full(len(one.knots), _BENDS_VARIANCE)]
                 x = self.columns[one.name][starts]
@@ -304,9 +307,7 @@ class _Dating:
         found = {dim: each.chosen() for dim, each in margins(mean).items()}
         fit, walks, sizes = solved(found), {}, dict[str, float]()
         for dim, own in found.items():
-            level, swing = (fit.value(f"{dim} {part}").values for part in ("level", "swing"))
-            beta = fit.value(f"{dim} season").values if own.parts else level[:, :0]
-            walks[dim] = own.walks(level, swing, beta)
+            walks[dim] = own.walks(*_values(fit, (dim,), own), self.first)
             sizes |= {f"{dim} {k}": size for k, size in own.sizes.items() if k in _SHOWN}
         recent = daily.dates >= daily.dates[-1] - _RECENT
         covariates = [

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from laspated_cvx._base.arrays import Floats, Ints
-from laspated_cvx._inference.dated.walks import YEAR, Walks
+from laspated_cvx._inference.dated.walks import YEAR, Walks, trend
 from laspated_cvx._solvers.state_space import Chain, Posterior, Prior, Series
 
 # Each size has a log-normal prior, with this median and this standard deviation of its log. They
@@ -37,9 +37,8 @@ _MOST_ROUNDS = 25
 # After a break the level stays restless: by this share of the break's variance in a week, which
 # halves in this many days.
 _UNREST, _UNREST_LASTS = 0.02, 90
-# In log-likelihood, on the dates after the first year.
-_SEASON_EARNS = 2.0
-_BREAK_EARNS = 3.0
+# In log-likelihood: what a break must gain, and a season on the dates after the first year.
+_EARNS = 3.0
 _MOST_SERIES = 100
 
 
@@ -135,23 +134,18 @@ class Wandering:
             return found
         plain = found._seasonless()._tuned()
         earned = found._later_evidence(found) - plain._later_evidence(found)
-        return found if earned > _SEASON_EARNS else plain
+        return found if earned > _EARNS else plain
 
-    def walks(
-        self, level: Floats, swing: Floats, coefficients: Floats, slopes: Floats | None = None
-    ) -> Walks:
-        """Put solved values together with their uncertainty.
-
-        The path to show is the level or, with `slopes`, level + swing + slopes @ β.
-        """
+    def walks(self, level: Floats, swing: Floats, coefficients: Floats, first: int) -> Walks:
+        """Put solved values together with their uncertainty. The window began on `first`."""
         steps, calm = self.steps[0], 0.5 ** (self.length / _UNREST_LASTS)
-        states, path = _states(self.posterior), level
-        sums = states[::2]
-        if slopes is not None:
-            path = level + swing + coefficients @ slopes.T
-            both = (sums + states[1::2])[:, : states.shape[0]]
-            sums = scipy.sparse.hstack([both, scipy.sparse.csr_array(slopes)], format="csr")
+        years = trend(self.last + self.length * steps, first, self.last)
+        slopes = np.outer(years, np.array(self.parts) == "trend")
+        both = scipy.sparse.kron(scipy.sparse.eye_array(len(steps)), np.ones((1, 2)))
+        sums = scipy.sparse.hstack([both, scipy.sparse.csr_array(slopes)], format="csr")
+        path = level + swing + coefficients @ slopes.T
         return Walks(
+            first=first,
             last=self.last,
             length=self.length,
             steps=steps,
@@ -239,7 +233,7 @@ class Wandering:
                 k = int(jumps.argmax())
                 broken = replace(found, breaks=found.breaks | {k: sizes[k] ** 2}, logs=law.logs)
                 # Among few events, a z-score is large by chance.
-                if broken.posterior.whole_evidence - law.whole_evidence < _BREAK_EARNS:
+                if broken.posterior.whole_evidence - law.whole_evidence < _EARNS:
                     break
                 found = broken
             else:
@@ -268,16 +262,11 @@ def _kind(name: str) -> str:
     return name.partition(":")[0]
 
 
-def _states(law: Posterior) -> "scipy.sparse.csr_array":
-    """Return the rows that pick each step's level and swing from (states, β)."""
-    size = law.states[0].size
-    return scipy.sparse.eye_array(size, size + law.coefficients.shape[1], format="csr")
-
-
 def _jumps(law: Posterior) -> tuple[Floats, Floats]:
     """Return the z-score of a free jump at each step of the level, and its size."""
     stiffness = law.prior.level.steps[0]
-    levels = _states(law)[::2]
+    size = law.states[0].size
+    levels = scipy.sparse.eye_array(size, size + law.coefficients.shape[1], format="csr")[::2]
     known = stiffness * (1 - stiffness * law.variances(levels[1:] - levels[:-1])[0])
     pull = stiffness * np.diff(law.states[0, :, 0])
     known = np.where(known > 1e-6, known, np.inf)

@@ -1,6 +1,5 @@
 """What a dated fit refuses, and a dated fit that was saved once and must never be written again."""
 
-from pathlib import Path
 
 import numpy as np
 import pandas as pd

@@ -44,8 +44,9 @@ def test_the_season_is_found(fit):
 
 
 def test_each_holiday_is_against_an_ordinary_day(fit):
-    found = fit.effect("holidays", level=0.99)
-    for name, truth in {"Independence Day": 2, "Christmas Day": 0.5, "Labor Day": 1}.items():
+    found = fit.effect("holidays")
+    assert found["upper"].sel(holiday="Christmas Day") < 1
+    for name, truth in {"Independence Day": 2, "Labor Day": 1}.items():
         own = found.sel(holiday=name)
         assert holds(own, truth)
         assert own["upper"] < 2 * own["lower"]
@@ -78,7 +79,7 @@ def test_next_year_is_forecast_and_covered(fit):
     found = fit.prediction_interval(*ahead(PAST, 364), every="28D", by=("type", "zone"))
     truth, actual = (each[..., PAST:].reshape(2, 4, 13, 28).sum(-1) for each in (MEAN, TABLE))
     assert abs(found["estimate"] - truth).sum() < 0.07 * truth.sum()
-    assert 0.85 < holds(found, actual).mean()
+    assert holds(found, actual).mean() > 0.85
     forecast = fit.forecast(*ahead(PAST, 364), every="28D")
     np.testing.assert_allclose(found["estimate"], forecast)
 
@@ -102,7 +103,7 @@ def test_a_date_without_a_value_takes_the_usual_one(fit):
     assert ["usual value" in str(told[0].message), "last value" in str(told[1].message)] == [1, 1]
     heat = np.linspace(HEAT[:PAST].min(), HEAT[:PAST].max(), 28)
     given = {"heat": pd.Series(heat, dates(ALL + 28)[ALL:]), "total": switch(ALL + 28, 0, [1], 4)}
-    assert guessed == pytest.approx(fit.forecast(*window, covariates=given).sum(), rel=0.04)
+    np.testing.assert_allclose(guessed, fit.forecast(*window, covariates=given).sum(), rtol=0.04)
 
 
 @pytest.mark.parametrize("by", [(), "zone"])

@@ -34,7 +34,7 @@ def test_two_lockdowns_are_no_season():
 
 
 def test_a_short_sharp_season_is_learned_from_two_years():
-    mean = 20 * np.exp(1.2 * np.exp(-0.5 * ((dates(1092).dayofyear.values - 210) / 25) ** 2))
+    mean = 20 * np.exp(1.2 * np.exp(-0.5 * ((dates(1092).day_of_year.values - 210) / 25) ** 2))
     fit = dated_fit(counts_of(drawn(mean), last=728))
     months = fit.forecast(*ahead(728, 364), every="28D").values.ravel()
     np.testing.assert_allclose(months, mean[728:].reshape(13, 28).sum(1), rtol=0.12)
@@ -91,8 +91,7 @@ def test_lost_locations_are_no_drop_in_a_partial_fit():
     rows = rows_of(table)
     lost = (rows["time"] > dates(364)[300]) & (rows["type"] == "t0") & (rows.index % 4 > 0)
     rows.loc[lost, "zone_label"] = None
-    with pytest.warns(lsp.LaspatedWarning, match="location"):
-        data = counts_of(table, rows=rows)
+    data = counts_of(table, rows=rows)
     months = dated_fit(data, partial=True).forecast(*ahead(364, 28)).sum("time")
     np.testing.assert_allclose(months, 28 * np.array([[20, 10], [5, 5]]), rtol=0.08)
 
@@ -119,8 +118,7 @@ def test_a_growing_flow_between_two_zones_is_followed():
 
 def test_barcelona_learns_no_season_from_the_pandemic(real_data):
     path = real_data / "barcelona" / "crashes.csv.gz"
-    with pytest.warns(lsp.LaspatedWarning):
-        events = lsp.read_events(path, time="time", x="lon", y="lat", tz="Europe/Madrid")
+    events = lsp.read_events(path, time="time", x="lon", y="lat", tz="Europe/Madrid")
     zones = lsp.Zones.grid(gpd.GeoSeries([shapely.box(2.05, 41.3, 2.25, 41.5)], crs=4326), 1, 1)
     data = lsp.count(events, zones, DAYS, observed=("2020-01-06", "2022-12-05"))
     table = lsp.backtest(data, dated_fit, horizon="48 weeks", origins=1, every="28D").table

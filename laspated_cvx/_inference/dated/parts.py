@@ -12,14 +12,12 @@ from laspated_cvx._counts import Counts
 from laspated_cvx._counts.days import Time
 from laspated_cvx._counts.grouping import Grouping
 from laspated_cvx._inference.dated.covariates import Covariate, DatedCovariates, read
-from laspated_cvx._inference.dated.walks import YEAR, Errors, Walks, harmonics, square_root
+from laspated_cvx._inference.dated.walks import YEAR, Errors, Walks, square_root
 from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import DAY, year_of
 from laspated_cvx._time.special import Holidays
 
 MAX_YEARS_AHEAD = 30
-# In years: a trend goes on for about this long, and then levels off.
-_TREND_LASTS = 2.0
 _DRAWS = 1000
 
 
@@ -45,17 +43,9 @@ def holiday_columns(data: Counts, days: Ints, names: tuple[str, ...]) -> Floats:
     return np.column_stack([np.max([none, *marks.values()], 0), *own])
 
 
-def trend(days: Ints, first: int, last: int) -> Floats:
-    """Return the years since `last`, which level off outside the fitted window."""
-    inside = days.clip(first, last)
-    beyond = (days - inside) / YEAR
-    faded = -_TREND_LASTS * np.sign(beyond) * np.expm1(-np.abs(beyond) / _TREND_LASTS)
-    return np.asarray((inside - last) / YEAR + faded)
-
-
 def share_logs(walks: Walks, shares: Floats, days: Ints) -> Floats:
     """Return log factors over (series, day) that leave the total as it is."""
-    logs = walks.logs(days, harmonics(days, walks.turns))
+    logs = walks.logs(days, walks.columns(days))
     return logs - scipy.special.logsumexp(logs, 0, shares[:, None])
 
 
@@ -131,8 +121,7 @@ class Outlook:
         self.days, self.of_piece = np.unique(time.day, return_inverse=True)
         days, shares = self.days, dated.shares
         dated.check_horizon(days)
-        columns = [harmonics(days, dated.total.turns), trend(days, dated.first, dated.last)]
-        columns.append(holiday_columns(data, days, dated.holidays))
+        columns = [dated.total.columns(days), holiday_columns(data, days, dated.holidays)]
         self._shocks = np.full(len(days), dated.shock_variance)
         # Each broadcasts to (type, zone, day).
         self._logs: list[Floats] = []
@@ -226,7 +215,7 @@ class Outlook:
 
     @cached_property
     def _errors(self) -> list[Errors]:
-        return [w.errors(self.days, harmonics(self.days, w.turns)) for _, w, _ in self._families]
+        return [w.errors(self.days, w.columns(self.days)) for _, w, _ in self._families]
 
     @cached_property
     def _halves(self) -> list[Floats]:

@@ -8,6 +8,8 @@ import numpy as np
 from laspated_cvx._base.arrays import Floats, Ints
 
 YEAR = 365.2425
+# In years: a trend goes on for about this long, and then levels off.
+_TREND_LASTS = 2.0
 
 
 def harmonics(days: Ints, count: int) -> Floats:
@@ -16,10 +18,19 @@ def harmonics(days: Ints, count: int) -> Floats:
     return np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(days), 2 * count)
 
 
+def trend(days: Ints, first: int, last: int) -> Floats:
+    """Return the years since `last`, which level off outside the fitted window."""
+    inside = days.clip(first, last)
+    beyond = (days - inside) / YEAR
+    faded = -_TREND_LASTS * np.sign(beyond) * np.expm1(-np.abs(beyond) / _TREND_LASTS)
+    return np.asarray((inside - last) / YEAR + faded)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Walks:
     """Series of level + swing + xᵀβ. Time goes in steps, and step 0 ends with the day `last`."""
 
+    first: int
     last: int
     length: int  # of a step, in days
     steps: Ints  # those that were observed
@@ -27,9 +38,9 @@ class Walks:
     swing: Floats
     coefficients: Floats  # over (series, column)
     covariance: Floats  # of the last level, the last swing and the coefficients
-    path: Floats  # what `effect` shows, less its mean, over (series, step)
+    path: Floats  # level + swing + trend, less its mean, over (series, step)
     path_variance: Floats
-    turns: int  # the harmonics of the season, which are the first columns
+    turns: int  # the harmonics of the season, which are the first columns; the trend is next
     # A step to come adds the variance drift + unrest · calm^step to the level.
     drift: float
     unrest: float
@@ -42,6 +53,10 @@ class Walks:
     def ends(self) -> Ints:
         """The last day of each observed step."""
         return self.last + self.length * self.steps
+
+    def columns(self, days: Ints) -> Floats:
+        """Return x of the season and the trend, over (day, column)."""
+        return np.column_stack([harmonics(days, self.turns), trend(days, self.first, self.last)])
 
     def step(self, days: Ints) -> Ints:
         """Return the step of each day."""
