@@ -92,7 +92,7 @@ def prophet(data, origin, number):
 
 
 def judged(forecasts, actual):
-    """Return the error, the coverage and Winkler's score, in percent, for the city and the zones."""
+    """Return the error, coverage and Winkler's score, in percent, for the city and the zones."""
     actual, found = np.concatenate(actual, -1), []
     for own, events in zip(
         zip(*forecasts, strict=True), (actual.sum(0)[None], actual), strict=True
@@ -147,13 +147,9 @@ def shock():
     """Forecast the next 14 days from origins around the shocks of 2020."""
     for city, first in (("Barcelona", "2020-03-16"), ("New York", "2020-05-25")):
         for origin in pd.date_range(first, periods=7, freq="14D"):
-            estimate, lower, upper = ours(counted(city, STARTS[city], origin), origin, 1, days=14)[
-                0
-            ].ravel()
-            actual = totals(city, origin, 1, 14).sum()
-            print(
-                f"| {city} | {origin:%Y-%m-%d} | {estimate:.0f} ({lower:.0f} to {upper:.0f}) | {actual} |"
-            )
+            found = ours(counted(city, STARTS[city], origin), origin, 1, days=14)[0].ravel()
+            words = "{:.0f} ({:.0f} to {:.0f})".format(*found)
+            print(f"| {city} | {origin:%Y-%m-%d} | {words} | {totals(city, origin, 1, 14).sum()} |")
     return True
 
 

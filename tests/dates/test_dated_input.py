@@ -1,4 +1,4 @@
-"""What a dated fit refuses, and a dated fit that was saved once and must never be written again."""
+"""What a dated fit refuses."""
 
 
 import numpy as np
