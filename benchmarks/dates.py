@@ -1,6 +1,6 @@
 """Score lsp.fit(dated=True) on later dates, and measure what it costs.
 
-    python benchmarks/dates.py [rolling] [short] [shock] [effect] [cost]
+    python benchmarks/dates.py [rolling] [short] [shock] [simulated] [effect] [cost]
 
 The data is read from $LASPATED_DATA (default ../shared/data). Prophet is an optional peer: set
 $PROPHET_PYTHON to a Python that has it. The exit status is 1 if a target is missed.
@@ -12,7 +12,7 @@ import subprocess
 import sys
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import geopandas as gpd
@@ -41,9 +41,9 @@ TARGETS = {"Barcelona": (3.1, 17.6, 22, 85), "New York": (15.8, 59.5, 72, 170)}
 PROPHET = """
 import json, sys, numpy as np, pandas as pd, prophet
 np.random.seed(0)
-start, events, days = json.load(sys.stdin)
+start, events, days, mode = json.load(sys.stdin)
 dates = pd.date_range(start, periods=len(events) + days)
-model = prophet.Prophet().fit(pd.DataFrame({"ds": dates[:-days], "y": events}))
+model = prophet.Prophet(seasonality_mode=mode).fit(pd.DataFrame({"ds": dates[:-days], "y": events}))
 print(json.dumps(model.predictive_samples(pd.DataFrame({"ds": dates[-days:]}))["yhat"].tolist()))
 """
 
@@ -77,10 +77,10 @@ def ours(data, origin, number, *, dated=True, days=28):
     return [each.to_array().values.reshape(3, -1, number) for each in found]
 
 
-def prophet(data, origin, number):
+def prophet(data, origin, number, mode):
     """Forecast the city's days, and share them among the zones as in the last 52 weeks."""
     days = data.by_date().arrivals.sum("type").values
-    given = [str(data.periods[0].date()), days.sum(0).tolist(), 28 * number]
+    given = [str(data.periods[0].date()), days.sum(0).tolist(), 28 * number, mode]
     command = [os.environ["PROPHET_PYTHON"], "-c", PROPHET]
     run = subprocess.run(
         command, input=json.dumps(given), capture_output=True, text=True, check=True
@@ -113,8 +113,9 @@ def rolling():
     """Forecast three totals of 28 days from ten origins."""
     print("| City / zones | Error | Coverage | Score |\n|---|--:|--:|--:|")
     origins, met = pd.date_range("2015-01-05", periods=10, freq="182D"), True
-    methods = {"dated": ours, "undated": lambda *given: ours(*given, dated=False)}
-    methods |= {"Prophet": prophet} if "PROPHET_PYTHON" in os.environ else {}
+    methods = {"dated": ours, "undated": partial(ours, dated=False)}
+    for mode in ("additive", "multiplicative") if "PROPHET_PYTHON" in os.environ else ():
+        methods[f"Prophet, {mode}"] = partial(prophet, mode=mode)
     for city, start in STARTS.items():
         actual = [totals(city, origin, 3) for origin in origins]
         pasts = [counted(city, start, origin) for origin in origins]
@@ -126,6 +127,17 @@ def rolling():
     return met
 
 
+def with_and_without(name, pasts, origin, actual):
+    """Show the scores of both fits, and tell whether dates did little or no harm."""
+    dated, plain = (
+        judged([ours(past, origin, actual[0].shape[1], dated=each) for past in pasts], actual)
+        for each in (True, False)
+    )
+    show(f"{name}, dated", dated)
+    show(f"{name}, undated", plain)
+    return all(dated[0] <= 1.2 * plain[0])
+
+
 def short():
     """Forecast totals of 28 days from only two years."""
     met = True
@@ -133,13 +145,8 @@ def short():
         ("Gainesville", "2011-10-03", "2013-09-30", 9),
         ("Barcelona", "2020-01-06", "2022-01-03", 12),
     ]:
-        past, actual = counted(city, start, origin), [totals(city, origin, number)]
-        scores = [
-            judged([ours(past, origin, number, dated=each)], actual) for each in (True, False)
-        ]
-        show(f"{city}, dated", scores[0])
-        show(f"{city}, undated", scores[1])
-        met &= all(scores[0][0] <= 1.2 * scores[1][0])
+        past, actual = counted(city, start, origin), totals(city, origin, number)
+        met &= with_and_without(city, [past], origin, [actual])
     return met
 
 
@@ -153,10 +160,47 @@ def shock():
     return True
 
 
+def made_up(kind, rng, days):
+    """Return the log of a city's rate on each day. Its first two years are the history."""
+    day = np.arange(days)
+    phase = (day - rng.uniform(0, 365)) % 365.25
+    logs = np.cumsum(rng.normal(0, 0.001, days)) + rng.normal(0, 0.08, days)
+    if kind == "strong season":
+        logs += 0.6 * np.cos(2 * np.pi * phase / 365.25)
+    if kind == "short high season":
+        logs += 1.2 * np.exp(-0.5 * ((phase - 182) / 25) ** 2)
+    for since in day - (np.array([0, 364]) + rng.integers(30, 260, 2))[:, None]:
+        if kind == "two lockdowns":
+            logs -= rng.uniform(0.3, 1) * (since >= 0) * np.exp(-abs(since) / rng.uniform(30, 70))
+        if kind == "two passing waves":
+            logs += rng.choice([-1, 1]) * rng.uniform(0.2, 0.5) * np.exp(-0.5 * (since / 30) ** 2)
+    return logs * (kind != "steady")
+
+
+def simulated(cities=6):
+    """Forecast a third year in cities of nine zones, whose shares move by about 5% a year."""
+    dates, zones, met = pd.date_range("2015-01-05", periods=1092), np.arange(9), True
+    rows = pd.MultiIndex.from_product([zones, dates], names=["zone_label", "time"])
+    rows, labels = rows.to_frame(index=False), lsp.Zones.from_labels(zones)
+    kinds = "steady", "strong season", "short high season", "two lockdowns", "two passing waves"
+    for kind in kinds:
+        pasts, actual = [], []
+        for rng in np.random.default_rng(2026).spawn(cities):
+            moves = np.outer(rng.normal(0, 0.05 * (kind != "steady"), 9), np.arange(1092) / 365)
+            logs = made_up(kind, rng, 1092) + rng.normal(0.6, 0.7, (9, 1)) + moves
+            table = rng.poisson(np.exp(logs))
+            events = rows.assign(n_events=table.ravel())
+            pasts.append(lsp.count(events, labels, DAYS, observed=(dates[0], dates[728])))
+            actual.append(table[:, 728:].reshape(9, 13, 28).sum(2))
+        met &= with_and_without(kind, pasts, dates[728], actual)
+    return met
+
+
 def effect(trials=100, city="Barcelona", start="2013-01-07", end="2019-12-30"):
     """Remove a fifth of the events of four zones from a date. Four other zones are a placebo."""
     events, zones, rng = records(city), grid(city), np.random.default_rng(0)
-    place, dates = np.asarray(zones.locate(events)), pd.date_range(start, end)
+    inside, zone = zones.frame.sindex.query(events.geometry, predicate="within")
+    events, dates = events.iloc[inside], pd.date_range(start, end)
     busy = np.flatnonzero(
         counted(city, start, end).arrivals.sum(["type", "time"]) >= len(dates) / 28 * 5
     )
@@ -170,7 +214,7 @@ def effect(trials=100, city="Barcelona", start="2013-01-07", end="2019-12-30"):
             )
             for name, own, first in zip(("effect", "placebo"), chosen, since, strict=True)
         }
-        treated = np.isin(place, chosen[0]) & (events["time"].dt.tz_localize(None) >= since[0])
+        treated = np.isin(zone, chosen[0]) & (events["time"].dt.tz_localize(None) >= since[0])
         left = events[~treated | (rng.random(len(events)) >= 0.2)]
         data = lsp.count(left, zones, DAYS, observed=(start, end))
         fit = lsp.fit(data, dated=True, covariates=covariates, threads=1)
@@ -207,7 +251,7 @@ def cost():
     return dated <= 3 * plain and peak < 1024 and ten <= 12 * one
 
 
-PARTS = {each.__name__: each for each in (cost, rolling, short, shock, effect)}
+PARTS = {each.__name__: each for each in (cost, rolling, short, shock, simulated, effect)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

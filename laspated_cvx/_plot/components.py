@@ -17,6 +17,7 @@ from laspated_cvx._plot.canvas import (
 )
 
 _MOST_CURVES, _MOST_TICKS, _FEWEST_FOR_A_LINE = 3, 7, 9
+_ZONES = ("zone", "zone group")
 _MONTHS = {1: "Jan", 60: "Mar", 121: "May", 182: "Jul", 244: "Sep", 305: "Nov"}
 
 
@@ -27,14 +28,14 @@ def draw_effect(effect: xr.Dataset, name: str, ax: Axes) -> None:
     """
     effect = effect if effect.dims else effect.expand_dims({"": [""]})
     dims = list(effect["estimate"].dims)
-    times = [dim for dim in dims if dim not in ("type", "zone", "covariate")]
+    times = [dim for dim in dims if dim not in ("type", *_ZONES, "covariate")]
     along = max(times or dims, key=effect.sizes.__getitem__)
     rest, length = [dim for dim in dims if dim != along], effect.sizes[along]
     columns = effect.transpose(*rest, along)
     estimate, lower, upper = (columns[k].values.reshape(-1, length) for k in columns.data_vars)
     chosen = np.argsort(-np.ptp(np.log(estimate + 1e-300), axis=1), kind="stable")[:_MOST_CURVES]
     chosen.sort()  # so that a type keeps its colour from panel to panel
-    ranked, x = along == "zone" and length >= _FEWEST_FOR_A_LINE, np.arange(length)
+    ranked, x = along in _ZONES and length >= _FEWEST_FOR_A_LINE, np.arange(length)
     marks = effect[along].values
     # Dates and a covariate's values stand where they belong; other labels stand in a row.
     scaled = length >= _FEWEST_FOR_A_LINE and along in ("date", "value", "dayofyear")

@@ -120,7 +120,8 @@ def test_barcelona_learns_no_season_from_the_pandemic(real_data):
     path = real_data / "barcelona" / "crashes.csv.gz"
     events = lsp.read_events(path, time="time", x="lon", y="lat", tz="Europe/Madrid")
     zones = lsp.Zones.grid(gpd.GeoSeries([shapely.box(2.05, 41.3, 2.25, 41.5)], crs=4326), 1, 1)
-    data = lsp.count(events, zones, DAYS, observed=("2020-01-06", "2022-12-05"))
+    with pytest.warns(lsp.LaspatedWarning, match="No event was counted from 2020-03-21"):
+        data = lsp.count(events, zones, DAYS, observed=("2020-01-06", "2022-12-05"))
     table = lsp.backtest(data, dated_fit, horizon="48 weeks", origins=1, every="28D").table
     assert table.loc["fit", "city_error"] < table.loc["mean of the past", "city_error"]
     assert table.loc["fit", "city_coverage"] > 83
