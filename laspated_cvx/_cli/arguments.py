@@ -9,6 +9,9 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._cli.settings import ZONE_FLAGS, saved_words
+
+_CONVENTIONS = ("date", "time-format", "decimal", "separator", "encoding", "sheet", "member")
 
 
 class UsageError(InputError):
@@ -49,7 +52,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         own.add_argument("--out", default=folder, metavar="DIR", help=f"default: {folder}")
         return own
 
-    _add_output(command("demo", "fit the calls of a simulated city", "laspated-demo"))
+    _add_output(command("demo", "forecast the calls of a simulated city", "laspated-demo"))
+    forecast = command(
+        "forecast",
+        "forecast the events of some files, and write a report and tables",
+        "laspated-forecast",
+        usage="%(prog)s FILE... [options]",
+        epilog='Example: %(prog)s calls.csv --tz America/New_York --horizon "12 weeks"',
+    )
+    for add in _add_forecast, _add_events, _add_zones, _add_calendar, _add_conventions:
+        add(forecast)
     fit = command(
         "fit",
         "count files of events, fit their rates, and write tables and pictures",
@@ -65,9 +77,60 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     words = list(sys.argv[1:] if argv is None else argv)
     options = parser.parse_args(words or ["--help"])
-    if options.command == "fit":
+    if options.command in ("fit", "forecast"):
+        if options.settings is not None:
+            _take_settings(options, words, parser)
         _check_together(options)
     return options
+
+
+def _take_settings(
+    options: argparse.Namespace, words: list[str], parser: argparse.ArgumentParser
+) -> None:
+    """Fill in the flags that were not typed. Saved ones pass the same checks as typed ones."""
+    typed = {word[2:].partition("=")[0].replace("-", "_") for word in words if word[:2] == "--"}
+    known = {name for each in ("fit", "forecast") for name in vars(parser.parse_args([each, "x"]))}
+    extra = saved_words(options.settings, typed, known - set(vars(options)))
+    try:
+        saved = parser.parse_args([options.command, "FILE", *extra])
+    except UsageError as error:
+        raise InputError(f"In the settings {options.settings}: {error}") from None
+    for name, value in vars(saved).items():
+        if name not in {*typed, "files", "out"}:
+            setattr(options, name, value)
+
+
+def _share(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) < 1:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.9")
+
+
+def _add_forecast(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("forecast").add_argument
+    add("--horizon", metavar="LENGTH", help="how far ahead: '12 weeks' (the default), '1 quarter'")
+    add("--start", metavar="TIME", help="default: where the events end")
+    add("--every", metavar="LENGTH", help="the periods of the tables, such as 1D or '1 month'")
+    add("--level", type=_share, default=0.9, help="how often a range should hold (default: 0.9)")
+    add("--backtests", type=_at_least(int, 0), default=6, metavar="N", help="default: 6")
+    add("--covariates", metavar="TABLE", help="numbers by date, such as the weather")
+    add("--covariate", action="append", metavar="COLUMN", help="use this column; may be repeated")
+    add(
+        "--covariates-as",
+        nargs=2,
+        action="append",
+        metavar=("KEY", "VALUE"),
+        help=f"settle a convention of that table: {', '.join(_CONVENTIONS)}",
+    )
+    add("--threads", type=_at_least(int, 1), metavar="N", help="default: one per core")
+    add = parser.add_argument_group("report").add_argument
+    add("--title", metavar="TEXT", help="of the report")
+    add("--event-noun", metavar="WORD", help="what to call the events, such as calls")
+    add("--zone-noun", metavar="WORD", help="what to call one zone, such as district")
+    add("--zone-names", metavar="TABLE", help="two columns: each zone's label, and its name")
 
 
 def _at_least(kind: type[float], least: int) -> Callable[[str], float]:
@@ -90,6 +153,9 @@ def _add_events(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="text, JSON, workbook, Parquet, GeoJSON, shapefile, GeoPackage or KML; plain, .gz or "
         ".zip. Several are read as one table",
+    )
+    parser.add_argument(
+        "--settings", metavar="DIR", help="repeat the flags and the zones of an earlier run"
     )
     group = parser.add_argument_group("events", "Columns with the usual names need no flag.")
     add = group.add_argument
@@ -124,6 +190,7 @@ def _add_zones(parser: argparse.ArgumentParser) -> None:
     one("--voronoi", metavar="SITES", help="one zone per site of a map file or table")
     one("--nearest-node", metavar="STREETS", help="one zone per node of a map file of lines")
     one("--quadtree", type=_at_least(int, 1), metavar="EVENTS", help="split cells that hold more")
+    one("--zones", metavar="SAVED", help="those of an earlier run: its folder, or a .nc file")
     add("--border", metavar="MAP", help="a map file; or the events' hull (the default) or box")
     add("--zone-id", metavar="COLUMN", help="the labels of the polygons, sites or nodes")
     add("--zone-layer", metavar="NAME", help="their layer, in a map file that has several")
@@ -189,21 +256,30 @@ def _check_together(options: argparse.Namespace) -> None:
     border_file = options.border not in (None, "hull", "box")
     has_shapes = not has_only_labels(options)
     shapes = f"{sources} with --zone, to give the labels their shapes"
+    flags = vars(options).get
+    if options.zones is not None and len(others := given(options, *ZONE_FLAGS)) > 1:
+        flag = next(name for name in others if name != "zones").replace("_", "-")
+        raise UsageError(f"--zones gives the zones as they were, so --{flag} cannot change them.")
+    for key, value in flags("covariates_as") or ():
+        if key not in _CONVENTIONS or (key == "decimal" and value not in (".", ",")):
+            choices = ", ".join(_CONVENTIONS)
+            raise UsageError(f"--covariates-as takes one of {choices}; not {key} {value!r}.")
     for flag, needed, met in (
         *((flag, shapes, has_shapes) for flag in ("border", "neighbours", "interactive")),
         ("zone_id", sources, from_map),
         ("zone_layer", sources, from_map),
         ("border_layer", "--border with a map file", border_file),
         ("border", "a zoning other than --polygons, which make their own", not options.polygons),
-        ("time_groups", "--group-weight", options.group_weight is not None),
+        ("time_groups", "--group-weight", flags("group_weight") is not None),
+        *((flag, "--covariates", flags("covariates")) for flag in ("covariate", "covariates_as")),
         ("x", "--y", options.y is not None),
         ("y", "--x", options.x is not None),
     ):
-        if getattr(options, flag) not in (None, False) and not met:
+        if flags(flag) not in (None, False) and not met:
             raise UsageError(f"--{flag.replace('_', '-')} needs {needed}.")
     if options.zone is not None and given(options, "grid", "grid_size", "hexagons", "quadtree"):
         raise UsageError(f"--zone needs zones that have its labels: {sources}, or no zoning.")
-    if options.zone_weight and not has_shapes:
+    if flags("zone_weight") and not has_shapes:
         raise UsageError(f"--zone-weight needs neighbours, and so {sources} with --zone.")
     if options.place is not None and options.x is not None:
         raise UsageError("Give --place, or --x and --y, not both.")
@@ -213,9 +289,10 @@ def _check_together(options: argparse.Namespace) -> None:
 
 def has_only_labels(options: argparse.Namespace) -> bool:
     """Say whether the zones are the labels in FILE, with no map to give them shapes."""
-    return options.zone is not None and not given(options, "polygons", "voronoi", "nearest_node")
+    maps = given(options, "polygons", "voronoi", "nearest_node", "zones")
+    return options.zone is not None and not maps
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Return those of some flags that were given, so that the library's defaults hold."""
-    return {name: value for name in names if (value := getattr(options, name)) is not None}
+    return {name: value for name in names if (value := vars(options).get(name)) is not None}

@@ -13,8 +13,12 @@ from laspated_cvx._base.options import spelled_by
 from laspated_cvx._cli.arguments import UsageError, given, has_only_labels
 from laspated_cvx._cli.console import as_flag
 from laspated_cvx._cli.reading import named_crs
+from laspated_cvx._cli.settings import ZONES
 from laspated_cvx._files.cells import name_key
 from laspated_cvx._files.layers import read_layer
+from laspated_cvx._files.paths import PathLike, existing_path
+from laspated_cvx._formats import netcdf
+from laspated_cvx._formats.zones import from_dataset, to_dataset
 from laspated_cvx._space import Zones, bounding_box, convex_hull
 from laspated_cvx._space.borders import far_off
 from laspated_cvx._space.projection import CRSLike, as_crs
@@ -30,6 +34,21 @@ _PERIODS = {"day": "1D", "week": "7D", "month": "1 month", "year": "1 year"}
 def needs_events(flags: Namespace) -> bool:
     """Whether the zones depend on the events. If not, the file can be counted in chunks."""
     return flags.quadtree is not None or (flags.polygons is None and flags.border in _OUTLINES)
+
+
+def save_zones(zones: Zones, path: PathLike) -> None:
+    """Write zones alone, for a later run."""
+    netcdf.write(path, "zones", {"zones": to_dataset(zones)})
+
+
+def saved_zones(path: str) -> Zones:
+    """Read the zones of a run's folder, or of any file that the package saved."""
+    local = existing_path(path)
+    _, groups = netcdf.read(local / ZONES if local.is_dir() else local)
+    for name in "zones", "counts_zones":
+        if name in groups:
+            return from_dataset(groups[name])
+    raise InputError(f"{path} holds counts without zones, so --zones cannot use it.")
 
 
 def make_zones(flags: Namespace, events: gpd.GeoDataFrame | None) -> Zones:
@@ -99,10 +118,10 @@ def _without_strays(events: gpd.GeoDataFrame) -> gpd.GeoSeries:
 
 def make_calendar(flags: Namespace) -> Calendar:
     """Build the calendar that the flags ask for."""
-    period = _number_or_text(_PERIODS.get(flags.period.lower(), flags.period))
+    period = number_or_text(_PERIODS.get(flags.period.lower(), flags.period))
     length, unit = parse_length(period, "--period")
     if flags.step is not None:
-        step = [_number_or_text(text) for text in flags.step]
+        step = [number_or_text(text) for text in flags.step]
         for one in step:
             parse_length(one, "--step")  # the calendar's own error would not name the flag
     elif unit == MONTHS:
@@ -113,9 +132,7 @@ def make_calendar(flags: Namespace) -> Calendar:
         raise UsageError("A --period that is a plain number needs --step.")
     steps = step if len(step) > 1 else step[0]
     origin = (
-        _number_or_text(flags.origin)
-        if isinstance(period, float) and flags.origin
-        else flags.origin
+        number_or_text(flags.origin) if isinstance(period, float) and flags.origin else flags.origin
     )
     if origin is not None and not isinstance(period, float):
         parse_wall(origin, "--origin")
@@ -133,7 +150,7 @@ def make_calendar(flags: Namespace) -> Calendar:
 
 def windows(flags: Namespace, calendar: Calendar) -> dict[str, Any]:
     """Return the options of `count` that say when events were recorded."""
-    read = _number_or_text if slots_of(calendar).numeric else str
+    read = number_or_text if slots_of(calendar).numeric else str
     return {
         name: [(read(start), read(end)) for start, end in pairs]
         for name, pairs in (("observed", flags.observed), ("outages", flags.outage))
@@ -141,7 +158,8 @@ def windows(flags: Namespace, calendar: Calendar) -> dict[str, Any]:
     }
 
 
-def _number_or_text(text: str) -> float | str:
+def number_or_text(text: str) -> float | str:
+    """Read a length or a time that may be a plain number."""
     try:
         return float(text)
     except ValueError:

@@ -18,6 +18,7 @@ _FLAGS = {
         ("time_format", "decimal", "encoding", "separator", "sheet", "member", "layer"),
         ("observed", "period", "step", "origin", "neighbours", "border"),
         ("zone_weight", "group_weight", "time_groups", "preserve_totals", "floor"),
+        ("horizon", "start", "every", "level", "covariates"),
         ("solver", "tol", "max_iter", "threads"),
     )
     for name in names
@@ -81,7 +82,7 @@ def session() -> Iterator[None]:
     def show(message: object, *_: object, **__: object) -> None:
         text = str(message)
         if "missing from font" in text:  # Matplotlib warns of each character
-            text = "Some labels have characters that Matplotlib's font lacks, and show as boxes."
+            text = "No font on this machine has the letters of some labels, so they are boxes."
         if text not in shown:
             shown.add(text)
             complain("warning", text)

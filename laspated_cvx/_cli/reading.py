@@ -7,13 +7,23 @@ from glob import glob
 from itertools import chain
 from typing import Any
 
-from laspated_cvx._base.errors import InputError, listed
-from laspated_cvx._cli.arguments import given, has_only_labels
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from laspated_cvx._base.errors import InputError, holding_warnings, listed
+from laspated_cvx._cli.arguments import given
+from laspated_cvx._counts.type_labels import zone_positions
+from laspated_cvx._events.read import iter_event_chunks
 from laspated_cvx._events.sources import applicable
 from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES, name_key
 from laspated_cvx._files.tables import FileOptions, open_table
+from laspated_cvx._space.sketch import sketch
 
 _ROLES = ("time", "x", "y", "place", "zone", "type", "count")
+# Columns that name the zones of a forecast, the likeliest first.
+ZONE_NAMES = ("zone", "district", "borough", "ward", "precinct", "neighbourhood", "neighborhood")
+_SKETCHED_ROWS = 200_000
 _STAMP_NAMES = ("datetime", "date time", "timestamp", "time stamp")
 _PART_NAMES = ("year", "month", "day", "hour", "minute", "second")
 _COORDINATE_NAMES = ((LONGITUDE_NAMES, LATITUDE_NAMES), ({"x", "easting"}, {"y", "northing"}))
@@ -28,16 +38,16 @@ def event_files(words: list[str]) -> list[str]:
     ]
 
 
-def reader_options(files: list[str], flags: Namespace) -> dict[str, Any]:
-    """Return the options for reading. Columns that no flag names are found by their names."""
-    conventions = given(flags, "encoding", "separator", "sheet", "member", "layer")
-    if conventions.get("separator") in ("tab", "\\t"):
-        conventions["separator"] = "\t"
+def reader_options(files: list[str], flags: Namespace, *, points: bool) -> dict[str, Any]:
+    """Return the options for reading. Columns that no flag names are found by their names.
+
+    The coordinates are looked for only if `points` are of use.
+    """
+    conventions = _conventions(flags)
     options = given(flags, *_ROLES, "until", "tz", "clock_tz", "time_format", "decimal")
     if flags.crs is not None:
         options["crs"] = named_crs(flags)
-    # Coordinates are of no use to zones that are only labels.
-    placed = flags.x is not None or flags.place is not None or has_only_labels(flags)
+    placed = flags.x is not None or flags.place is not None or not points
     if flags.time is None or not placed or not (flags.type is not None or flags.no_type):
         headers = (_header(path, flags, conventions, len(files) > 1) for path in files)
         first = next(headers)
@@ -46,6 +56,38 @@ def reader_options(files: list[str], flags: Namespace) -> dict[str, Any]:
             plain = (header for header in chain([first], headers) if GEOMETRY not in header)
             options |= _coordinates(next(plain, []))
     return options | conventions
+
+
+def _conventions(flags: Namespace) -> dict[str, Any]:
+    conventions = given(flags, "encoding", "separator", "sheet", "member", "layer")
+    if conventions.get("separator") in ("tab", "\\t"):
+        conventions["separator"] = "\t"
+    return conventions
+
+
+def zone_column(files: list[str], flags: Namespace) -> Hashable | None:
+    """Return the column that names the zones, if one has a usual name."""
+    header = _header(files[0], flags, _conventions(flags), len(files) > 1)
+    return next((column for name in ZONE_NAMES for column in _named(header, [name])), None)
+
+
+def sketched_zones(files: list[str], flags: Namespace, labels: pd.Index) -> gpd.GeoSeries | None:
+    """Sketch the shapes of labelled zones, if the events have coordinates that can be read."""
+    points, zones, crs = [np.empty((0, 2))], [np.empty(0, int)], None
+    try:
+        with holding_warnings([]):  # the counts do not depend on these coordinates
+            options = reader_options(files, flags, points=True)
+            for chunk in iter_event_chunks(files if len(files) > 1 else files[0], **options):
+                assert chunk.zone is not None
+                known = np.append(zone_positions(labels, chunk.zone.cat.categories), -1)
+                zone, crs = known[chunk.zone.cat.codes], chunk.crs
+                rows = np.flatnonzero((zone >= 0) & np.isfinite(chunk.x + chunk.y))
+                rows = rows[:: 1 + (chunk.first_row + len(rows)) // _SKETCHED_ROWS]
+                points.append(np.column_stack([chunk.x[rows], chunk.y[rows]]))
+                zones.append(zone[rows])
+    except InputError:
+        return None
+    return sketch(np.concatenate(points), np.concatenate(zones), crs)
 
 
 def describe_source(files: list[str], options: dict[str, Any]) -> str:

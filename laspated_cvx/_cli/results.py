@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from laspated_cvx._base.errors import InputError, import_extra, warn
+from laspated_cvx._cli import settings
+from laspated_cvx._cli.cells import save_zones
+from laspated_cvx._cli.forecasting import Writers
 from laspated_cvx._counts.report import LEFT_OUT
 from laspated_cvx._files.atomic import replacing
 from laspated_cvx._files.paths import local_path
@@ -24,7 +27,11 @@ if TYPE_CHECKING:
 
 _TABLES = ("rates.csv", "rates.csv.gz", "rates.parquet", "rates.gpkg", "left-out.csv")
 _PICTURES = ("map", "map-by-type", "uncertainty", "profile", "week", "convergence")
-_NAMES = ("fit.nc", "report.txt", "map.html", *_TABLES, *(f"{name}.png" for name in _PICTURES))
+_NAMES = (
+    *("fit.nc", "report.txt", "map.html", settings.SETTINGS, settings.ZONES, *_TABLES),
+    *("report.html", "forecast.csv", "totals.csv", "forecast.xlsx"),
+    *(f"{name}.png" for name in _PICTURES),
+)
 _MOST_PANELS = 6
 _DOTS_PER_INCH = 130
 
@@ -52,24 +59,36 @@ def check_extras(flags: Namespace) -> None:
         import_extra("folium", "interactive")
 
 
-def write_results(fit: Fit, report: str, folder: Path, flags: Namespace) -> list[str]:
+def write_results(
+    fit: Fit, report: str, folder: Path, flags: Namespace, forecast: Writers
+) -> list[str]:
     """Write every file, each atomically, and return their names."""
-    several = flags.command == "fit" and len(flags.files) > 1
-    has_maps = fit.data.zones is not None and geometry_of(fit.data.zones).has_shapes
-    writers: dict[str, Callable[[Path], object]] = {
+    zones, from_files, of_rates = (
+        fit.data.zones,
+        flags.command != "demo",
+        flags.command != "forecast",
+    )
+    assert zones is not None
+    several, has_maps = from_files and len(flags.files) > 1, geometry_of(zones).has_shapes
+    writers: Writers = {
         "fit.nc": fit.save,
         "report.txt": lambda path: _write_text(report, path),
-        f"rates.{flags.table}": fit.export,
-        **({"rates.gpkg": fit.export} if has_maps else {}),
         "left-out.csv": lambda path: write_table(_left_out(fit, several), path),
     }
-    if flags.interactive:
+    if from_files:
+        writers[settings.ZONES] = lambda path: save_zones(zones, path)
+        writers[settings.SETTINGS] = lambda path: _write_text(settings.as_text(flags), path)
+    if of_rates:
+        writers[f"rates.{flags.table}"] = fit.export
+        writers |= {"rates.gpkg": fit.export} if has_maps else {}
+    if of_rates and flags.interactive:
         page = fit.plot.interactive(per_area=True).get_root().render()
         writers["map.html"] = lambda path: _write_text(page, path)
     folder.mkdir(parents=True, exist_ok=True)
-    for name, write in writers.items():
+    for name, write in (writers | forecast).items():
         write(folder / name)
-    names = [*writers, *(() if flags.no_plots else _write_pictures(fit, folder, has_maps))]
+    pictures = _write_pictures(fit, folder, has_maps) if of_rates and not flags.no_plots else ()
+    names = [*writers, *pictures, *forecast]
     if stale := [name for name in _NAMES if name not in names and (folder / name).exists()]:
         warn(f"These files in {folder} are not from this run: {', '.join(stale)}.")
     return names

@@ -1,4 +1,4 @@
-"""All pictures. Only `fits` and `cells` can be imported without Matplotlib."""
+"""All pictures. Only `fits`, `cells` and `words` can be imported without Matplotlib."""
 
 from typing import Literal
 

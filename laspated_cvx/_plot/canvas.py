@@ -1,5 +1,6 @@
 """What all pictures share: axes, colours, and text that is never read as a formula."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -7,9 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 from matplotlib.ticker import Formatter
 
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._plot.fonts import families_for
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -42,13 +45,28 @@ def panel_axes(
 
 def shortened(text: object, width: int) -> str:
     """Return text on one line of at most this width."""
-    line = " ".join(str(text).split())
+    line = " ".join(re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", str(text)).split())
     return line if len(line) <= width else line[: width - 1] + "…"
+
+
+def verbatim(*texts: Text) -> None:
+    """Show users' labels as they are: never as formulas, and in a font that has their script."""
+    for each in texts:
+        each.set(parse_math=False, fontfamily=families_for(each.get_text()))
 
 
 def set_title(ax: Axes, text: str) -> None:
     """Set a title that may hold users' labels."""
-    ax.set_title(shortened(text, _TITLE_WIDTH), parse_math=False)
+    verbatim(ax.set_title(shortened(text, _TITLE_WIDTH)))
+
+
+def set_subtitle(ax: Axes, text: str) -> Axes:
+    """Put a small line under the title."""
+    if text:
+        verbatim(ax.set_title(ax.get_title(), pad=18))
+        place = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "center"}
+        ax.annotate(text, (0.5, 1), (0, 5), color=GREY, fontsize="small", **place)  # type: ignore[arg-type]
+    return ax
 
 
 def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> None:
@@ -56,7 +74,8 @@ def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **opt
     # The labels are put in afterwards, since Matplotlib hides those that start with "_".
     legend = ax.legend(handles, ["label"] * len(labels), fontsize="small", **options)
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)
+        text.set_text(label)
+        verbatim(text)
 
 
 def open_frame(ax: Axes) -> None:
@@ -67,5 +86,7 @@ def open_frame(ax: Axes) -> None:
 
 
 def plain_number(value: float, _position: object = None) -> str:
-    """Write a tick's value as 0.002 or 1,500, and as 2e-07 only where that is shorter."""
-    return Formatter.fix_minus(f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}")
+    """Write a tick's value as 0.00002 or 1,500, and with an exponent only if it is extreme."""
+    if 1e-7 <= abs(value) < 1e-4:
+        return Formatter.fix_minus(f"{value:.10f}".rstrip("0"))
+    return Formatter.fix_minus(f"{value:,.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}")

@@ -51,6 +51,17 @@ class Selection:
         """Return each chosen zone's mean rate, summed over the types."""
         return (self.rates.values * self.time_weights()).sum(axis=(0, 2))
 
+    def names(self, most: int = 30) -> dict[int, str]:
+        """Return the names of a few chosen zones by position, busiest first; not mere positions."""
+        labels = self.rates.indexes["zone"]
+        if len(labels) > most or self._fit.intensity.indexes["zone"][0] == 0:
+            return {}
+        return {int(k): str(labels[k]) for k in np.argsort(-self.by_zone(), kind="stable")}
+
+    def events(self) -> Floats:
+        """Return each chosen zone's events of all types and times, so that maps share a frame."""
+        return self._fit.arrivals.sum(axis=(0, 2))[self.positions.get("zone", slice(None))]
+
     def largest(self, most: int) -> tuple[Ints, Floats]:
         """Return the positions of the chosen zones with the largest rates, and those, rising."""
         if isinstance(most, bool) or not isinstance(most, int | np.integer) or most < 1:

@@ -13,7 +13,7 @@ from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, check_choice
 from laspated_cvx._plot import Scale
-from laspated_cvx._plot.canvas import NO_DATA, add_legend, plain_number
+from laspated_cvx._plot.canvas import NO_DATA, add_legend, plain_number, verbatim
 
 # Past this ratio of the largest value to the median, a linear scale shows little but the peak.
 _SKEWED = 8
@@ -39,7 +39,7 @@ def colour_norm(
     known = values[np.isfinite(values)]
     positive = known[known > 0]
     if limits is not None:
-        low, high = _checked_limits(limits, scale)
+        low, high = checked_limits(limits, scale)
         # The limits alone decide, so that maps with equal limits have equal colours.
         skewed = low > 0 and high > _SKEWED**2 * low
     else:
@@ -68,7 +68,8 @@ def without_slivers(values: Floats, shapes: gpd.GeoSeries) -> Floats:
     return visible if (visible > 0).any() else values
 
 
-def _checked_limits(limits: tuple[float, float], scale: Scale) -> tuple[float, float]:
+def checked_limits(limits: tuple[float, float], scale: Scale) -> tuple[float, float]:
+    """Return the two ends of a scale as numbers."""
     try:
         low, high = (float(end) for end in limits)
     except (TypeError, ValueError):
@@ -79,9 +80,9 @@ def _checked_limits(limits: tuple[float, float], scale: Scale) -> tuple[float, f
     return low, high
 
 
-def ticks_of(norm: Normalize) -> Floats:
-    """Return a few round values on a scale."""
-    low, high = float(norm.vmin or 0), float(norm.vmax or 0)
+def ticks_of(norm: Normalize, factor: float = 1.0) -> Floats:
+    """Return a few round values on a scale, once it is multiplied by a factor."""
+    low, high = factor * float(norm.vmin or 0), factor * float(norm.vmax or 0)
     locator: Locator = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
     if isinstance(norm, LogNorm) and high > 8 * low:
         steps = (1.0,) if high > 500 * low else (1.0, 3.0) if high > 50 * low else (1.0, 2.0, 5.0)
@@ -91,18 +92,21 @@ def ticks_of(norm: Normalize) -> Floats:
     return ticks[(ticks >= low - slack) & (ticks <= high + slack)]
 
 
-def add_colour_bar(ax: Axes, painted: ScalarMappable, values: Floats, label: str) -> None:
-    """Add the key to some colours. An end is pointed if values lie beyond it."""
+def add_colour_bar(
+    ax: Axes, painted: ScalarMappable, values: Floats, label: str, factor: float = 1.0
+) -> None:
+    """Add a key that shows the values times a factor. An end is pointed if some lie beyond it."""
     norm = painted.norm
     assert isinstance(norm, Normalize)
     under, over = (values < (norm.vmin or 0)).any(), (values > (norm.vmax or 0)).any()
     extend = "both" if under and over else "min" if under else "max" if over else "neither"
     bar = ax.figure.colorbar(painted, ax=ax, extend=extend, pad=0.03, aspect=25)
-    ticks = ticks_of(norm)
-    bar.set_ticks(ticks.tolist(), labels=[plain_number(tick) for tick in ticks])
+    ticks = ticks_of(norm, factor)
+    bar.set_ticks((ticks / factor).tolist(), labels=[plain_number(tick) for tick in ticks])
     bar.minorticks_off()
     bar.ax.tick_params(labelsize="small")
     bar.ax.spines["outline"].set_visible(False)
-    bar.set_label(label + " (log scale)" * isinstance(norm, LogNorm), parse_math=False)
+    bar.set_label(label + " (log scale)" * isinstance(norm, LogNorm))
+    verbatim(bar.ax.yaxis.label)
     if np.isnan(values).any():
         add_legend(ax, [Patch(color=NO_DATA)], ["no data"], loc="lower left")

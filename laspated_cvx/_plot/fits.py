@@ -20,6 +20,7 @@ from laspated_cvx._inference.intervals import NO_EFFECTS, effect
 from laspated_cvx._inference.residuals import calibration, residuals
 from laspated_cvx._plot import Scale
 from laspated_cvx._plot.cells import Selection
+from laspated_cvx._plot.words import Per, Unit, dates_covered, unit_for, unit_of_slots
 from laspated_cvx._space import Zones, geometry_of, is_paired
 from laspated_cvx._space.inputs import Layer
 from laspated_cvx._time.clock import HOUR
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 MAX_PANELS = 36
 MAX_FLOWS = 2000
-_MAP_OPTIONS = ("per_area", "zones", "scale", "limits", "cmap", "largest")
+_MAP_OPTIONS = ("per_area", "per", "names", "frame", "zones", "scale", "limits", "cmap", "largest")
 _PLAIN_MISFIT = 4
 _LETTERS_PER_INCH = 7
 
@@ -66,6 +67,9 @@ class FitPlots:
         self,
         *,
         per_area: bool = False,
+        per: Per = "auto",
+        names: bool = True,
+        frame: Literal["events", "zones"] = "events",
         zones: Zones | Layer | None = None,
         scale: Scale = "auto",
         limits: tuple[float, float] | None = None,
@@ -74,7 +78,7 @@ class FitPlots:
         ax: "Axes | None" = None,
         **labels: object,
     ) -> "Axes":
-        """Map each zone's rate, averaged over the observed hours: Σ E λ / Σ E, per hour.
+        """Map each zone's rate, averaged over the observed hours: Σ E λ / Σ E.
 
         A zone whose rate is not identified is grey. On `Zones.pairs`, the map is of the largest
         flows: an arrow from origin to destination, or a disc for trips within a zone.
@@ -83,6 +87,13 @@ class FitPlots:
         ----------
         per_area : bool
             Divide by the zone's km². Where zones differ in size, only this compares places fairly.
+        per : {"auto", "hour", "day", "week", "year"}
+            The time in the key's units, and in those of ``limits``. ``"auto"`` suits the numbers;
+            with ``limits``, it is the hour.
+        names : bool
+            Name the zones, if there are at most 30, wherever the names have room.
+        frame : {"events", "zones"}
+            ``"events"`` closes in on a small part of the zones if that holds 98% of the events.
         zones : Zones or layer, optional
             The shapes, for counts that have none. They are matched by label, or by position if
             either side is numbered from 0. Zones that are only labels are never matched by
@@ -98,9 +109,11 @@ class FitPlots:
         **labels
             The cells to show, such as ``type="EMS", hour=slice(8, 17)``.
         """
+        from laspated_cvx._plot.colours import checked_limits
         from laspated_cvx._plot.flows import draw_flows
         from laspated_cvx._plot.maps import draw_map
 
+        check_choice("frame", frame, ("events", "zones"))
         cells = Selection(self._fit, labels)
         if is_paired(self._fit.data.zones):
             if per_area:
@@ -109,18 +122,34 @@ class FitPlots:
             check_limit("arrows", len(pairs), MAX_FLOWS, "Give a smaller largest=.")
             origin, destination = (places[each] for each in np.divmod(pairs, len(places)))
             draw = partial(draw_flows, geometry_of(ground).drawable(), origin, destination)
-            units = self._fit.units
-            subject = f"Largest {len(pairs):,} of {cells.rates.sizes['zone']:,} flows"
+            unit = unit_for(self._fit.data, rates, per) if per != "auto" else Unit(self._fit.units)
+            rates, subject = (
+                rates * unit.factor,
+                f"Largest {len(pairs):,} of {cells.rates.sizes['zone']:,} flows",
+            )
         else:
-            shapes, rates, units = self._on_zones(cells, zones, per_area)
-            draw, subject = partial(draw_map, shapes), "Mean rate"
-        title = cells.title(subject)
-        return draw(rates, label=units, title=title, scale=scale, limits=limits, cmap=cmap, ax=ax)
+            shapes, rates, unit = self._on_zones(cells, zones, per_area, per, limits)
+            if limits is not None:
+                low, high = checked_limits(limits, scale)
+                limits = low / unit.factor, high / unit.factor
+            draw = partial(
+                draw_map,
+                shapes,
+                factor=unit.factor,
+                events=cells.events() if frame == "events" else None,
+                names=cells.names() if names else None,
+            )
+            subject = "Mean rate"
+        title, label = cells.title(subject), unit.label
+        return self._dated(
+            draw(rates, label=label, title=title, scale=scale, limits=limits, cmap=cmap, ax=ax)
+        )
 
     def interactive(
         self,
         *,
         per_area: bool = False,
+        per: Per = "auto",
         zones: Zones | Layer | None = None,
         scale: Scale = "auto",
         limits: tuple[float, float] | None = None,
@@ -134,7 +163,7 @@ class FitPlots:
 
         Parameters
         ----------
-        per_area, zones, scale, limits, cmap, **labels
+        per_area, per, zones, scale, limits, cmap, **labels
             As in `map`.
         tiles : str or None
             The background, by a name that folium knows.
@@ -142,12 +171,12 @@ class FitPlots:
         from laspated_cvx._plot.interactive import draw_interactive
 
         cells = Selection(self._fit, labels)
-        shapes, rates, units = self._on_zones(cells, zones, per_area)
+        shapes, rates, unit = self._on_zones(cells, zones, per_area, per, limits)
         return draw_interactive(
             shapes,
-            rates,
+            rates * unit.factor,
             cells.rates["zone"].values,
-            label=units,
+            label=unit.label,
             title=cells.title("Mean rate"),
             scale=scale,
             limits=limits,
@@ -156,17 +185,17 @@ class FitPlots:
         )
 
     def profile(self, *, ax: "Axes | None" = None, **labels: object) -> "Axes":
-        """Draw the fitted rate Σ λ and the observed rate Σ M / E through the calendar, per hour.
+        """Draw the fitted rate Σ λ and the observed rate Σ M / E through the calendar.
 
         In each slot, both sums are over the chosen cells that were observed.
         """
         from laspated_cvx._plot.profiles import draw_profile
 
         cells = Selection(self._fit, labels)
-        title = cells.title("Rate over time")
-        return draw_profile(
-            *cells.by_time(), cells.widths(), label=self._fit.units, title=title, ax=ax
-        )
+        title, (fitted, observed) = cells.title("Rate over time"), cells.by_time()
+        label, factor = unit_of_slots(self._fit.data, fitted.values)
+        draw = partial(draw_profile, label=label, factor=factor, title=title, ax=ax)
+        return self._dated(draw(fitted, observed, cells.widths()))
 
     def week(
         self,
@@ -185,16 +214,19 @@ class FitPlots:
         rates, shown = np.full(slots.size, np.nan), np.zeros(slots.size, bool)
         chosen = cells.positions.get("time", slice(None))
         rates[chosen], shown[chosen] = cells.by_time()[0].values, True
-        return draw_week(
+        unit = unit_of_slots(self._fit.data, rates) if limits is None else Unit(self._fit.units)
+        ax = draw_week(
             slots.copy(data=rates),
             shown,
-            label=self._fit.units,
+            label=unit.label,
+            factor=unit.factor,
             title=cells.title("Fitted rate"),
             scale=scale,
             limits=limits,
             cmap=cmap,
             ax=ax,
         )
+        return self._dated(ax)
 
     def panels(
         self,
@@ -214,7 +246,7 @@ class FitPlots:
             As for that kind. ``type`` chooses the panels, and ``limits`` gives them one scale.
         """
         from laspated_cvx._plot.canvas import panel_axes
-        from laspated_cvx._plot.maps import map_size
+        from laspated_cvx._plot.maps import framed, map_size
 
         check_choice("kind", kind, ("map", "profile", "week", "uncertainty"))
         if "ax" in options:
@@ -226,7 +258,10 @@ class FitPlots:
         if kind in ("profile", "week"):
             size, columns = (9.0, 2.5), 1 if len(types) <= 6 else 2
         else:
-            size = map_size(geometry_of(cells.ground(zones)[0]).drawable(), side=3.6)
+            ground, places = cells.ground(zones)
+            shapes = geometry_of(ground).drawable().iloc[places]
+            whole = options.get("frame") == "zones" or is_paired(self._fit.data.zones)
+            size = map_size(shapes if whole else framed(shapes, cells.events()), side=3.6)
             columns = 2 if len(types) == 4 else 3 if len(types) <= 12 else 6
         automatic = options.get("scale", "auto") == "auto" and options.get("limits") is None
         if kind == "map" and automatic and not is_paired(self._fit.data.zones):
@@ -332,16 +367,19 @@ class FitPlots:
 
         cells = Selection(self._fit, labels)
         zones, places = cells.zones(zones)
-        return draw_map(
+        ax = draw_map(
             geometry_of(zones).drawable().iloc[places],
             100 * cells.spread_by_zone(level, method, dispersion),
             label=f"{100 * level:g}% interval, ± % of its middle",
+            events=cells.events(),
+            names=cells.names(),
             title=cells.title("Uncertainty"),
             scale="linear",
             limits=limits,
             cmap=cmap,
             ax=ax,
         )
+        return self._dated(ax)
 
     def calibration(
         self,
@@ -385,12 +423,14 @@ class FitPlots:
             raise InputError("zones= is for a map of residuals, which needs by='zone'.")
         own = self._fit.data.zones
         if by_zone and (zones is not None or (own is not None and geometry_of(own).has_shapes)):
-            zones, places = Selection(self._fit, {}).zones(zones)
+            zones, places = (cells := Selection(self._fit, {})).zones(zones)
             # A fixed scale, on which noise stays pale and one wild zone hides no other.
             return draw_map(
                 geometry_of(zones).drawable().iloc[places],
                 np.nan_to_num(values.values, nan=np.nan, posinf=1e9, neginf=-1e9),
                 label=f"{kind} residual",
+                events=cells.events(),
+                names=cells.names(),
                 title=title,
                 limits=(-_PLAIN_MISFIT, _PLAIN_MISFIT),
                 cmap="RdBu_r",
@@ -402,6 +442,11 @@ class FitPlots:
         canvas.set_title(ax, title)
         canvas.open_frame(ax)
         return ax
+
+    def _dated(self, ax: "Axes") -> "Axes":
+        from laspated_cvx._plot.canvas import set_subtitle
+
+        return set_subtitle(ax, dates_covered(self._fit.data))
 
     def _common_scale(
         self, types: pd.Index, zones: Zones | Layer | None, options: Mapping[str, object]
@@ -418,15 +463,21 @@ class FitPlots:
         return "linear"
 
     def _on_zones(
-        self, cells: Selection, given: Zones | Layer | None, per_area: bool
-    ) -> tuple[gpd.GeoSeries, Floats, str]:
-        """Return the chosen zones' shapes, their mean rates, and the units of those."""
+        self,
+        cells: Selection,
+        given: Zones | Layer | None,
+        per_area: bool,
+        per: Per = "auto",
+        limits: tuple[float, float] | None = None,
+    ) -> tuple[gpd.GeoSeries, Floats, Unit]:
+        """Return the chosen zones' shapes, their mean rates, and the units to show those in."""
         zones, places = cells.zones(given)
-        rates, units = cells.by_zone(), self._fit.units
+        rates = cells.by_zone() / (zones.area.values[places] if per_area else 1)
+        as_fitted = per == "auto" and limits is not None
+        label, factor = Unit(self._fit.units) if as_fitted else unit_for(self._fit.data, rates, per)
         if per_area:
-            rates = rates / zones.area.values[places]
-            units += " per " + zones.area.attrs["units"].removesuffix("s")
-        return geometry_of(zones).drawable().iloc[places], rates, units
+            label += " per " + zones.area.attrs["units"].removesuffix("s")
+        return geometry_of(zones).drawable().iloc[places], rates, Unit(label, factor)
 
 
 def _whose(data: Counts | None) -> str:

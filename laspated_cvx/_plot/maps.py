@@ -1,23 +1,30 @@
 """Maps of one value per zone."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import geopandas as gpd
 import numpy as np
 import shapely
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import PathCollection
 from matplotlib.colors import Colormap
 from matplotlib.path import Path
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._plot import Scale
-from laspated_cvx._plot.canvas import COLOURS, axes, set_title
+from laspated_cvx._plot.canvas import COLOURS, axes, set_title, shortened, verbatim
 from laspated_cvx._plot.colours import add_colour_bar, colour_map, colour_norm, without_slivers
+from laspated_cvx._space.pairs import anchors
 
 # With more zones than this, outlines would hide the colours.
 _MOST_OUTLINED = 600
+# A frame holds this share of the events. It is drawn only if it is much smaller than the zones.
+_FRAMED, _WORTH_FRAMING, _FEWEST_TO_FRAME = 0.98, 0.6, 20
+_NAME_WIDTH = 22
 _UNIT_SYMBOLS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US ft"}
 
 
@@ -26,15 +33,22 @@ def draw_map(
     values: Floats,
     *,
     label: str,
+    factor: float = 1.0,
+    events: Floats | None = None,
+    names: Mapping[int, str] | None = None,
     title: str = "",
     scale: Scale = "auto",
     limits: tuple[float, float] | None = None,
     cmap: str | Colormap = "viridis",
     ax: Axes | None = None,
 ) -> Axes:
-    """Colour each shape by its value, grey for NaN. `label` gives the values' units."""
+    """Colour each shape by its value, grey for NaN. `label` names the values times `factor`.
+
+    The frame goes round the shapes' `events`. `names` are by position, the most wanted first.
+    """
     norm, colours = colour_norm(without_slivers(values, shapes), scale, limits), colour_map(cmap)
-    ax = axes(ax, map_size(shapes))
+    shown = framed(shapes, events)
+    ax = axes(ax, map_size(shown))
     outlined = len(shapes) <= _MOST_OUTLINED
     painted = PathCollection(
         _paths(shapes),
@@ -46,10 +60,50 @@ def draw_map(
         snap=False,
     )
     ax.add_collection(painted, autolim=False)
-    _frame(ax, shapes)
-    add_colour_bar(ax, painted, values, label)
+    _frame(ax, shown)
+    add_colour_bar(ax, painted, values, label, factor)
     set_title(ax, title)
+    placed: list[_Name] = []
+    for at, name in (names or {}).items():
+        x, y = anchors(shapes.to_numpy()[[at]])[0]
+        ax.add_artist(text := _Name(x, y, name, tuple(placed)))
+        text.set_clip_path(ax.patch)
+        placed.append(text)
     return ax
+
+
+class _Name(Text):
+    """A zone's name, which gives way to earlier ones. The room is known only when it is drawn."""
+
+    def __init__(self, x: float, y: float, name: str, earlier: Sequence["_Name"]) -> None:
+        super().__init__(x, y, shortened(name, _NAME_WIDTH), fontsize="small", zorder=3)
+        self.set(ha="center", va="center", in_layout=False)
+        self.set_bbox({"boxstyle": "round,pad=0.2", "fc": "white", "alpha": 0.85, "lw": 0})
+        self.earlier, self.shown = earlier, False
+        verbatim(self)
+
+    def draw(self, renderer: RendererBase) -> None:
+        own = self.get_window_extent(renderer).padded(renderer.points_to_pixels(2))
+        taken = (each.get_window_extent(renderer) for each in self.earlier if each.shown)
+        self.shown = not any(own.overlaps(box) for box in taken)
+        if self.shown:
+            super().draw(renderer)
+
+
+def framed(shapes: gpd.GeoSeries, events: Floats | None) -> gpd.GeoSeries:
+    """Return the shapes to frame: all, unless nearly all events are in a small part of them."""
+    if events is None or len(shapes) < _FEWEST_TO_FRAME or not events.any():
+        return shapes
+    order = np.argsort(-events / np.maximum(shapely.area(shapes.array), 1e-300), kind="stable")
+    needed = np.searchsorted(np.cumsum(events[order]), _FRAMED * events.sum()) + 1
+    part, whole = (
+        shapely.box(*each.total_bounds) for each in (shapes.iloc[order[:needed]], shapes)
+    )
+    # With a margin, so that the busy part is seen in its surroundings.
+    frame = part.buffer(0.03 * whole.length / 4, join_style="mitre").intersection(whole)
+    if frame.area > _WORTH_FRAMING * whole.area:
+        return shapes
+    return gpd.GeoSeries([frame], crs=shapes.crs)
 
 
 def draw_outlines(shapes: gpd.GeoSeries, ax: Axes | None) -> Axes:

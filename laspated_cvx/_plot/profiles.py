@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
@@ -21,8 +22,10 @@ from laspated_cvx._plot.canvas import (
     add_legend,
     axes,
     open_frame,
+    plain_number,
     set_title,
     shortened,
+    verbatim,
 )
 from laspated_cvx._plot.colours import add_colour_bar, colour_map, colour_norm
 
@@ -40,6 +43,7 @@ def draw_profile(
     widths: Floats,
     *,
     label: str,
+    factor: float = 1.0,
     title: str = "",
     ax: Axes | None = None,
 ) -> Axes:
@@ -57,7 +61,11 @@ def draw_profile(
     (dots,) = ax.plot(centres, observed.values, "o", ms=size, mew=0, color=GREY, label="observed")
     top = np.nanmax(np.r_[fitted.values, observed.values, 0.0])
     # The legend sits in the room above the highest point.
-    ax.set(ylim=(0, 1.2 * top or 1), ylabel=label)
+    top = 1.2 * top or 1
+    ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, top * factor))
+    ax.set_yticks(ticks / factor, [plain_number(tick) for tick in ticks])
+    ax.set(ylim=(0, top), ylabel=label)
+    verbatim(ax.yaxis.label)
     add_legend(ax, [dots, curve], ["observed", "fitted"], loc="upper right", ncols=2, frameon=False)
     set_title(ax, title)
     return ax
@@ -65,7 +73,7 @@ def draw_profile(
 
 def _lay_out_time(ax: Axes, series: xr.DataArray, widths: Floats) -> Floats:
     """Put the slots side by side on the x axis, name them, and return their edges."""
-    edges, names = np.r_[0, np.cumsum(widths)], _slot_names(series)
+    edges, names = np.r_[0, np.cumsum(widths)], slot_names(series)
     days = _day_names(series)
     firsts = np.flatnonzero(np.r_[True, days[1:] != days[:-1]])
     by_day = _FEWEST_DAY_TICKS <= len(firsts) <= min(_MOST_DAY_TICKS, len(days) / 2)
@@ -79,7 +87,8 @@ def _lay_out_time(ax: Axes, series: xr.DataArray, widths: Floats) -> Floats:
     texts = [shortened(name, _TICK_WIDTH) for name in names]
     crowded = len(texts) * max(map(len, texts)) > 80
     side = "right" if crowded else "left" if by_day else "center"
-    ax.set_xticks(places, texts, parse_math=False, rotation=30 * crowded, ha=side)
+    ax.set_xticks(places, texts, rotation=30 * crowded, ha=side)
+    verbatim(*ax.get_xticklabels())
     ax.set_xlim(0, edges[-1])
     if "start" in series.coords or not {"label", "day"} & set(series.coords):
         ax.set_xlabel("time")
@@ -87,7 +96,8 @@ def _lay_out_time(ax: Axes, series: xr.DataArray, widths: Floats) -> Floats:
     return edges
 
 
-def _slot_names(series: xr.DataArray) -> NDArray[np.str_]:
+def slot_names(series: xr.DataArray) -> NDArray[np.str_]:
+    """Return a name for each slot."""
     if "start" in series.coords and "slot" in series.coords:  # counts by date
         start = series["start"].values
         if start.dtype.kind != "M":
@@ -105,7 +115,7 @@ def _slot_names(series: xr.DataArray) -> NDArray[np.str_]:
 
 def _day_names(series: xr.DataArray) -> NDArray[np.str_]:
     """Return each slot's name without its clock time."""
-    return np.array([_CLOCK.sub("", name) for name in _slot_names(series)])
+    return np.array([_CLOCK.sub("", name) for name in slot_names(series)])
 
 
 def _has_hours(series: xr.DataArray) -> bool:
@@ -132,6 +142,7 @@ def draw_week(
     shown: Bools,
     *,
     label: str,
+    factor: float = 1.0,
     title: str = "",
     scale: Scale = "auto",
     limits: tuple[float, float] | None = None,
@@ -156,12 +167,13 @@ def draw_week(
     if (missing := (shown & np.isnan(rates.values))[slots]).any():
         ax.pcolormesh(*boxes, np.where(missing, 1, np.nan), cmap=ListedColormap([NO_DATA]))
     chosen = _spaced(len(rows), _MOST_DAY_TICKS)
-    ax.set_yticks(chosen + 0.5, [shortened(rows[k], _TICK_WIDTH) for k in chosen], parse_math=False)
+    ax.set_yticks(chosen + 0.5, [shortened(rows[k], _TICK_WIDTH) for k in chosen])
+    verbatim(*ax.get_yticklabels())
     ax.set_xticks(range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)])
     ax.set(ylim=(len(rows), 0), xlabel="local time")
     ax.tick_params(axis="y", length=0)
     ax.spines[:].set_visible(False)
-    add_colour_bar(ax, painted, rates.values[shown], label)
+    add_colour_bar(ax, painted, rates.values[shown], label, factor)
     set_title(ax, title)
     return ax
 

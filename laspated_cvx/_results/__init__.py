@@ -4,6 +4,7 @@ from laspated_cvx._formats.fits import Findings
 from laspated_cvx._results.fit import (
     Fit,
     covariance_of,
+    estimate_of,
     findings_of,
     load,
     new_fit,
@@ -23,6 +24,7 @@ __all__ = [
     "Solution",
     "Values",
     "covariance_of",
+    "estimate_of",
     "findings_of",
     "load",
     "new_fit",

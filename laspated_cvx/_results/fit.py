@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from datetime import timedelta
 from functools import cached_property, partial
 from os import PathLike
 from textwrap import fill
@@ -42,9 +44,11 @@ from laspated_cvx._results.hot_spots import HotSpots, hot_spots, zone_trends
 from laspated_cvx._results.solution import Certificate, Quantity, Solution, Values
 from laspated_cvx._solvers.outcome import Outcome
 from laspated_cvx._space import Zones
+from laspated_cvx._space.inputs import Layer
 
 if TYPE_CHECKING:
     from laspated_cvx._modeling import Model
+    from laspated_cvx._selection import Backtest
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -502,6 +506,59 @@ class Fit(Summarised):
         """
         return zone_trends(self._estimate, level, labels)
 
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        horizon: str | float | timedelta | None = None,
+        start: Moment | None = None,
+        every: Every = None,
+        covariates: DatedCovariates | None = None,
+        level: float = 0.9,
+        backtest: int | Backtest = 6,
+        title: str | None = None,
+        event_noun: str = "events",
+        zone_noun: str = "zone",
+        names: Mapping[Hashable, str] | None = None,
+        zones: Zones | Layer | None = None,
+    ) -> None:
+        """Write the forecast for people who know no statistics: as one page, or as a workbook.
+
+        The page says how many events to expect, where and when, what is changing, and how well
+        such forecasts did in the past. It needs no network. Where a fit cannot answer one of
+        these, the page says why.
+
+        Parameters
+        ----------
+        path : str or path
+            Its name ends in ``.html`` for the page, ``.xlsx`` for the workbook, or ``.csv`` for
+            the table by zone, type and period.
+        horizon : str, timedelta or number, optional
+            How far ahead. The default is ``"12 weeks"``; a year if slots are longer than a week;
+            and one period if time is plain numbers.
+        start : optional
+            In local time. The default is the end of the counts.
+        every : optional
+            The periods of the tables, as in `forecast`. The default suits the horizon.
+        covariates, level
+            As in `prediction_interval`.
+        backtest : int or Backtest
+            At most this many forecasts are made from earlier dates, each of which costs a fit. That
+            is possible for the fits of `fit`. For any other model, give the result of `backtest`.
+        title : str, optional
+        event_noun, zone_noun : str
+            What to call several events and one zone, such as ``"calls"`` and ``"district"``.
+        names : mapping, optional
+            Names to show for zones, by label.
+        zones : Zones or layer, optional
+            The shapes, for counts that have none, as in ``plot.map``.
+        """
+        # A report makes fits of its own, so it is built on top of this class.
+        from laspated_cvx._report import Request, Wording, write_report
+
+        request = Request(horizon, start, every, covariates, level, backtest)
+        write_report(self, path, request, Wording(title, event_noun, zone_noun, names or {}), zones)
+
     def to_frame(self) -> pd.DataFrame:
         """Return one row per cell, with its counts, ``intensity`` and ``identified``."""
         return tables.cell_table(self._estimate)
@@ -630,6 +687,11 @@ def findings_of(fit: Fit) -> Findings:
     return fit._findings
 
 
+def estimate_of(fit: Fit) -> Estimate:
+    """Return what inference and pictures start from, for use inside the package."""
+    return fit._estimate
+
+
 def outcome_of(fit: Fit) -> Outcome:
     """Return what the solver gave for a fit that has its model."""
     assert fit._solution is not None
@@ -662,7 +724,7 @@ def with_identified(fit: Fit, identified: Bools) -> Fit:
 def load(path: str | PathLike[str]) -> Any:
     """Read a `Fit` or `Counts` that its ``save`` method wrote."""
     saved = read_saved(path)
-    return saved if isinstance(saved, Counts) else _loaded(saved)
+    return _loaded(saved) if isinstance(saved, SavedFit) else saved
 
 
 def _loaded(saved: SavedFit) -> Fit:

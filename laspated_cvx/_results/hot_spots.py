@@ -100,12 +100,20 @@ class HotSpots(Summarised):
         """
         from laspated_cvx._plot.maps import draw_map, outline
 
-        drawn, places = Selection(self._fit, {}).zones(zones)
+        drawn, places = (cells := Selection(self._fit, {})).zones(zones)
         shapes = geometry_of(drawn).drawable().iloc[places]
         density = self._risk / np.where(self._area > 0, self._area, np.nan)
         title = "Hot spots: {estimate:.0%} of the risk in {area:.0%} of the area"
         label, title = "times the mean risk", title.format_map(self.total.to_dict())
-        ax = draw_map(shapes, density, label=label, title=title, ax=ax)
+        ax = draw_map(
+            shapes,
+            density,
+            label=label,
+            events=cells.events(),
+            names=cells.names(),
+            title=title,
+            ax=ax,
+        )
         outline(ax, shapes.iloc[self._hot])
         return ax
 

@@ -6,7 +6,7 @@ from datetime import timedelta
 from functools import partial
 from itertools import pairwise
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -140,6 +140,7 @@ def backtest(
     origins: int | Iterable[Moment],
     every: Every = None,
     level: float = 0.9,
+    dispersion: float | Literal["auto"] = 1.0,
     progress: bool = True,
 ) -> Backtest:
     """Refit at each origin with the past alone, and set its forecasts against what followed.
@@ -162,6 +163,8 @@ def backtest(
         Judge stretches of each horizon, as in `Fit.forecast`. By default it is one total.
     level : float
         The share of intervals that should hold the actual count.
+    dispersion : float or "auto"
+        For the fit's intervals, as in `Fit.prediction_interval`.
     progress : bool
         Show a bar if the work proves long.
 
@@ -182,7 +185,7 @@ def backtest(
     plans = [_marks(record, each, length, every) for each in _origins(record, origins, length)]
     rules = [MEAN, LATEST]
     # A rule that some origins lack would be judged on other dates than its rivals.
-    if not record.slots.numeric and _year_before(record, plans[0])[0] >= record.window[0]:
+    if not record.slots.numeric and year_before(record, plans[0])[0] >= record.window[0]:
         rules.insert(0, LAST_YEAR)
     found = []
     with drift_unmentioned(), progress_bar(progress, len(plans), "origin") as report:
@@ -196,7 +199,7 @@ def backtest(
             actual = np.array([_sums(arrivals) for arrivals, _ in parts])
             hours = [exposure for _, exposure in parts]
             actual[np.array([_sums(each) for each in hours]) == 0] = np.nan
-            limits = [_of_fit(fit, record, marks, every, level, hours)]
+            limits = [_of_fit(fit, record, marks, every, level, dispersion, hours)]
             limits += [_of_rule(rule, record, marks, hours, tail) for rule in rules]
             found.append((marks, actual, np.array(limits)))
             report(done, "")
@@ -215,13 +218,13 @@ def _origins(record: Record, origins: object, length: Length) -> Axis:
         # One too many is enough to be refused.
         room = (last - first) / (length.amount * (MEAN_MONTH if length.unit == MONTHS else 1))
         steps = range(-min(whole("origins", origins), int(room) + 2), 0)
-        moments = np.concatenate([_moved(from_wall(end, tz), length, tz, k) for k in steps])
+        moments = np.concatenate([moved(from_wall(end, tz), length, tz, k) for k in steps])
     else:
         given = list(origins) if is_many(origins) else [origins]
         moments = np.unique([parse_bound(each, tz, numeric, "origins") for each in given])
     if not len(moments):
         raise InputError("origins holds no date.")
-    needed = np.array([[moments[0], _moved(moments[-1:], length, tz)[0]]])
+    needed = np.array([[moments[0], moved(moments[-1:], length, tz)[0]]])
     if needed[0, 0] <= first or needed[0, 1] > last:
         raise InputError(
             f"These forecasts need counts before and during {describe_windows(needed, tz)}, but "
@@ -231,7 +234,7 @@ def _origins(record: Record, origins: object, length: Length) -> Axis:
     return moments
 
 
-def _moved(moments: Axis, length: Length, tz: str | None, times: int = 1) -> Axis:
+def moved(moments: Axis, length: Length, tz: str | None, times: int = 1) -> Axis:
     """Move by some lengths on the local clock."""
     wall = to_wall(moments, tz)
     if length.unit != MONTHS:
@@ -244,7 +247,7 @@ def _moved(moments: Axis, length: Length, tz: str | None, times: int = 1) -> Axi
 
 def _marks(record: Record, origin: float, length: Length, every: Every) -> Axis:
     """Return the origin, and the end of each stretch after it."""
-    window = np.r_[origin, _moved(np.array([origin]), length, record.data.tz)]
+    window = np.r_[origin, moved(np.array([origin]), length, record.data.tz)]
     cut = Stretches.of(record.data, *_moments(record, window), every)
     marks = np.r_[cut.timeline.start[[each[0] for each in cut.pieces()]], window[1]]
     record.check_cuts(marks)
@@ -256,13 +259,13 @@ def _moments(record: Record, marks: Axis) -> tuple[Moment, Moment]:
     return start, end
 
 
-def _year_before(record: Record, marks: Axis) -> Axis:
+def year_before(record: Record, marks: Axis) -> Axis:
     """Go back by 52 weeks, which keeps the weekdays, as often as it takes to reach the past."""
     cycle, tz = record.slots.rule.cycle, record.data.tz
     year = Length(12, MONTHS) if cycle.unit == MONTHS else Length(_YEAR, "")
-    earlier = _moved(marks, year, tz, -1)
+    earlier = moved(marks, year, tz, -1)
     while earlier[-1] > marks[0]:
-        earlier = _moved(earlier, year, tz, -1)
+        earlier = moved(earlier, year, tz, -1)
     return earlier
 
 
@@ -273,14 +276,20 @@ def _sums(cells: Floats) -> Floats:
 
 
 def _of_fit(
-    fit: Fit, record: Record, marks: Axis, every: Every, level: float, hours: list[Floats]
+    fit: Fit,
+    record: Record,
+    marks: Axis,
+    every: Every,
+    level: float,
+    dispersion: float | Literal["auto"],
+    hours: list[Floats],
 ) -> Floats:
     """Return a fit's estimates and limits, over (column, stretch, sum)."""
     window, labels = _moments(record, marks), layout_of(record.data).labels[1]
     if set(fit.intensity.indexes["zone"]) != set(labels):
         raise InputError("method must return a Fit on the zones of the counts that it was given.")
-    zones = fit.prediction_interval(*window, every=every, by="zone", level=level).sel(zone=labels)
-    city = fit.prediction_interval(*window, every=every, by=(), level=level)
+    within = partial(fit.prediction_interval, every=every, level=level, dispersion=dispersion)
+    zones, city = within(*window, by="zone").sel(zone=labels), within(*window, by=())
     tables = [
         np.vstack([zones[k].values.reshape(len(labels), -1), city[k].values]) for k in COLUMNS
     ]
@@ -302,7 +311,7 @@ def _of_rule(rule: str, record: Record, marks: Axis, hours: list[Floats], tail: 
     """Repeat the rates of an earlier time, with the limits that Poisson counts would need."""
     past = record.between(record.window[0], marks[0])
     if rule == LAST_YEAR:
-        back = _year_before(record, marks)
+        back = year_before(record, marks)
         sources = [record.between(*each) for each in pairwise(back)]
     elif rule == LATEST:
         tz = record.data.tz
