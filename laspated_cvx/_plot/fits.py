@@ -16,7 +16,7 @@ from laspated_cvx._counts.grouping import By
 from laspated_cvx._inference.arguments import Method, ResidualKind, Seed
 from laspated_cvx._inference.dispersion import DispersionTest
 from laspated_cvx._inference.estimate import Estimate
-from laspated_cvx._inference.intervals import NO_EFFECTS, effect
+from laspated_cvx._inference.intervals import NO_EFFECTS, effect, effect_names
 from laspated_cvx._inference.residuals import calibration, residuals
 from laspated_cvx._plot import Scale
 from laspated_cvx._plot.cells import Selection
@@ -286,7 +286,7 @@ class FitPlots:
         Parameters
         ----------
         names : str or sequence of str, optional
-            Default: every effect that changes some rate by 1% or more.
+            Default: every effect that changes some rate by 1% or more, the dated parts first.
         level : float
             Of the bands.
         axes : sequence of Axes, optional
@@ -295,11 +295,9 @@ class FitPlots:
         from laspated_cvx._plot.canvas import panel_axes
         from laspated_cvx._plot.components import draw_effect
 
-        if not self._fit.effects:
+        if not (known := effect_names(self._fit)):
             raise InputError(f"This fit has no effects to draw. {NO_EFFECTS}")
-        wanted = (
-            self._fit.effects if names is None else [names] if isinstance(names, str) else names
-        )
+        wanted = known if names is None else [names] if isinstance(names, str) else names
         effects = {name: effect(self._fit, name, level) for name in wanted}
         felt = {k: each for k, each in effects.items() if abs(each["estimate"] - 1).max() >= 0.01}
         effects = felt if felt and names is None else effects

@@ -250,7 +250,7 @@ class Fit(Summarised):
 
         A covariate of a dated fit is over ``value``: against 0 if it is 0 or 1, and else against
         its median. The other dated parts are ``"level"``, ``"season"``, ``"holidays"``,
-        ``"type drift"`` and ``"zone drift"``; the last two have no limits.
+        ``"type drift"`` and ``"zone drift"``.
 
         Parameters
         ----------
@@ -263,7 +263,8 @@ class Fit(Summarised):
         -------
         Dataset
             ``estimate``, ``lower`` and ``upper``, over the variable's dimensions. The limits are
-            NaN for a loaded fit, and with absolute values or constraints that tie effects.
+            NaN for a loaded fit's variables, and with absolute values or constraints that tie
+            effects.
         """
         return intervals.effect(self._estimate, name, level)
 
@@ -479,6 +480,8 @@ class Fit(Summarised):
 
     def hot_spots(self, share: float, *, level: float = 0.9, **labels: object) -> HotSpots:
         """Return the zones with the highest fitted rates per area, up to a share of the area.
+
+        A dated fit takes the shares with which its window ends, without their season.
 
         Parameters
         ----------

@@ -135,7 +135,8 @@ def hot_spots(fit: Estimate, share: float, level: float, labels: Mapping[str, ob
     if not isinstance(share, Real) or not 0 < share <= 1:
         raise InputError(f"share must be above 0 and at most 1, such as 0.1, not {share!r}.")
     tail, chosen, zones = tail_of(level), _chosen(fit, labels), fit.data.zones
-    blocks = shares.Blocks.of(fit.data, fit.rates, chosen)
+    rates = fit.rates if fit.dated is None else fit.rates * fit.dated.lately()[..., None]
+    blocks = shares.Blocks.of(fit.data, rates, chosen)
     if not blocks.events.any():
         raise InputError("These cells hold no events, so they have no hot spots.")
     area = 1.0 * (blocks.weight > 0)
@@ -147,7 +148,10 @@ def hot_spots(fit: Estimate, share: float, level: float, labels: Mapping[str, ob
         raise InputError(
             f"No zone fits in {share:.3g} of the area: the smallest has {area[area > 0].min():.3g}."
         )
-    limits = blocks.share(hot, tail)[1:]
+    if fit.dated is None:
+        limits = blocks.share(hot, tail)[1:]
+    else:
+        limits = fit.dated.share_limits(risk, blocks.events.sum(0), hot, tail)
     # The zones were chosen with the counts that judge them, and so were the lucky ones.
     lowest = limits[0, -1]
     limits[0, -1] = max(lowest - blocks.luck(area, room), 0)
