@@ -37,7 +37,6 @@ from laspated_cvx._inference.arguments import Method, Moment, ResidualKind, Seed
 from laspated_cvx._inference.dated.covariates import DatedCovariates
 from laspated_cvx._inference.dated.parts import Dated
 from laspated_cvx._inference.estimate import Estimate, Linear
-from laspated_cvx._inference.excitation import PARTS, Excitation, Past
 from laspated_cvx._inference.stretches import Every, Stretches
 from laspated_cvx._plot.fits import FitPlots, Progress
 from laspated_cvx._results.hot_spots import HotSpots, hot_spots, zone_trends
@@ -310,16 +309,15 @@ class Fit(Summarised):
         if not (start is None) == (end is None) != (exposure is None):
             raise InputError("Give either start and end, or exposure= in hours.")
         if start is not None and end is not None:
-            if (excitation := self._estimate.excitation) is not None:
+            estimate = self._estimate.given(covariates)
+            if (excitation := estimate.excitation) is not None:
                 if method != "auto" or dispersion not in (1, "auto"):
                     raise InputError(
                         "Self-exciting intervals are simulated: give no method or dispersion."
                     )
                 return cascades.prediction_interval(excitation, start, end, every, by, level)
             stretches = Stretches.of(self.data, start, end, every)
-            return intervals.window_interval(
-                self._estimate.given(covariates), stretches, by, level, method, dispersion
-            )
+            return intervals.window_interval(estimate, stretches, by, level, method, dispersion)
         if every is not None or covariates is not None or isinstance(dispersion, str):
             raise InputError(
                 "every=, covariates= and dispersion='auto' need start and end, not exposure=."
@@ -440,9 +438,10 @@ class Fit(Summarised):
             For a dated fit: values by date, as in `fit`, in place of those that it was given. A
             date without a value takes the usual one for its time of year, with a warning.
         """
-        if (excitation := self._estimate.excitation) is not None:
-            return cascades.forecast(excitation, start, end, every)
-        return scenarios.forecast(self._estimate.given(covariates), start, end, every)
+        estimate = self._estimate.given(covariates)
+        if estimate.excitation is not None:
+            return cascades.forecast(estimate.excitation, start, end, every)
+        return scenarios.forecast(estimate, start, end, every)
 
     def simulate(
         self,
@@ -474,9 +473,10 @@ class Fit(Summarised):
             ``time``, ``type`` and points in the zones' CRS, in order of time, as `count` takes.
             Zones without shapes give the column ``zone_label`` in place of points.
         """
-        if (excitation := self._estimate.excitation) is not None:
-            return cascades.simulate(excitation, start, end, seed, replicates)
-        return scenarios.simulate(self._estimate.given(covariates), start, end, seed, replicates)
+        estimate = self._estimate.given(covariates)
+        if estimate.excitation is not None:
+            return cascades.simulate(estimate.excitation, start, end, seed, replicates)
+        return scenarios.simulate(estimate, start, end, seed, replicates)
 
     def hot_spots(self, share: float, *, level: float = 0.9, **labels: object) -> HotSpots:
         """Return the zones with the highest fitted rates per area, up to a share of the area.
@@ -610,10 +610,7 @@ class Fit(Summarised):
             dated=found.dated,
         )
         if found.unexcited is not None:
-            parts = (found.variables[name] for name in PARTS)
-            return replace(
-                own, excitation=Excitation(self.data, Past.of(self.data), found.unexcited, *parts)
-            )
+            return own.excited(found.unexcited, found.variables)
         if self.baseline is None:
             return own
         return own.with_baseline(self.baseline._estimate, self.choices["prior_weight"])
