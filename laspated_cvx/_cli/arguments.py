@@ -115,7 +115,13 @@ def _add_forecast(parser: argparse.ArgumentParser) -> None:
     add("--start", metavar="TIME", help="default: where the events end")
     add("--every", metavar="LENGTH", help="the periods of the tables, such as 1D or '1 month'")
     add("--level", type=_share, default=0.9, help="how often a range should hold (default: 0.9)")
-    add("--backtests", type=_at_least(int, 0), default=6, metavar="N", help="default: 6")
+    add(
+        "--backtests",
+        type=_at_least(int, 0),
+        default=4,
+        metavar="N",
+        help="tests on earlier dates (default: 4)",
+    )
     add("--covariates", metavar="TABLE", help="numbers by date, such as the weather")
     add("--covariate", action="append", metavar="COLUMN", help="use this column; may be repeated")
     add(

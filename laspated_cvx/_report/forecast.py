@@ -36,7 +36,7 @@ class Request:
     every: Every = None
     covariates: DatedCovariates | None = None
     level: float = 0.9
-    backtest: int | Backtest = 6
+    backtest: int | Backtest = 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,8 @@ def percent(share: float) -> str:
         return "–"
     if 0 < abs(share) < 0.0005:
         return "under 0.1%"
+    if 0.995 <= abs(share) < 1:
+        return f"{min(abs(share), 0.999):.1%}"
     return f"{abs(share):,.0%}" if abs(share) >= 0.0995 or share == 0 else f"{abs(share):.1%}"
 
 

@@ -518,7 +518,7 @@ class Fit(Summarised):
         every: Every = None,
         covariates: DatedCovariates | None = None,
         level: float = 0.9,
-        backtest: int | Backtest = 6,
+        backtest: int | Backtest = 4,
         title: str | None = None,
         event_noun: str = "events",
         zone_noun: str = "zone",
@@ -722,7 +722,7 @@ def with_identified(fit: Fit, identified: Bools) -> Fit:
 
 # Any, since a union would make a type checker refuse load(path).intensity.
 def load(path: str | PathLike[str]) -> Any:
-    """Read a `Fit` or `Counts` that its ``save`` method wrote."""
+    """Read a `Fit` or `Counts` that its ``save`` method wrote, or the command's ``zones.nc``."""
     saved = read_saved(path)
     return _loaded(saved) if isinstance(saved, SavedFit) else saved
 

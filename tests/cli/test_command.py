@@ -306,7 +306,7 @@ def test_the_version_and_the_help(run):
     assert "replicate" in run("")[1]
 
 
-@pytest.mark.parametrize("command", ["demo", "fit", "replicate"])
+@pytest.mark.parametrize("command", ["demo", "fit", "forecast", "replicate"])
 def test_the_manual_has_every_flag(run, command):
     manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text(encoding="utf-8")
     flags = set(re.findall(r"^  (--[\w-]+)", run(f"{command} --help")[1], re.MULTILINE))

@@ -50,11 +50,11 @@ def test_a_map_shows_the_mean_over_the_observed_hours(district_fit):
     zones, chosen = district_fit.data.zones, {"type": ["EMS", "FIRE"], "hour": slice(22, 2)}
     ax = district_fit.plot.map(**chosen)
     np.testing.assert_allclose(painted(ax), rates[zones.labels])
-    assert key_label(ax) == "events per hour"
+    assert key_label(ax) == "events per day"
     assert ax.get_title() == "Mean rate: EMS + FIRE, hour 22 to 2"
     dense = district_fit.plot.map(per_area=True, scale="linear", **chosen)
     np.testing.assert_allclose(painted(dense), rates[zones.labels] / zones.area.values)
-    assert key_label(dense) == "events per hour per km²"
+    assert key_label(dense) == "events per week per km²"
 
 
 def test_some_zones_are_drawn_in_their_own_places(district_fit, city):
