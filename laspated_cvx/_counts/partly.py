@@ -79,6 +79,18 @@ class PartlyKnown:
             sizes *= self.sets @ np.broadcast_to(unseen, self.exact.shape).ravel() == 0
         return sizes
 
+    def costs_in(self, part: Counts) -> Floats:
+        """Return c > 0 for each set that a fold has events in, with Sᵀc at most half the exposure.
+
+        A set's − U log s alone falls without end, so it limits no rate, and bounds need limits.
+        Moving c s to it from Σ E λ gives it a least value, and leaves the objective as it is.
+        """
+        sizes, sets = self.sizes_in(part), self.sets
+        exposure = np.broadcast_to(arrays_of(part).exposure, self.exact.shape).ravel()
+        asked = sets.T @ sizes
+        room = exposure / np.where(asked > 0, 2 * asked, 1.0)
+        return sizes * np.minimum.reduceat(room[sets.indices], sets.indptr[:-1])
+
     def shared(self, rates: Floats) -> Floats:
         """Return all the events, with those of each set shared in proportion to h λ."""
         flat = np.broadcast_to(rates, self.exact.shape).ravel()

@@ -215,7 +215,8 @@ def poisson(rate: Expression | Exponential, data: Counts, *, partial: bool = Fal
             f"poisson needs rates over type, zone and time, not over {given.dims}."
             + " Of Coefficients, take .rate or .expected." * ("covariate" in given.dims)
         )
-    atom = functools.partial(_poisson_atom, given._labels, logs, per_observation, partial)
+    known = partly_known(data) if partial else None
+    atom = functools.partial(_poisson_atom, given._labels, logs, per_observation, known)
     source = _Source(data, atom, partial)
     text = f"Σ ({'N' if per_observation else 'E'} {given._text} − M log {given._text})"
     hourly: Expression | Exponential = rate.rate if isinstance(rate, Coefficients) else given
@@ -223,8 +224,8 @@ def poisson(rate: Expression | Exponential, data: Counts, *, partial: bool = Fal
         text, hourly = f"Σ (E λ − M log λ) at λ = {rate._text}", Exponential(given, rate._text)
     part = Summand(source.atom(data), given._map)
     parts = (_Weighted(1.0, part, text, hourly, source),)
-    if partial and isinstance(hourly, Expression):
-        return Term(given._unknowns, parts + _of_sets(hourly, data))
+    if known is not None and isinstance(hourly, Expression):
+        return Term(given._unknowns, (*parts, _of_sets(hourly, data, known)))
     return Term(given._unknowns, parts)
 
 
@@ -235,10 +236,8 @@ def check_partial(partial: object) -> bool:
     return bool(partial)
 
 
-def _of_sets(rate: Expression, data: Counts) -> tuple[_Weighted, ...]:
+def _of_sets(rate: Expression, data: Counts, known: PartlyKnown) -> _Weighted:
     """Return − Σ U log Σ h λ, over the sets of cells that hold U partly known events."""
-    if (known := partly_known(data)) is None:
-        return ()
     sets, cells = known.sets, layout_of(data).cells
     if rate._labels is not cells:
         numbers = cells.copy(data=np.arange(cells.size).reshape(cells.shape))
@@ -246,18 +245,20 @@ def _of_sets(rate: Expression, data: Counts) -> tuple[_Weighted, ...]:
     source = _Source(data, functools.partial(_atom_of_sets, known), True)
     part = Summand(source.atom(data), rate._map.mixed(known.sizes.shape, sets))
     text = f"Σ_partly known (− log Σ h {rate._text})"
-    return (_Weighted(1.0, part, text, None, source),)
+    return _Weighted(1.0, part, text, None, source)
 
 
 def _atom_of_sets(known: PartlyKnown, data: Counts) -> Poisson:
-    return Poisson(np.zeros(()), known.sizes_in(data).astype(float))
+    return Poisson(known.costs_in(data), known.sizes_in(data).astype(float))
 
 
 def _poisson_atom(
-    labels: xr.DataArray, logs: bool, per_observation: bool, partial: bool, data: Counts
+    labels: xr.DataArray, logs: bool, per_observation: bool, known: PartlyKnown | None, data: Counts
 ) -> Poisson | LogPoisson:
-    if partial and arrays_of(data).spans is not None:
-        data = with_values(data, arrivals=kinds_of_events(data)[0])
+    if known is not None:
+        moved = (known.sets.T @ known.costs_in(data)).reshape(known.exact.shape)
+        left = arrays_of(data).exposure - moved
+        data = with_values(data, arrivals=kinds_of_events(data)[0], exposure=left)
     exposure = of_counts(data, "exposure", labels)
     if per_observation:
         exposure = exposure / of_counts(data, "durations", labels)

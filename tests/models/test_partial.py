@@ -122,6 +122,19 @@ def test_rates_may_have_a_baseline_and_labels_in_another_order():
     assert_holds(fit, regularized_optimum(True)[0])
 
 
+@pytest.mark.parametrize("options", [{"windowed": 1, "lost": 0.3}, {"windowed": 0, "lost": 0.6}])
+def test_gaps_close_though_most_cells_have_no_event_of_their_own(options):
+    data = burglaries.counts(SIZES / 8, 30, lsp.Calendar.weekly("4h"), **options)
+    pooled = {"time_groups": "hour", "group_weight": 1, "preserve_totals": True}
+    for model in (
+        lsp.regularized_model(data, zone_weight=0.1, partial=True),
+        lsp.regularized_model(data, zone_weight=0.1, partial=True, **pooled),
+        lsp.covariate_model(data, X, partial=True),
+        lsp.covariate_model(data, X, bounds=dict.fromkeys(X, (0, None)), partial=True),
+    ):
+        assert_holds(model.solve(), model.to_cvxpy().solve("CLARABEL"))
+
+
 def test_an_unlocated_event_is_not_put_in_a_zone_that_was_never_observed():
     data = counts(observed_by_zone={0: [], 1: (0, 40)})
     fit = lsp.regularized_model(data, partial=True, floor=0).solve()
@@ -194,11 +207,14 @@ def test_cross_validation_does_not_reward_the_loss_of_the_unlocated_events():
 
 def test_corrected_counts_keep_their_windows():
     data = burglaries.counts(SIZES, 60, lsp.Calendar.daily("4h"), lost=0.3)
-    fits = [
-        lsp.regularized_model(each, partial=True).solve().intensity.sum("zone")
-        for each in (data, lsp.correct_unlocated(data))
-    ]
-    np.testing.assert_allclose(*fits, rtol=0.15, atol=0.05)
+    rows = burglaries.records(SIZES, 60, lost=0.3).dropna()
+    events = lsp.read_events(rows, time="from", until="to", zone="zone")
+    located = lsp.count(events, data.zones, data.calendar, observed=("2024-01-01", "2024-03-01"))
+    corrected, plain = (
+        lsp.regularized_model(each, floor=0, partial=True).solve(tol=1e-11).intensity
+        for each in (lsp.correct_unlocated(data), located)
+    )
+    np.testing.assert_allclose(corrected * (1 - lsp.unlocated_share(data)), plain, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -22,8 +22,8 @@ _MOST_SOLVES, _INNER_ROUNDS, _FIRST_ACCURACY = 14, 100, 1e-4
 class SumPrices(Method):
     """Secant steps on a price p for each sum s, with the graph kernels solving at those prices.
 
-    Since −U log s ≥ U − U log(U / p) − p s, the kernels' bound serves the whole problem. It is
-    tight where s = U / p.
+    Since c s − U log s ≥ U − U log(U / p) + (c − p) s, the kernels' bound serves the whole
+    problem. It is tight where s = U / p.
     """
 
     name = "prices round relaxed sweeps"
@@ -35,17 +35,17 @@ class SumPrices(Method):
     def run(self, task: Task) -> Outcome | None:
         found = _taken_apart(task)
         assert found is not None
-        (form, events), settings = found, task.settings
+        (form, cost, events), settings = found, task.settings
         sums = Sums(form, task.rows)
         located = np.bincount(sums.row, flattened(form.count, form.shape) * (sums.entry > 0))
         # Without penalties this is the answer. It needs some cost to be left in every cell.
-        prices, priced = -sums.least * events / (located + events), form
+        prices, priced = (cost - sums.least) * events / (located + events), form
         if not (np.all(located > 0) and np.all(prices > 1e-100)):
             return None
         point = None if task.start is None else in_box(form, task.start)
         accuracy, lower, before = max(_FIRST_ACCURACY, settings.tol), -np.inf, None
         for solves in range(1, _MOST_SOLVES + 1):
-            if (changed := priced.with_cost(sums.costs(-prices))) is None:
+            if (changed := priced.with_cost(sums.costs(cost - prices))) is None:
                 return None
             priced, target = changed, Target(accuracy, 0.0, _INNER_ROUNDS, bound_start=False)
             point, bounds = run_rounds(priced, point, target, settings.workers)
@@ -56,7 +56,8 @@ class SumPrices(Method):
             lower = max(lower, bounds[-1, 1] + parts.sum() - rounding)
             if left <= (allowed := settings.allowed_gap(lower)):
                 upper = run_rounds(form, point, Target(0.0, 0.0, 0), settings.workers)[1][0, 0]
-                if settings.accepts(upper := upper - events @ np.log(values), lower):
+                upper += cost @ values - events @ np.log(values)
+                if settings.accepts(upper, lower):
                     proof = np.array([[solves, upper, lower]])
                     return Outcome(point, proof, self.name, 0 * prices, rounding=float(rounding))
             # How fast each sum rises with its price.
@@ -66,23 +67,21 @@ class SumPrices(Method):
                 secant = (values - before[1]) / (prices - before[0])
                 response = np.where(secant > 0, secant.clip(response / 3, 3 * response), response)
             step = (wanted - values) / (response + wanted / prices)
-            before, prices = (
-                (prices, values),
-                -sums.stepped(-prices, -np.maximum(step, -prices / 2)),
-            )
+            before = prices, values
+            prices = cost - sums.stepped(cost - prices, -np.maximum(step, -prices / 2))
             accuracy = min(accuracy, max(1e-3 * left, 0.3 * allowed) / max(1, abs(bounds[-1, 0])))
         return None
 
 
-def _taken_apart(task: Task) -> tuple[GraphForm, Floats] | None:
-    """Return the rest in graph form, and each sum's events, if the sums are the only rows."""
+def _taken_apart(task: Task) -> tuple[GraphForm, Floats, Floats] | None:
+    """Return the rest in graph form, and each sum's c and U, if the sums are the only rows."""
     problem = task.problem
     if len(problem.rate_terms) != 2 or not problem.rate_terms[0].map.entrywise:
         return None
     rows, term = task.rows, problem.rate_terms[1]
     atom, image = term.atom, term.map
     assert isinstance(atom, Poisson)
-    if atom.cost.any() or image.offset.any() or np.any(image.scale != 1):
+    if image.offset.any() or np.any(image.scale != 1):
         return None
     if len(rows.intervals) != 1 or not rows.intervals[0].map.has_parts_of(image):
         return None
@@ -94,4 +93,4 @@ def _taken_apart(task: Task) -> tuple[GraphForm, Floats] | None:
     form = graph_form(replace(problem, terms=tuple(t for t in problem.terms if t is not term)))
     if form is None or not (np.all(form.low >= 0) and np.all(form.low < form.high)):
         return None
-    return form, flattened(atom.count, image.shape)
+    return form, flattened(atom.cost, image.shape), flattened(atom.count, image.shape)
