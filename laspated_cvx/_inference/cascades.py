@@ -30,6 +30,8 @@ from laspated_cvx._time.timeline import Timeline
 # An interval takes as many futures as hold about this many events, within these limits.
 _EVENTS, _FEWEST_FUTURES, _MOST_FUTURES = 5_000_000, 200, 2000
 _EVENTS_AT_ONCE = 1_000_000
+# The means are found one slot after another, at about 20,000 a second.
+MAX_SLOTS_AHEAD = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,9 @@ class _Ahead:
         if low[0] < (origin := observed_span(fit.data)[1:])[0]:
             first = Occurrences.of(slots.rule, window.timeline, tz)[0].start[:1]
             origin, past = np.minimum(from_wall(first, tz), low), past.where(past.start < first)
+        steps = (high - origin)[0] / (layout_of(by_slot).durations.mean() * slots.rule.hour)
+        what = "slots from the last events to the window's end"
+        check_limit(what, steps, MAX_SLOTS_AHEAD, "So far ahead, forecast with lsp.fit.")
         dates, line = Occurrences.of(slots.rule, slots.timeline(np.c_[origin, high], tz), tz)
         # A forecast holds the rates, their means and the sums of those.
         check_cells(3 * len(fit.background), layout_of(by_slot).shape[1], line.slots)

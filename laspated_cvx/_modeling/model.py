@@ -248,6 +248,7 @@ class Model(Summarised):
 
         workers = checked_workers(threads, client, progress)
         check_settings(settings := Settings(tol, max_iter=max_iter, workers=workers), solver)
+        check_foldable(self)
         return tuned_fit(self, solver, settings, split, folds, seed)[0]
 
     def objective(self, values: Point) -> float:
@@ -483,6 +484,15 @@ class Model(Summarised):
             for name, each in self._named.items()
         ]
         return "Model", rows | {"over": "\n".join(over)}
+
+
+def check_foldable(model: Model) -> None:
+    """Refuse a model whose rates cannot be scored on a fold."""
+    if isinstance(model._rate, Excited):
+        raise InputError(
+            "Self-exciting rates depend on the events that a fold would hold out. Fit the earlier "
+            "periods, and compare the choices by fit.score on the later ones."
+        )
 
 
 def fitted_to(model: Model, shared: Counts) -> Model:

@@ -1,15 +1,18 @@
 """The self-exciting model: a Hawkes process on zones and slots."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from laspated_cvx._base.arrays import DIMS, Floats
-from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.labels import in_order, numbers
-from laspated_cvx._counts import Counts, layout_of
+from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.by_slot import by_slot
+from laspated_cvx._inference.dated.parts import Dated
+from laspated_cvx._inference.dated.walks import Walks
 from laspated_cvx._inference.excitation import Baseline, check_exact_times
 from laspated_cvx._inference.residuals import check_same_cells
 from laspated_cvx._modeling import Model
@@ -44,7 +47,8 @@ def self_exciting_model(
         b, in events per hour: a fit on the same types, zones and calendar, or rates over any of
         the dimensions. A coordinate such as ``date`` may stand in the place of ``time``. The
         default is ``lsp.fit(data)``, which knows nothing of seasons and trends: a fit with
-        ``dated=True`` keeps those from being taken for contagion.
+        ``dated=True`` keeps those from being taken for contagion. Its swings, which fade within
+        weeks, are left out: they would hide the bursts.
 
     Returns
     -------
@@ -56,9 +60,22 @@ def self_exciting_model(
     dated = data.by_date()
     ends = _lag_hours(lags, dated)
     check_exact_times(dated)
+    if not arrays_of(data).arrivals.any():
+        raise InputError("These counts hold no events that could trigger others. See data.report.")
     baseline = fit(by_slot(data)) if baseline is None else baseline
     parts = findings_of(baseline).dated if isinstance(baseline, Fit) else None
-    return excited_model(dated, ends, Baseline(_rates_of(baseline, data, dated), parts))
+    rates = _rates_of(baseline, data, dated)
+    return excited_model(dated, ends, Baseline(rates, parts and _without_swings(parts)))
+
+
+def _without_swings(parts: Dated) -> Dated:
+    """Leave the rises that fade within weeks to the triggering. They are the same bursts."""
+
+    def calm(walks: Walks) -> Walks:
+        return replace(walks, swing=np.zeros_like(walks.swing))
+
+    types, zones = (each and calm(each) for each in (parts.types, parts.zones))
+    return replace(parts, total=calm(parts.total), types=types, zones=zones)
 
 
 def _lag_hours(lags: Iterable[Span], dated: Counts) -> Floats:
@@ -81,6 +98,17 @@ def _lag_hours(lags: Iterable[Span], dated: Counts) -> Floats:
         raise InputError(
             f"The band that ends at the lag {given[widths.argmin()]!r} is shorter than a slot "
             f"of {shortest:g} {layout_of(dated).unit}. Use longer lags, or shorter slots."
+        )
+    slots, durations = ends / shortest, layout_of(dated).durations
+    if np.ptp(durations) == 0 and (odd := ~np.isclose(slots, slots.round())).any():
+        warn(
+            f"The lag {given[odd.argmax()]!r} is not a whole number of slots, so the slots in its "
+            "band do not add up to the band's hours, and the branching ratio is misstated."
+        )
+    if ends[-1] > (dates.start[-1] - dates.start[0]) / dates.rule.hour:
+        warn(
+            f"The lag {given[-1]!r} is longer than the record, so the branching ratio counts "
+            "triggering that no events show."
         )
     return ends
 

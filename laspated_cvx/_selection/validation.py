@@ -25,6 +25,7 @@ from laspated_cvx._counts.counts import check_counts
 from laspated_cvx._counts.folds import Split, check_room, checked_split, make_folds
 from laspated_cvx._counts.partly import located_exposure
 from laspated_cvx._modeling import Model
+from laspated_cvx._modeling.model import check_foldable
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
 from laspated_cvx._modeling.path import built_model, follow
 from laspated_cvx._results import Fit, findings_of
@@ -215,7 +216,7 @@ class _Trial:
 
     def model(self, data: Counts, weights: dict[str, float]) -> Model:
         built = self.build(data, **weights) if self.named else self.build(data, *weights.values())
-        model = built_model(built)
+        check_foldable(model := built_model(built))
         stated, given = arrays_of(model.data).arrivals, arrays_of(data).arrivals
         if stated.shape != given.shape or stated.sum() == self.all_events != given.sum():
             raise InputError(
