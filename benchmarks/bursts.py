@@ -1,6 +1,6 @@
-"""The self-exciting model: its speed against NumPy with L-BFGS-B, and its gain on real events.
+"""The self-exciting model: its speed, the truth that it recovers, and its gain on real events.
 
-    python benchmarks/bursts.py [speed] [gain]
+    python benchmarks/bursts.py [speed] [recovery] [gain]
 
 Each timing runs in a process of its own, on one thread, so that its peak memory is its own.
 """
@@ -11,6 +11,8 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
+import dates
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import scipy
@@ -21,46 +23,45 @@ from threadpoolctl import threadpool_limits
 import laspated_cvx as lsp
 
 LAGS = np.array([1, 3, 12, 24, 72, 168])
-SIDE, YEARS, HOURS = 12, ("2010-01-04", "2020-01-06"), 3654 * 24
+BANDS = [f"{lag}h" for lag in LAGS]
+SIDE, FIRST, DAYS = 12, pd.Timestamp("2010-01-04"), 3654
+HOURS = 24 * DAYS
+REAL_BANDS = ["1h", "6h", "1D", "7D", "30D"]
 
 
-def city(events_per_hour=1.0):
-    """Return counts in which each event triggers 0.3 in its zone and 0.15 next door, and b."""
-    rng, zones = np.random.default_rng(0), lsp.Zones.grid(shapely.box(0, 0, 1, 1), SIDE, SIDE)
-    size, links = rng.dirichlet(np.full(SIDE**2, 2.0)), adjacency(zones.edges)
-    first = rng.poisson(events_per_hour * HOURS)
-    drawn, ends = (
-        [(rng.choice(SIDE**2, first, p=size), rng.integers(HOURS, size=first))],
-        [0, *LAGS],
-    )
+def city(events_per_hour=1.0, *, side=SIDE, days=DAYS, ratio=0.45, season=0.0, seed=0):
+    """Return counts by hour, and each zone's share. A third of the offspring are next door."""
+    rng, zones = np.random.default_rng(seed), lsp.Zones.grid(shapely.box(0, 0, 1, 1), side, side)
+    size, links = rng.dirichlet(np.full(side**2, 2.0)), adjacency(zones.edges)
+    hours, ends = 24 * days, [0, *LAGS]
+    year = 1 + season * np.sin(2 * np.pi * np.arange(hours) / (24 * 365.25))
+    hour = np.repeat(np.arange(hours), rng.poisson(events_per_hour * year))
+    drawn = [(rng.choice(side**2, len(hour), p=size), hour)]
     while len(drawn[-1][0]):
-        zone, hour = (
-            each.repeat(n) for n in [rng.poisson(0.45, len(drawn[-1][0]))] for each in drawn[-1]
-        )
+        children = rng.poisson(ratio, len(drawn[-1][0]))
+        zone, hour = (each.repeat(children) for each in drawn[-1])
         band = rng.integers(len(LAGS), size=len(zone))
         hour = hour + 1 + rng.integers(np.take(ends, band), LAGS[band])
         next_door = links.indices[links.indptr[zone] + rng.integers(np.diff(links.indptr)[zone])]
         zone = np.where(rng.random(len(zone)) < 1 / 3, next_door, zone)
-        drawn.append((zone[hour < HOURS], hour[hour < HOURS]))
+        drawn.append((zone[hour < hours], hour[hour < hours]))
     zone, hour = map(np.concatenate, zip(*drawn, strict=True))
-    rows = pd.DataFrame({"time": pd.Timestamp(YEARS[0]) + pd.to_timedelta(hour, "h"), "zone": zone})
-    labels = lsp.Zones.from_labels(range(SIDE**2), pairs=zones.edges)
-    events = lsp.read_events(rows, time="time", zone="zone")
-    data = lsp.count(events, labels, lsp.Calendar.weekly("1h"), observed=YEARS)
+    rows = pd.DataFrame({"time": FIRST + pd.to_timedelta(hour, "h"), "zone_label": zone})
+    labels = lsp.Zones.from_labels(range(side**2), pairs=zones.edges)
+    observed = FIRST, FIRST + pd.Timedelta(days=days)
+    data = lsp.count(rows, labels, lsp.Calendar.weekly("1h"), observed=observed)
     return data, data.exposure.isel(type=0, time=0, drop=True).copy(data=size)
 
 
 def adjacency(edges):
     ends = np.concatenate([edges, edges[:, ::-1]]).T
-    return scipy.sparse.csr_array((np.ones(ends.shape[1]), ends), (SIDE**2, SIDE**2))
+    return scipy.sparse.csr_array((np.ones(ends.shape[1]), ends))
 
 
 def ours(data, baseline):
-    fit = lsp.self_exciting_model(data, [f"{lag}h" for lag in LAGS], baseline=baseline).solve(
-        threads=1
-    )
+    fit = lsp.self_exciting_model(data, BANDS, baseline=baseline).solve(threads=1)
     assert fit.converged
-    return fit.certificate.upper, fit.branching.item()
+    return fit.certificate.upper, fit.branching.item(), np.nan
 
 
 def peer(data, baseline):
@@ -93,10 +94,11 @@ def peer(data, baseline):
         loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options
     )
     solved, beta = time.process_time(), found.x / totals
+    # A fit holds the rates of all the cells, so the peer makes them too.
     rates = shares @ sum(each * own(k) for k, each in enumerate(beta[2::2]))
     rates += sum(each * own(k) for k, each in enumerate(beta[1::2]))
     rates += beta[0] * baseline.values[:, None]
-    return found.fun, beta[1:].sum(), time.process_time() - solved
+    return found.fun, beta[1:].sum(), solved
 
 
 def measure(method, events_per_hour):
@@ -105,22 +107,71 @@ def measure(method, events_per_hour):
         # Loading the compiled kernels is not timed.
         ours(data.select_periods(slice(8)), baseline)
         began = time.process_time()
-        found = method(data, baseline)
-    return int(data.arrivals.sum()), time.process_time() - began, memory("VmHWM"), *found
+        *found, solved = method(data, baseline)
+    times = time.process_time() - began, solved - began
+    return int(data.arrivals.sum()), *times, memory("VmHWM"), *found
 
 
 def speed():
-    print(
-        "| Events | Method | CPU s | Peak MB | Objective | Branching |\n|--:|---|--:|--:|--:|--:|"
-    )
+    print("| Events | Method | CPU s | Before the rates | Peak MB | Objective | Branching |")
     for events_per_hour in (0.2, 1.0, 4.0):
         for name, method in (("`self_exciting_model`", ours), ("NumPy, L-BFGS-B", peer)):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 found = pool.submit(measure, method, events_per_hour).result()
-            print("| {1:,} | {0} | {2:.2f} | {3:,.0f} | {4:,.3f} | {5:.3f} |".format(name, *found))
+            row = "| {1:,} | {0} | {2:.2f} | {3:.2f} | {4:,.0f} | {5:,.3f} | {6:.3f} |"
+            print(row.format(name, *found), flush=True)
+
+
+def recovery():
+    """Print the range of the branching ratio over three seeds, in 16 zones."""
+    print("| Years | Season | Truth | Default baseline | Dated baseline |")
+    for years, season, ratio in ((1, 0, 0.45), (5, 0, 0.45), (5, 0.5, 0), (5, 0.5, 0.45)):
+        found = []
+        for seed in range(3):
+            data, _ = city(0.25, side=4, days=364 * years, ratio=ratio, season=season, seed=seed)
+            models = (
+                lsp.self_exciting_model(data, BANDS, baseline=each)
+                for each in (None, lsp.fit(data, dated=True))
+            )
+            found.append([model.solve().branching.item() for model in models])
+        ranges = (f"{each.min():.3f} to {each.max():.3f}" for each in np.transpose(found))
+        print(f"| {years} | ±{season:.0%} | {ratio} |", " | ".join(ranges), "|", flush=True)
+
+
+def real_records():
+    """Yield each record's name, its counts by hour on an 8 × 8 grid, and the first later date."""
+    path = dates.DATA / "as-published" / "new-zealand-quakes.csv"
+    quakes = lsp.read_events(path, time="origintime", x="longitude", y="latitude", tz="UTC")
+    zones = lsp.Zones.grid(gpd.GeoSeries([shapely.box(165, -49, 183, -33)], crs=4326), 8, 8)
+    window = "2001-01-13", "2004-04-01"
+    data = lsp.count(quakes, zones, lsp.Calendar.daily("1h"), observed=window)
+    yield "New Zealand", data, "2003-04-01"
+    shootings, zones = dates.records("New York"), dates.grid("New York")
+    data = lsp.count(shootings, zones, dates.HOURS, observed=("2009-01-05", "2020-01-06"))
+    yield "New York", data, "2017-01-02"
+
+
+def gain():
+    """Print the log-likelihood that each later event gains over lsp.fit."""
+    print("| Record | Later events | Model | Branching | Gain per event |")
+    for name, data, split in real_records():
+        earlier, later = (data.select_periods(k == (data.periods < split)) for k in (True, False))
+        plain, dated, later = lsp.fit(earlier), lsp.fit(earlier, dated=True), later.by_date()
+        fits = {"dated": dated} | {
+            f"self-exciting, {label}": lsp.self_exciting_model(
+                earlier, REAL_BANDS, baseline=baseline
+            ).solve()
+            for label, baseline in (("default baseline", plain), ("dated baseline", dated))
+        }
+        events, usual = int(later.arrivals.sum()), plain.score(later)
+        for label, fit in fits.items():
+            assert fit.converged
+            gained = (usual - fit.score(later)) * later.arrivals.size / (2 * events)
+            ratio = "" if fit.branching is None else f"{fit.branching.item():.2f}"
+            print(f"| {name} | {events:,} | {label} | {ratio} | {gained:.3f} |", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("speed", "gain"):
+    for part in sys.argv[1:] or ("speed", "recovery", "gain"):
         globals()[part]()

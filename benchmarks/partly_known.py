@@ -1,15 +1,23 @@
-"""Partly known events: the cost of partial=True on Rio's grid, and what it recovers."""
+"""Partly known events: the cost of partial=True on Rio's grid, and what it recovers.
 
+python benchmarks/partly_known.py [costs] [recovery]
+"""
+
+import sys
 import time
 import warnings
 
 import numpy as np
+import pandas as pd
 import solvers
 
 import laspated_cvx as lsp
 from laspated_cvx._counts import with_values
 
 HIDDEN, TURNS = 0.28, 7
+HOURS, SIZES, FIRST, DAYS = np.arange(24), np.array([1, 2, 4]), pd.Timestamp("2024-01-01"), 365
+# Events per hour in a zone of size 1: a peak in the afternoon, and a smaller one at night.
+PROFILE = 0.03 + 0.3 * np.exp(-((HOURS - 14) ** 2) / 6) + 0.12 * np.exp(-((HOURS - 3) ** 2) / 4)
 
 
 def hidden(data):
@@ -54,6 +62,37 @@ def costs():
     cost("covariates", lambda data, **more: lsp.covariate_model(data, **more), grid)
 
 
+def burglaries(windowed, rng):
+    """Return counts in which a share of the events lie anywhere in a window of 6 to 18 hours."""
+    events = rng.poisson(np.outer(SIZES, np.tile(PROFILE, DAYS)))
+    zone, hour = (np.repeat(each.ravel(), events.ravel()) for each in np.indices(events.shape))
+    within, before, wide = rng.random((3, len(hour)))
+    length = rng.uniform(6, 18, len(hour)) * (wide < windowed)
+    ends = np.clip(hour + within + np.outer([0, 1], length) - before * length, 0, 24 * DAYS)
+    start, end = (FIRST + pd.to_timedelta(each, "h").floor("s") for each in ends)
+    rows = pd.DataFrame({"from": start, "to": end, "zone": zone})
+    return lsp.count(
+        lsp.read_events(rows, time="from", until="to", zone="zone"),
+        lsp.Zones.from_labels(range(len(SIZES)), pairs=[(0, 1), (1, 2)]),
+        lsp.Calendar.daily("1h"),
+        observed=(FIRST, FIRST + pd.Timedelta(days=DAYS)),
+    )
+
+
+def recovery():
+    """Print Σ |profile − truth| / Σ truth of lsp.fit, as a mean over three seeds."""
+    print("| Events with a window | Shared by hours | partial=True |\n|--:|--:|--:|")
+    for windowed in (0, 0.5, 0.8, 1):
+        errors = []
+        for seed in range(3):
+            data = burglaries(windowed, np.random.default_rng(seed))
+            fits = (lsp.fit(data, partial=each) for each in (False, True))
+            found = [fit.intensity.sum(["type", "zone"]).values / SIZES.sum() for fit in fits]
+            errors.append(np.abs(found - PROFILE).sum(axis=1) / PROFILE.sum())
+        print("| {:.0%} | {:.3f} | {:.3f} |".format(windowed, *np.mean(errors, 0)), flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    costs()
+    for part in sys.argv[1:] or ("costs", "recovery"):
+        globals()[part]()
