@@ -89,13 +89,15 @@ class HeldOut:
 
     def __call__(self, logs: Floats) -> Score:
         """Return the loss and its gradient."""
-        found, run = [], partial(self._workers.run, self.family.scored)
-        step = self.family.at(logs)
-        if self.folds[0].point is None:
-            # One fold's optimum is a good start for the others.
-            found = run([(step, self.folds[0])])
-            self.folds = [replace(fold, point=found[0].point) for fold in self.folds]
-        found += run([(step, fold) for fold in self.folds[len(found) :]])
+        run, step = partial(self._workers.run, self.family.scored), self.family.at(logs)
+        first, *others = self.folds
+        found = run([(step, first)])
+        # The folds share most of their counts, so the way that one went is a good guess for all.
+        if first.point is None:
+            others = [replace(fold, point=found[0].point) for fold in others]
+        else:
+            step = step._replace(move=found[0].point - first.point)
+        found += run([(step, fold) for fold in others])
         self.folds = [
             replace(fold, point=each.point, adjoint=each.adjoint)
             for fold, each in zip(self.folds, found, strict=True)

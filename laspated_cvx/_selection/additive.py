@@ -1,8 +1,10 @@
 """The additive model: a log rate that is a sum of penalised effects."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from laspated_cvx._base.arrays import Floats, Seed
@@ -23,9 +25,10 @@ from laspated_cvx._modeling import (
 )
 from laspated_cvx._modeling.penalties import time_edges
 from laspated_cvx._results import Fit
-from laspated_cvx._selection.cycles import Cycles, cycles_of
+from laspated_cvx._selection.cycles import Cycles, clustering, cycles_of
 from laspated_cvx._selection.flows import distance_bands, routes
 from laspated_cvx._selection.patterns import patterns_of
+from laspated_cvx._selection.zone_groups import zone_groups
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import Workers
 from laspated_cvx._space import Zones, ends_of, geometry_of, is_paired
@@ -35,6 +38,9 @@ from laspated_cvx._space.pairs import ENDS
 _TRACE = 0.01
 # The most times of the day that an effect of zones tells apart, and one of types and zones.
 _MOST_HOURS, _MOST_HOURS_BY_TYPE = 48, 8
+# The most groups of zones that an effect of zones and times tells apart.
+_MOST_GROUPS = 400
+_BURST_HOURS = 3
 # The penalty on peaks ties all of a zone's neighbours to one another.
 _MOST_NEIGHBOURS = 100
 
@@ -79,32 +85,34 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
     check_observed(data)
     cycles, effects = cycles_of(data), _Effects(data, relative_areas(data))
     _add_levels(effects)
-    _add_profiles(effects, cycles)
+    _add_profiles(effects, cycles, seed)
     hour, weekend = _coarse(cycles.hour, _MOST_HOURS), cycles.weekend
-    k = _per_hour(hour)
+    k, groups = _per_hour(hour), zone_groups(data, _MOST_GROUPS)
+    zone = "zone" if groups is None else groups
     if data.zones is not None and is_paired(data.zones):
         _add_flows(effects, data.zones, hour, weekend)
     for by in ([hour], [weekend, hour]):
-        effects.add("zone", *by, size=0.2 / k, neighbours=0.5 / k, steps=10 * k, shapes=10 * k)
+        effects.add(zone, *by, size=0.2 / k, neighbours=0.5 / k, steps=10 * k, shapes=10 * k)
     parts = _coarse(cycles.hour, _MOST_HOURS_BY_TYPE)
-    effects.add("type", "zone", parts, size=3, neighbours=3, steps=15)
+    effects.add("type", zone, parts, size=3, neighbours=3, steps=15)
     _, zones, slots = arrays_of(data).arrivals.shape
+    zones = zones if groups is None else len(pd.unique(groups.values))
     if hour is None or arrays_of(data).arrivals.sum() >= zones * slots:
-        effects.add("zone", "time", size=1 / k, neighbours=1 / k, steps=50 * k, shapes=25 * k)
+        effects.add(zone, "time", size=1 / k, neighbours=1 / k, steps=50 * k, shapes=25 * k)
     for number, (shape, variance) in enumerate(zip(*patterns_of(data, seed), strict=True), 1):
         pattern = xr.DataArray(shape, dims="time", name=f"pattern {number}")
         effects.add(
-            "zone", times=pattern, fixed=True, size=0.05 / variance, neighbours=0.12 / variance
+            "zone", times=pattern, tuned="no", size=0.05 / variance, neighbours=0.12 / variance
         )
     return effects.model()
 
 
-def product_model(data: Counts, sizes: xr.DataArray | None) -> Model:
+def product_model(data: Counts, sizes: xr.DataArray | None, seed: Seed) -> Model:
     """State the effects of zone level × time profile alone. Given sizes take the levels' place."""
     effects = _Effects(data, relative_areas(data) if sizes is None else sizes)
     if sizes is None:
         _add_levels(effects)
-    _add_profiles(effects, cycles_of(data))
+    _add_profiles(effects, cycles_of(data), seed)
     return effects.model()
 
 
@@ -133,7 +141,7 @@ def _add_flows(
     k = _per_hour(hour)
     for end in (effects.data.arrivals[name] for name in ENDS):
         # Tuned, an end's level wanders into its effects in time.
-        effects.add(end, fixed=True, size=0.01, neighbours=0.02)
+        effects.add(end, tuned="no", size=0.01, neighbours=0.02)
         effects.add("type", end, size=1, neighbours=1)
         for by in ([hour], [weekend, hour]) if hour is not None else (["time"],):
             effects.add(end, *by, size=0.5 / k, neighbours=0.5 / k, steps=10 * k)
@@ -143,14 +151,15 @@ def _add_flows(
     effects.add(routes(pairs), size=2)
 
 
-def _add_profiles(effects: "_Effects", cycles: Cycles) -> None:
+def _add_profiles(effects: "_Effects", cycles: Cycles, seed: Seed) -> None:
     hour, weekend, k = cycles.hour, cycles.weekend, _per_hour(cycles.hour)
-    # The shape of a day or a week is well determined. Tuned, it follows luck, and a burst in one
-    # block of periods flattens it. In one zone, it is all that there is to tune.
-    week = weekend is not None and not cycles.others and effects.data.arrivals.sizes["zone"] > 1
-    effects.add(hour, fixed=True, size=0.1, steps=10 * k, bends=20 * k**3)
-    effects.add(weekend, hour, fixed=week, size=1, steps=30 * k, bends=50 * k**3)
-    effects.add("time", fixed=week, size=3, steps=50 * k, bends=100 * k**3)
+    # Duplicate calls and storms make the events worth this many times fewer.
+    n = clustering(effects.data, round(_BURST_HOURS * k), seed)
+    # The shape of a day is well determined. Tuned, it follows luck, and a burst in one block of
+    # periods flattens it. That of a week follows luck too, unless its weights move together.
+    effects.add(hour, tuned="no", size=0.1 * n, steps=10 * k * n, bends=20 * k**3 * n)
+    effects.add(weekend, hour, tuned="together", size=n, steps=30 * k * n, bends=50 * k**3 * n)
+    effects.add("time", tuned="together", size=3 * n, steps=50 * k * n, bends=100 * k**3 * n)
     effects.add("type", hour, size=0.5, steps=30 * k, bends=100 * k**3)
     effects.add("type", weekend, hour, size=10, steps=200 * k)
     effects.add("type", "time", size=5, steps=300 * k)
@@ -176,13 +185,13 @@ class _Effects:
         *by: Label,
         times: xr.DataArray | None = None,
         towards: dict[str, xr.DataArray] | None = None,
-        fixed: bool = False,
+        tuned: Literal["apart", "together", "no"] = "apart",
         **weights: float,
     ) -> None:
         """Add an effect, with penalties that start from these weights, if it has several labels.
 
         It multiplies the shape ``times``. With ``towards``, the penalties are on what a regression
-        on those covariates leaves. Weights that are ``fixed`` are plain numbers.
+        on those covariates leaves. Weights are tuned apart, by one common factor, or not at all.
         """
         data, labels = self.data, [each for each in by if each is not None]
         sizes = [data.arrivals.sizes[each] for each in labels if isinstance(each, str)]
@@ -190,6 +199,7 @@ class _Effects:
             return
         names = [each if isinstance(each, str) else str(each.name) for each in labels]
         name, last = " × ".join(names if times is None else [*names, str(times.name)]), names[-1]
+        name = name.replace("zone group", "zone")
         effect: Expression = Variable(data, labels, name=name)
         self.log_rate += effect if times is None else effect * times
         for trait, values in (towards or {}).items():
@@ -209,7 +219,11 @@ class _Effects:
             if len(data.edges):
                 terms["shapes"] = lambda: smooth_zones(step, data)
         for kind in (each for each in weights if each in terms):
-            weight = weights[kind] if fixed else Weight(f"{name}: {kind}", weights[kind])
+            weight: Weight | float = weights[kind]
+            if tuned == "apart":
+                weight = Weight(f"{name}: {kind}", weights[kind])
+            elif tuned == "together":
+                weight = weights[kind] * Weight(name)
             self.penalties.append(weight * terms[kind]())
 
     def model(self) -> Model:

@@ -7,10 +7,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from laspated_cvx._base.arrays import Bools, Floats, Ints
+from laspated_cvx._base.arrays import Bools, Floats, Ints, Seed
 from laspated_cvx._counts import Counts, arrays_of
+from laspated_cvx._counts.folds import usual_folds
 
 _WEEKEND, _DAYS = ("Sat", "Sun"), 7
+_BLOCKS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,27 @@ def cycles_of(data: Counts) -> Cycles:
     covered = {"time", "label", "slot", "hour", "day", *(() if weeks else ("weekday",))}
     others = (repeating(name, each) for name, each in labels.items() if name not in covered)
     return Cycles(hour, weekend, [each for each in others if each is not None])
+
+
+def clustering(data: Counts, slots: int, seed: Seed) -> float:
+    """Return the variance over the mean of the events in runs of so many slots, and at least 1.
+
+    It is Pearson's statistic between blocks of periods. Duplicate calls and storms raise it.
+    """
+    if data.periods is None or len(data.periods) < 2:
+        return 1.0
+    runs = np.arange(arrays_of(data).arrivals.shape[2]) // max(slots, 1)
+    parts = [
+        [np.bincount(runs, each.values.sum(axis=(0, 1))) for each in (held.arrivals, held.exposure)]
+        for _, held in usual_folds(data, seed, min(len(data.periods), _BLOCKS))[0]
+    ]
+    events, expected = np.swapaxes(parts, 0, 1)
+    for axis in (0, 1, 0):
+        observed, fitted = (each.sum(axis, keepdims=True) for each in (events, expected))
+        expected = expected * observed / np.where(fitted > 0, fitted, 1)
+    seen = expected > 0
+    degrees = seen.sum() - seen.any(axis=0).sum() - seen.any(axis=1).sum() + 1
+    return float(max(np.sum((events - expected)[seen] ** 2 / expected[seen]) / max(degrees, 1), 1))
 
 
 def _misfit(events: Floats, hours: Floats, groups: Ints) -> float:

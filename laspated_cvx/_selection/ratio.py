@@ -70,7 +70,7 @@ def _estimate(data: Counts, source: Source, seed: Seed) -> Floats:
         rates = np.broadcast_to(given, arrays_of(data).arrivals.shape)
     else:
         sizes = None if given is None else xr.DataArray(given, dims=DIMS).squeeze(drop=True)
-        found, _ = tuned(product_model(data, sizes), seed, checked_workers(None, None, False))
+        found, _ = tuned(product_model(data, sizes, seed), seed, checked_workers(None, None, False))
         rates = findings_of(found).rates
     return rates * total_factor(data, rates)
 

@@ -47,8 +47,13 @@ def _forward(lines: _Lines, line: int, x: Floats, out: Floats) -> None:
         first, at = lines.firsts[g, line], np.uint64(lines.scale_firsts[g, line])
         scale, step = lines.scales[at], np.uint64(lines.scale_steps[g])
         if lines.kinds[g] == _SAME:
-            for t in range(length):
-                out[t] += (lines.scales[at + t] if step else scale) * x[first]
+            value = x[first]
+            if step:
+                for t in range(length):
+                    out[t] += lines.scales[at + t] * value
+            else:
+                for t in range(length):
+                    out[t] += scale * value
         elif step or lines.kinds[g] == _SCATTERED:
             for t in range(length):
                 out[t] += lines.scales[at + t * step] * x[np.uint64(first + lines.tables[g, t])]
@@ -69,8 +74,12 @@ def _backward(lines: _Lines, line: int, y: Floats, out: Floats) -> None:
         scale, step = lines.scales[at], np.uint64(lines.scale_steps[g])
         if lines.kinds[g] == _SAME:
             total = 0.0
-            for t in range(length):
-                total += (lines.scales[at + t] if step else scale) * y[t]
+            if step:
+                for t in range(length):
+                    total += lines.scales[at + t] * y[t]
+            else:
+                for t in range(length):
+                    total += scale * y[t]
             out[first] += total
         elif step or lines.kinds[g] == _SCATTERED:
             for t in range(length):

@@ -95,11 +95,15 @@ class _Weighted(OperatorForm):
 
 
 class Step(NamedTuple):
-    """Log weights, the scale of each term, and the costs and squares of a smooth problem."""
+    """Log weights, the scale of each term, and the costs and squares of a smooth problem.
+
+    ``move`` is how far another fold's optimum went on the way to these weights.
+    """
 
     logs: Floats
     scales: Floats
     squares: _Weighted | None
+    move: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +182,7 @@ class Family:
 
     def scored(self, job: tuple[Step, Fold], _stop: object = None) -> Scored:
         """Score a fold."""
-        (logs, scales, shared), fold = job
+        (logs, scales, shared, move), fold = job
         if shared is None:
             return self._by_differences(logs, fold)
         rest, squares, _ = self._places
@@ -196,7 +200,7 @@ class Family:
             with np.errstate(all="ignore"):
                 model = model.moved(model.step(forcing)) or model
         else:
-            model = _near_optimum(form, fold.point, forcing)
+            model = _near_optimum(form, fold.point, move, forcing)
         z = model.point.z
         terms = [form.terms[rest.index(k)] for k in self.observed]
         loss, pull = 0.0, np.zeros(len(z))
@@ -294,19 +298,26 @@ def _held_out(atom: Observed, u: Floats) -> tuple[float, Floats]:
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a step that overflows is halved
-def _near_optimum(form: OperatorForm, start: Floats | None, forcing: float) -> Quadratic:
+def _near_optimum(
+    form: OperatorForm, start: Floats | None, move: Floats | None, forcing: float
+) -> Quadratic:
     """Take rough Newton steps until little is left to gain."""
     model = Quadratic.at(form, first_guess(form) if start is None else start)
+    share = forcing
     for _ in range(_MOST_STEPS):
-        step, z, value = model.step(forcing), model.point.z, model.point.value
+        step, z, value = model.step(share, move), model.point.z, model.point.value
+        move = None
         # The curvatures are as large as the cells, and no longer needed.
         model = replace(model, curvatures=[])
         model = model.moved(step) or Quadratic.at(form, z)
         left = gain = max(value - model.point.value, 0.0)
         if gain and np.array_equal(model.point.z, z + step):
             # A whole step leaves the error of its solve, and what the gradient along it shows.
-            left = gain * forcing**2 + float(model.gradient @ step) ** 2 / (4 * gain)
+            left = gain * share**2 + float(model.gradient @ step) ** 2 / (4 * gain)
         z = model.point.z
-        if left < forcing**2 * max(_LEFT, _LEFT_PER_SIZE * float(z @ (form.hessian @ z))):
+        enough = forcing**2 * max(_LEFT, _LEFT_PER_SIZE * float(z @ (form.hessian @ z)))
+        if left < enough:
             break
+        # The last step need go no further than that.
+        share = min(max(forcing, 0.5 * np.sqrt(enough / left)), 0.5)
     return model

@@ -1,8 +1,11 @@
 """A design of effects that adds the coarser to the finer before it reads any cell."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
+import pandas as pd
 
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._convex.operators import Gather, Operator, Sum, picked
@@ -11,6 +14,8 @@ from laspated_cvx._solvers.stencil import Stencil
 
 # Below this many outputs, the extra calls cost more than they save.
 _FEWEST_OUTPUTS = 1000
+# A first stage has at most this share of the outputs.
+_STAGE_SHARE = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +52,45 @@ class NestedSum(CompiledSum):
         return 3 * len(self.gathers), self.finest.longest_sums[1] + self.additions
 
 
+@dataclass(frozen=True, eq=False)
+class StagedSum(CompiledSum):
+    """``first`` adds some effects once for all outputs that they treat alike.
+
+    ``second`` reads its sums after the inputs, and adds the other effects.
+    """
+
+    first: CompiledSum
+    second: CompiledSum
+
+    def _extended(self, x: Floats) -> Floats:
+        return np.append(x, self.first.apply(x))
+
+    def _back(self, both: Floats, through: Callable[[Floats], Floats]) -> Floats:
+        return both[: self.inputs] + through(both[self.inputs :].reshape(self.first.shape))
+
+    def apply(self, x: Floats) -> Floats:
+        """Return K x."""
+        return self.second.apply(self._extended(x))
+
+    def adjoint(self, y: Floats) -> Floats:
+        """Return Kᵀ y."""
+        return self._back(self.second.adjoint(y), self.first.adjoint)
+
+    def gram_diagonal(self, weights: Floats) -> Floats:
+        """Return the diagonal of Kᵀ W K."""
+        return self._back(self.second.gram_diagonal(weights), self.first.gram_diagonal)
+
+    def gram_product(self, weights: Floats, x: Floats) -> Floats:
+        """Return Kᵀ W K x."""
+        return self._back(self.second.gram_product(weights, self._extended(x)), self.first.adjoint)
+
+    @property
+    def longest_sums(self) -> tuple[int, int]:
+        """The most roundings behind an entry of K x, and of Kᵀ y."""
+        first, second = self.first.longest_sums, self.second.longest_sums
+        return first[0] + second[0], first[1] + second[1] + 1
+
+
 def nested(operator: Operator) -> Operator:
     """Return an operator that is quick to use many times."""
     plain = compiled(operator)
@@ -62,21 +106,51 @@ def nested(operator: Operator) -> Operator:
             finest.append(coarse)
             continue
         at, shape = np.ix_(*firsts[fine]), tuple(map(len, firsts[fine]))
-        rows, columns = (_read(each, shape, at) for each in (fine, coarse))
+        rows, columns = (_taken(each, shape, at).index() for each in (fine, coarse))
         steps.append(Stencil.of(rows, columns, picked(coarse.scale, at) / fine.scale.item()))
         additions += 2 + int(np.bincount(np.broadcast_to(columns, shape).ravel()).max())
     if not steps:
-        return plain
-    down, rest = Stencil.joined(steps), CompiledSum(plain.shape, plain.inputs, tuple(finest))
+        return _staged(plain)
+    down = Stencil.joined(steps)
+    rest = _staged(CompiledSum(plain.shape, plain.inputs, tuple(finest)))
     return NestedSum(
         plain.shape, plain.inputs, plain.gathers, rest, down, down.transposed(), additions
     )
 
 
-def _read(gather: Gather, shape: tuple[int, ...], at: tuple[Ints, ...]) -> Ints:
+def _staged(plain: CompiledSum) -> CompiledSum:
+    """Give the gathers that are slowest to read a stage of their own, if it is small enough."""
+    alike, early = [np.zeros(length, np.intp) for length in plain.shape], []
+    for gather in sorted(plain.gathers, key=lambda each: -_jumps(each)):
+        if gather.scale.size == 1 and _jumps(gather):
+            pairs = zip(alike, gather.tables, strict=True)
+            finer = [
+                pd.factorize(ours + len(ours) * (theirs - theirs.min()))[0]
+                for ours, theirs in pairs
+            ]
+            if prod(each.max() + 1 for each in finer) <= _STAGE_SHARE * plain.size:
+                alike, early = finer, [*early, gather]
+    if len(early) < 2 or plain.size < _FEWEST_OUTPUTS:
+        return plain
+    at = np.ix_(*(np.unique(each, return_index=True)[1] for each in alike))
+    shape = tuple(each.size for each in at)
+    first = CompiledSum(shape, plain.inputs, tuple(_taken(each, shape, at) for each in early))
+    inputs = plain.inputs + first.size
+    sums = _taken(Gather.identity(shape), plain.shape, np.ix_(*alike)).placed(plain.inputs, inputs)
+    rest = (each.placed(0, inputs) for each in plain.gathers if each not in early)
+    second = CompiledSum(plain.shape, inputs, (sums, *rest))
+    return StagedSum(plain.shape, plain.inputs, plain.gathers, _staged(first), second)
+
+
+def _jumps(gather: Gather) -> int:
+    """Count the runs in which a gather reads a line, or return 0 if it reads one input."""
+    return int(np.count_nonzero(np.diff(gather.tables[-1]) != 1) + gather.tables[-1].any())
+
+
+def _taken(gather: Gather, shape: tuple[int, ...], at: tuple[Ints, ...]) -> Gather:
     taken = gather.take(shape, at)
     assert isinstance(taken, Gather)
-    return taken.index()
+    return taken
 
 
 def _alone(gather: Gather, among: Sum) -> bool:

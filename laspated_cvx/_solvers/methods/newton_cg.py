@@ -151,7 +151,7 @@ class Quadratic:
         step = np.minimum(np.maximum(-self.gradient / bend, own.low - z), own.high - z)
         return float(-step @ (self.gradient + 0.5 * bend * step))
 
-    def step(self, forcing: float) -> Floats:
+    def step(self, forcing: float, guess: Floats | None = None) -> Floats:
         """Return Newton's step. Unknowns that are about to meet a limit go straight to it."""
         own, gradient, z = self.form.own, self.gradient, self.point.z
         # Without any curvature, an unknown moves by about its own size.
@@ -161,7 +161,7 @@ class Quadratic:
         )
         alone = -gradient / (self.diagonal + damping)
         moving = (z + alone > own.low) & (z + alone < own.high)
-        return np.where(moving, self._solved(-gradient, forcing, moving, damping), alone)
+        return np.where(moving, self._solved(-gradient, forcing, moving, damping, guess), alone)
 
     def solved(self, right: Floats, forcing: float, start: Floats | None = None) -> Floats:
         """Solve with the Hessian, among the unknowns that no limit holds."""
