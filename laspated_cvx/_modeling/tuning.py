@@ -25,7 +25,7 @@ from laspated_cvx._counts.folds import (
 from laspated_cvx._solvers.held_out import Family, Fold
 from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.weight_search import MOST_STEPS, Score, search
-from laspated_cvx._solvers.workers import Workers, progress_bar
+from laspated_cvx._solvers.workers import Workers, one_blas_thread, progress_bar
 
 if TYPE_CHECKING:
     from laspated_cvx._modeling.model import Model
@@ -105,6 +105,7 @@ class HeldOut:
         return Score._make(map(sum, zip(*(each.score for each in found), strict=True)))
 
 
+@one_blas_thread
 def tuned(model: Model, split: Split, folds: int | None, seed: Seed, workers: Workers) -> Tuned:
     """Choose the weights."""
     if not (given := model.weights):

@@ -189,7 +189,7 @@ class Coefficients(Unknown):
         values = spread(self._covariates, (*self._cells.dims, "covariate"))
         sets, cells = self._frame.relabelled(self._set_labels), Frame(self._cells, self._cells)
         image = self._products(values, sets.spread_to(cells, "β")[0], self._cells.shape)
-        return Expression(self._unknowns, image, cells, "βᵀx")
+        return Expression(self._unknowns, image, cells, f"{self._text}ᵀx")
 
     @cached_property
     def rate(self) -> Expression:

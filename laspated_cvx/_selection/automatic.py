@@ -23,6 +23,7 @@ from laspated_cvx._selection.ratio import total_factor
 from laspated_cvx._selection.sharing import completed, refitted
 from laspated_cvx._selection.steadiness import warn_of_drift
 from laspated_cvx._solvers.outcome import Settings
+from laspated_cvx._solvers.workers import one_blas_thread
 
 # A little under the least that was measured, on counts of several shapes.
 _BYTES_PER_CELL = 200
@@ -40,6 +41,7 @@ _NOTE = (
 )
 
 
+@one_blas_thread
 def fit(
     data: Counts,
     *,

@@ -22,6 +22,7 @@ from laspated_cvx._solvers.operator_form import OperatorForm, compiled_atom
 from laspated_cvx._solvers.outcome import BUILT_IN, Settings
 from laspated_cvx._solvers.solve import solve
 from laspated_cvx._solvers.weight_search import BEND_PER_SIZE, Score
+from laspated_cvx._solvers.workers import one_blas_thread
 
 # As a share of the mean rate. One held-out event at a rate of zero would make every loss infinite.
 LEAST_RATE = 1e-6
@@ -180,6 +181,7 @@ class Family:
             return None
         return replace(self.form, terms=(), scales=np.exp(self.powers @ logs)[self._places[1]])
 
+    @one_blas_thread
     def scored(self, job: tuple[Step, Fold], _stop: object = None) -> Scored:
         """Score a fold."""
         (logs, scales, shared, move), fold = job

@@ -8,13 +8,14 @@ from laspated_cvx._convex.problem import Problem
 from laspated_cvx._solvers.compiled import compiled
 from laspated_cvx._solvers.methods.newton_cg import Quadratic
 from laspated_cvx._solvers.operator_form import OperatorForm
-from laspated_cvx._solvers.workers import Workers
+from laspated_cvx._solvers.workers import Workers, one_blas_thread
 
 # A standard error from this many draws is good to 9%, which changes a coverage by under 1%.
 _DRAWS = 64
 _FORCING = 1e-3
 
 
+@one_blas_thread
 def draws(problem: Problem, point: Floats, workers: Workers) -> NDArray[np.float32]:
     """Return rows that are normal, with the inverse Hessian as their covariance.
 
@@ -38,6 +39,7 @@ def draws(problem: Problem, point: Floats, workers: Workers) -> NDArray[np.float
     return np.array([draw(0, np.zeros(1, int)), *workers.run(draw, range(1, _DRAWS))])
 
 
+@one_blas_thread
 def covariance(problem: Problem, point: Floats, span: slice) -> Floats:
     """Return the block of the inverse Hessian that belongs to a few unknowns."""
     z = problem.lift(point)

@@ -12,6 +12,7 @@ from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.methods.armijo import Armijo
 from laspated_cvx._solvers.methods.conic import Conic
 from laspated_cvx._solvers.methods.cvxpy_parts import WithCvxpyParts, foreign_value
+from laspated_cvx._solvers.methods.entrywise import Entrywise
 from laspated_cvx._solvers.methods.interior import Interior
 from laspated_cvx._solvers.methods.multipliers import Multipliers
 from laspated_cvx._solvers.methods.newton_cg import NewtonCG
@@ -22,13 +23,14 @@ from laspated_cvx._solvers.methods.sweeps import Sweeps, kernel_form
 from laspated_cvx._solvers.oracle import Offers, has_prices
 from laspated_cvx._solvers.outcome import BUILT_IN, Outcome, Settings
 from laspated_cvx._solvers.task import Task
-from laspated_cvx._solvers.workers import progress_bar
+from laspated_cvx._solvers.workers import one_blas_thread, progress_bar
 
 # The built-in solver runs those that accept the task, in this order, until the gap closes.
 METHODS: Sequence[Method] = (
     Armijo("feasible"),
     Armijo("boundary"),
     Sweeps(),
+    Entrywise(),
     NewtonCG(),
     Multipliers(),
     SumPrices(),
@@ -56,6 +58,7 @@ def solve(
         return _run(METHODS, task)
 
 
+@one_blas_thread
 def _run(methods: Sequence[Method], task: Task) -> Outcome:
     names = []
     for method in methods:

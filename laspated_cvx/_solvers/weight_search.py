@@ -16,7 +16,7 @@ from laspated_cvx._base.errors import SolverError
 MOST_STEPS = 50
 # The loss's curvature in a log weight is about this share of the weight's size.
 BEND_PER_SIZE = 0.125
-_LONGEST_STEP, _SHORTEST_STEP, _MEMORY = 2.0, 0.02, 6
+_LONGEST_STEP, _SHORTEST_STEP, _SHORTEST_OF_MANY, _MEMORY = 2.0, 0.02, 0.4, 6
 # The search ends when it foresees a gain in log-likelihood under this, plus a share of the sizes.
 # Estimating the parameters at all loses half their number. The last of the gain comes more slowly
 # with more weights, so this share is that for many, and it is less in proportion for fewer.
@@ -52,12 +52,14 @@ def search(evaluate: Callable[[Floats], Score], start: Floats) -> Choice:
     pairs: list[tuple[Floats, Floats]] = []
     under_way, largest, taken = True, here.sizes, 0 * logs
     crowd = min(len(start) / _MANY, 1)
+    # Among many weights the solves are rough, and a short step gains less than their error.
+    shortest = max(_SHORTEST_STEP, _SHORTEST_OF_MANY * crowd**2)
     for _ in range(MOST_STEPS):
         step = _step(here, pairs[-_MEMORY:], longest)
         step = np.clip(logs + step, start - _REACH, start + _REACH) - logs
         enough = _GAIN + _GAIN_PER_SIZE * crowd * here.sizes.sum()
         little = -0.5 * step @ here.slopes < enough and not under_way
-        if settled := bool(little or longest < _SHORTEST_STEP or np.abs(step).max() < 1e-6):
+        if settled := bool(little or longest < shortest or np.abs(step).max() < 1e-6):
             break
         there = evaluate(logs + step)
         if np.isfinite(there.slopes).all():

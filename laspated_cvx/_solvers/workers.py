@@ -2,15 +2,17 @@
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ContextDecorator, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from laspated_cvx._base.arrays import Ints
 
@@ -39,9 +41,39 @@ def _thread_pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, "laspated")
 
 
+class _OneBlasThread(ContextDecorator):
+    """Keep BLAS to one thread for as long as any solve runs.
+
+    Solves share out their own work. The products that they leave to BLAS are short, and on a busy
+    machine its threads wait for each other ten times longer than they work.
+    """
+
+    def __init__(self) -> None:
+        self._libraries = cache(ThreadpoolController)
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(self._libraries().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
+
 if hasattr(os, "register_at_fork"):
     # A forked process has none of its parent's threads.
     os.register_at_fork(after_in_child=_thread_pool.cache_clear)
+    os.register_at_fork(after_in_child=one_blas_thread.reset)
 
 
 def _someone_watches() -> bool:

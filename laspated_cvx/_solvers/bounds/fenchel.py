@@ -16,7 +16,7 @@ from laspated_cvx._solvers.bounds.normal_equations import NormalEquations, spann
 from laspated_cvx._solvers.bounds.tight import gains
 from laspated_cvx._solvers.operator_form import Composed, Point
 
-_ENTRIES_AT_ONCE = 40_000
+ENTRIES_AT_ONCE = 40_000
 _MOST_MOVES = 16
 _MOVES_BEFORE_LANDING = 4
 # A dual's weight keeps it in its range under any correction with a squared norm up to this.
@@ -31,7 +31,7 @@ def pieces(atom: Atom, *arrays: Floats) -> Iterator[tuple[Atom, list[Floats]]]:
     """Yield an atom with some arrays over its entries, a cache's worth at a time."""
     shape = arrays[0].shape
     axis = int(np.argmax(shape[:-1] if max(shape[:-1], default=0) >= 64 else shape))
-    step = max(shape[axis] * _ENTRIES_AT_ONCE // arrays[0].size, 1)
+    step = max(shape[axis] * ENTRIES_AT_ONCE // arrays[0].size, 1)
     for first in range(0, shape[axis], step):
         at = (*[slice(None)] * axis, slice(first, first + step))
         yield atom.part(shape, at), [each[at] for each in arrays]
@@ -145,7 +145,7 @@ def fenchel_bound(
     return best
 
 
-def _own_falls(z: Floats, own: Poisson, ridge: Floats, slopes: Floats, error: Floats) -> Floats:
+def own_falls(z: Floats, own: Poisson, ridge: Floats, slopes: Floats, error: Floats) -> Floats:
     """Return how far each unknown's part can fall from z, given the terms' slopes on it."""
     falls = gains(z, own.cost + slopes, error, own.count, own.low, own.high)
     if not ridge.any():
@@ -179,7 +179,7 @@ def _bound(
     slopes *= share
     total += float(slopes @ z)
     total += sum(each.least_value(z, correction * (each in moving), share) for each in terms)
-    falls = np.where(free, 0.0, _own_falls(z, own, ridge, slopes, error))
+    falls = np.where(free, 0.0, own_falls(z, own, ridge, slopes, error))
     # From a point outside its limits, an unknown's fall is negative.
     bound = total - float(falls.sum()) - 64 * EPSILON * (float(np.abs(falls).sum()) + at.size)
     return (-np.inf if np.isnan(bound) else bound), np.isinf(falls)
