@@ -48,13 +48,16 @@ class Polyhedron:
 
     def limits(self, targets: Ints | slice | None, scale: Floats) -> Limits:
         """Solve for the quantity that ``scale`` multiplies. What cannot hold gets no room."""
-        offset = self.map.offset
+        offset, given = self.map.offset, scale
+        if not offset.any():
+            # Only the signs matter, and those are mostly all alike.
+            scale = np.ones(()) if np.all(scale > 0) else scale
         bound = -offset / np.where(scale == 0, 1.0, scale) + 0.0
         above, below = self.sense != "<=", self.sense != ">="
         broken = (scale == 0) & ((above & (offset < 0)) | (below & (offset > 0)))
         low = np.where((above & (scale > 0)) | (below & (scale < 0)), bound, -np.inf)
         high = np.where((below & (scale > 0)) | (above & (scale < 0)), bound, np.inf)
-        return Limits(targets, np.where(broken, np.inf, low), high, scale)
+        return Limits(targets, np.where(broken, np.inf, low), high, given)
 
 
 def uncrossed(low: Floats, high: Floats) -> Floats:

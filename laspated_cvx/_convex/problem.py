@@ -140,7 +140,10 @@ class Problem:
         for term in self.terms:
             if isinstance(term, Summand) and term.is_linear:
                 slopes = term.atom.slope(term.map.offset)
-                cost += self.operator(term.map, self.size).adjoint(slopes)
+                if (variable := term.map.entrywise) is not None:
+                    cost[self.span(variable)] += flattened(slopes * term.map.scale, variable.shape)
+                else:
+                    cost += self.operator(term.map, self.size).adjoint(slopes)
                 constant += float(flattened(slopes * term.map.offset, term.map.shape).sum())
         return cost, constant
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats, Seed, generator
 from laspated_cvx._base.errors import InputError, warn
+from laspated_cvx._convex.atoms import Poisson
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.folds import check_room, usual_folds
 from laspated_cvx._counts.partly import PartlyKnown, partly_known
 from laspated_cvx._inference.dated.covariates import DatedCovariates
 from laspated_cvx._modeling import Intensity, Model, poisson, sum_squares
 from laspated_cvx._modeling.options import Solver, check_settings, checked_workers
-from laspated_cvx._modeling.term import check_partial, linear_term
+from laspated_cvx._modeling.term import atom_term, check_partial
 from laspated_cvx._results import Findings, Fit, findings_of, with_identified
 from laspated_cvx._selection.additive import additive_model, check_observed, relative_areas, tuned
 from laspated_cvx._selection.dated import dating
@@ -153,20 +154,24 @@ def _judged(
     weights = np.append(2 ** np.arange(np.log2(_WEAKEST), np.log2(strongest)), strongest)
     gain, gains = 0.0, np.zeros(len(weights))
     for (train, test), base in folds:
-        # Each part keeps its own totals, so that a rise or fall of the whole earns nothing.
-        expected, ahead, plain = (
-            (rates * total_factor(part, rates) * arrays_of(part).exposure).ravel()
-            for part, rates in ((train, base), (test, base), (test, flat))
-        )
-        excess = arrays_of(train).arrivals.ravel() - expected
         seen = np.flatnonzero(arrays_of(test).arrivals)
-        held = arrays_of(test).arrivals.ravel()[seen]
-        gain += held @ np.log(ahead[seen] / plain[seen])
+        held, plain = arrays_of(test).arrivals.flat[seen], _expected(test, flat)[seen]
+        ahead, expected = _expected(test, base), _expected(train, base)
+        excess, rise = arrays_of(train).arrivals.ravel() - expected, np.empty(len(expected))
+        gain += held @ np.log(ahead[seen] / plain)
         for k, weight in enumerate(weights):
-            rise = excess / (expected + weight)
+            np.divide(excess, np.add(expected, weight, out=rise), out=rise)
             gains[k] += held @ np.log1p(rise[seen]) - ahead @ rise
+        del train, test, base, ahead, expected, excess, rise  # each is as large as the cells
     best = weights[gains.argmax()] if gains.max() > _LUCK else strongest
     return float(1 - _LUCK / max(gain, _LUCK)), float(f"{best:.3g}")
+
+
+def _expected(part: Counts, rates: Floats) -> Floats:
+    """Return flat expected events with the part's own totals, so that a trend earns nothing."""
+    expected = rates * arrays_of(part).exposure
+    expected *= total_factor(part, rates)
+    return expected.ravel()
 
 
 def _final_model(
@@ -193,6 +198,8 @@ def _final_model(
         prices = prices + (known.shared(base * ratio) - known.shared(base * ratio / scale)) / (
             base * ratio
         )
-    total = linear_term((rate * label(prices, "prices")).sum(), "Σ ν E λ, which keeps the totals")
+    total = atom_term(
+        Poisson(prices, np.zeros(()), np.array(-np.inf)), rate, "Σ ν E λ, which keeps the totals"
+    )
     loss = poisson(rate, data, partial=partial) + pull + total
     return Model(loss), base * ratio, change

@@ -16,6 +16,7 @@ from laspated_cvx._convex.atoms import Atom, LogPoisson, Poisson
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.terms import Summand
 from laspated_cvx._solvers.active_rows import solved_on_face
+from laspated_cvx._solvers.bounds.fenchel import pieces
 from laspated_cvx._solvers.hessian import Hessian
 from laspated_cvx._solvers.methods.newton_cg import Quadratic, first_guess
 from laspated_cvx._solvers.operator_form import OperatorForm, compiled_atom
@@ -28,6 +29,7 @@ from laspated_cvx._solvers.workers import one_blas_thread
 LEAST_RATE = 1e-6
 _DIFFERENCE = 0.3
 _MOST_STEPS = 50
+_AT_ONCE = 200_000
 _FEW_WEIGHTS, _FACTORED_PER_WEIGHT = 3, 10_000
 # A solve must be this tight to tell which rows are met.
 _TOL_FOR_ROWS = 1e-11
@@ -134,7 +136,12 @@ class Family:
     @cached_property
     def form(self) -> OperatorForm:
         """What all folds and weights share."""
-        return OperatorForm.of(self.problem)
+        form = OperatorForm.of(self.problem)
+        # Each fold brings its own atoms, so compiled copies of all the counts would lie idle.
+        others = (term for term in self.problem.summands if term not in form.squares.summands)
+        atoms = (term.atom for term in others if term.map.size and not term.is_linear)
+        terms = (replace(term, atom=atom) for term, atom in zip(form.terms, atoms, strict=True))
+        return replace(form, terms=tuple(terms))
 
     @cached_property
     def _places(self) -> tuple[list[int], list[int], list[int]]:
@@ -275,7 +282,8 @@ class Family:
 
         def loss(x: Floats) -> float:
             images = (self.problem.terms[k].map(self.problem.split(x)) for k in self.observed)
-            return sum(_held_out(*pair)[0] for pair in zip(fold.test, images, strict=True))
+            pairs = zip(fold.test, map(np.array, images), strict=True)
+            return sum(_held_out(*pair)[0] for pair in pairs)
 
         x = self._optimum(logs, fold, fold.point)
         here, steps = loss(x), _DIFFERENCE * np.eye(len(logs))
@@ -289,10 +297,14 @@ class Family:
 
 
 def _held_out(atom: Observed, u: Floats) -> tuple[float, Floats]:
-    """Return an atom's sum and slopes. A rate counts as no less than `LEAST_RATE`."""
-    if not isinstance(atom := _unpacked(atom), Poisson):
-        found = compiled_atom(atom).expanded(u)
-        return found.value, found.slope
+    """Return an atom's sum, and its slopes in place of u. A rate is at least `LEAST_RATE`."""
+    if not isinstance(atom, Poisson):
+        total = 0.0
+        for part, (own,) in pieces(atom, u, at_once=_AT_ONCE):
+            value, _, own[...], _ = compiled_atom(part).expanded(own)
+            total += value
+        return total, u
+    atom = _unpacked(atom)
     hours = np.broadcast_to(atom.cost, u.shape).sum()
     least = LEAST_RATE * (atom.count.sum() + 1) / hours if hours else LEAST_RATE * u.mean() or 1.0
     floored = np.maximum(u, least)

@@ -27,11 +27,13 @@ _WEAK_RIDGE = 1e-6
 _MOST_WEAK = 10_000
 
 
-def pieces(atom: Atom, *arrays: Floats) -> Iterator[tuple[Atom, list[Floats]]]:
+def pieces(
+    atom: Atom, *arrays: Floats, at_once: int = ENTRIES_AT_ONCE
+) -> Iterator[tuple[Atom, list[Floats]]]:
     """Yield an atom with some arrays over its entries, a cache's worth at a time."""
     shape = arrays[0].shape
     axis = int(np.argmax(shape[:-1] if max(shape[:-1], default=0) >= 64 else shape))
-    step = max(shape[axis] * ENTRIES_AT_ONCE // arrays[0].size, 1)
+    step = max(shape[axis] * at_once // arrays[0].size, 1)
     for first in range(0, shape[axis], step):
         at = (*[slice(None)] * axis, slice(first, first + step))
         yield atom.part(shape, at), [each[at] for each in arrays]

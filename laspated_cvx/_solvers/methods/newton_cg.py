@@ -140,6 +140,7 @@ class Quadratic:
                 found = form.expand(trial)
                 if found[0].value <= value + 0.1 * slope + 4 * EPSILON * size:
                     return Quadratic.of(form, *found)
+                del found  # its arrays are as large as the cells
             step = step / 2
         return None
 
