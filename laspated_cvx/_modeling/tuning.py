@@ -135,8 +135,10 @@ def tuned(model: Model, split: Split, folds: int | None, seed: Seed, workers: Wo
         if names := [name for name, runs in zip(given, best.runs, strict=True) if runs == side]:
             choices[meaning] = names
     points = [f.point[: model._written.size] for f in held_out.folds if f.point is not None]
-    weights = dict(zip(given, np.exp(best.logs).tolist(), strict=True))
-    return Tuned(weights, points, choices, held_out.family.reusable(best.logs))
+    # Further digits would only tell one machine's rounding from another's.
+    values = [float(f"{each:.3g}") for each in np.exp(best.logs)]
+    reusable = held_out.family.reusable(np.log(values))
+    return Tuned(dict(zip(given, values, strict=True)), points, choices, reusable)
 
 
 def tuned_fit(

@@ -30,7 +30,6 @@ from laspated_cvx._selection.flows import distance_bands, routes
 from laspated_cvx._selection.patterns import patterns_of
 from laspated_cvx._selection.zone_groups import zone_groups
 from laspated_cvx._solvers.outcome import Settings
-from laspated_cvx._solvers.workers import Workers
 from laspated_cvx._space import Zones, ends_of, geometry_of, is_paired
 from laspated_cvx._space.pairs import ENDS
 
@@ -65,10 +64,11 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
     The distance is in bands, and a route is a pair together with its reverse.
 
     Effects that the counts have no labels for are left out, and so is zone × time beside zone ×
-    hour with under one event for each of its entries. The level of a zone is drawn towards a
-    regression on ``data.covariates``. A pattern is a shape in time in which the zones differ.
-    Held-out counts cannot judge the patterns, which come from all the counts, so their weights are
-    fixed, as are those of the overall shape of a day or a week.
+    hour with under one event for each of its entries. With more than 400 zones, quiet neighbours
+    share their effects in time, over the dimension ``"zone group"``. The level of a zone is drawn
+    towards a regression on ``data.covariates``. A pattern is a shape in time in which the zones
+    differ. Held-out counts cannot judge the patterns, which come from all the counts, so their
+    weights are fixed, as are those of the overall shape of a day.
 
     Parameters
     ----------
@@ -80,7 +80,7 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
     -------
     Model
         Call its ``tune``. Its variables are named as above, and its weights as in
-        ``"zone × hour: neighbours"``.
+        ``"zone × hour: neighbours"``, or after the effect where one serves all its penalties.
     """
     check_observed(data)
     cycles, effects = cycles_of(data), _Effects(data, relative_areas(data))
@@ -116,13 +116,14 @@ def product_model(data: Counts, sizes: xr.DataArray | None, seed: Seed) -> Model
     return effects.model()
 
 
-def tuned(model: Model, seed: Seed, workers: Workers) -> tuple[Fit, Iterator[Floats] | None]:
+def tuned(model: Model, seed: Seed, settings: Settings) -> tuple[Fit, Iterator[Floats] | None]:
     """Return the tuned fit and its folds' rates; or with no weights or no events, a plain fit."""
     from laspated_cvx._modeling.tuning import tuned_fit
 
     if model.weights and arrays_of(model.data).arrivals.any():
-        return tuned_fit(model, "auto", Settings(workers=workers), "auto", None, seed)
-    return model.solve(threads=workers.threads, progress=workers.progress), None
+        return tuned_fit(model, "auto", settings, "auto", None, seed)
+    workers = settings.workers
+    return model.solve(tol=settings.tol, threads=workers.threads, progress=workers.progress), None
 
 
 def _add_levels(effects: "_Effects") -> None:

@@ -78,7 +78,8 @@ def fit(
     seed : int or Generator
         For counts that have to be thinned, since they hold too few periods.
     solver, tol, max_iter
-        As in `Model.solve`, for the final problem. The baseline takes the defaults.
+        As in `Model.solve`, for the final problem. The baseline takes the defaults, but
+        for a ``tol`` that is tighter.
     threads, progress
         As in `Model.solve`.
 
@@ -104,7 +105,8 @@ def fit(
         warn_of_drift(data)
     # The same folds are cut twice.
     seed = seed if isinstance(seed, int) else int(generator(seed).integers(2**63))
-    joint, of_folds = tuned(additive_model(data, seed=seed), seed, workers)
+    settings = Settings(tol=min(tol, Settings.tol), workers=workers)
+    joint, of_folds = tuned(additive_model(data, seed=seed), seed, settings)
     found, (folds, words) = findings_of(joint), usual_folds(data, seed)
     flat = np.broadcast_to(np.reshape(np.asarray(relative_areas(data)), (-1, 1)), found.rates.shape)
     trust, weight = _judged(data, flat, zip(folds, of_folds or (), strict=False))

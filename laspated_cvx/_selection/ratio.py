@@ -23,6 +23,7 @@ from laspated_cvx._modeling.ratios import Weights, baseline_of, ratio_loss
 from laspated_cvx._modeling.recipes import is_zero
 from laspated_cvx._results import Fit, findings_of
 from laspated_cvx._selection.additive import check_observed, product_model, tuned
+from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._space import geometry_of
 
 # As a share of the mean. A zone without residents can still have events.
@@ -70,7 +71,8 @@ def _estimate(data: Counts, source: Source, seed: Seed) -> Floats:
         rates = np.broadcast_to(given, arrays_of(data).arrivals.shape)
     else:
         sizes = None if given is None else xr.DataArray(given, dims=DIMS).squeeze(drop=True)
-        found, _ = tuned(product_model(data, sizes, seed), seed, checked_workers(None, None, False))
+        settings = Settings(workers=checked_workers(None, None, False))
+        found, _ = tuned(product_model(data, sizes, seed), seed, settings)
         rates = findings_of(found).rates
     return rates * total_factor(data, rates)
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 import laspated_cvx as lsp
 from laspated_cvx._solvers import operator_form
-from laspated_cvx._solvers.nested import NestedSum
+from laspated_cvx._solvers.nested import NestedSum, StagedSum
 from laspated_cvx._solvers.operator_form import OperatorForm
 
 
@@ -44,6 +44,22 @@ def test_a_nested_design_is_its_matrix(seed):
         np.random.default_rng(0),
     )
     assert isinstance(design, NestedSum) and len(design.finest.gathers) < 5
+    check_products(design, rng)
+
+
+def test_a_design_that_is_summed_in_stages_is_its_matrix():
+    data = lsp.Counts.from_arrays(np.ones((3, 12, 48)), 1, 1)
+    hour, part = {"time": np.arange(48) % 4}, {"time": np.arange(48) // 2 % 3}
+    effects = [lsp.Variable(data, by) for by in (("zone", hour), ("type", part), ("type", "time"))]
+    effects.append(lsp.Variable(data, ("zone", part)))
+    log_rate = effects[0] - 2 * effects[1] + effects[2] + 3 * effects[3]
+    model = lsp.Model(lsp.poisson(lsp.exp(log_rate), data))
+    design = OperatorForm.of(model._problem).terms[0].operator
+    assert isinstance(getattr(design, "finest", design), StagedSum)
+    check_products(design, np.random.default_rng(0))
+
+
+def check_products(design, rng):
     matrix, x, w = design.sparse(), rng.normal(size=design.inputs), rng.random(design.shape)
     np.testing.assert_allclose(design.apply(x).ravel(), matrix @ x, atol=1e-12)
     np.testing.assert_allclose(design.adjoint(w), matrix.T @ w.ravel(), atol=1e-11)

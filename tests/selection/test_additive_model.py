@@ -1,3 +1,5 @@
+import warnings
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -29,7 +31,11 @@ def test_the_objective_is_the_documented_one():
     def step(values):
         return values - np.roll(values, 1, axis=-1)
 
-    for label, weight in model.weights.items():
+    # One weight serves the three penalties of the time profile.
+    weights = model.weights
+    common = weights.pop("time")
+    weights |= {"time: size": 3 * common, "time: steps": 5 * common, "time: bends": 0.1 * common}
+    for label, weight in weights.items():
         name, kind = label.split(": ")
         own = step(u[name]) if kind in ("bends", "shapes") else u[name]
         if kind in ("neighbours", "shapes"):
@@ -97,3 +103,38 @@ def test_the_calendar_gives_the_effects():
     hourly, daily = effects(lsp.Calendar.weekly("1h")), effects(lsp.Calendar.weekly("1D"))
     assert {"hour", "weekend × hour", "zone × weekend × hour", "type × zone × hour"} <= hourly
     assert "zone × time" in daily - hourly and not any("hour" in name for name in daily)
+
+
+def test_many_zones_share_their_cycles_in_connected_groups():
+    rng, zones = np.random.default_rng(0), 500
+    means = np.where(np.arange(zones) < 100, 3.0, 0.05)[:, None]
+    data = from_arrays(rng.poisson(means, (1, zones, 3)), 4, 1, edges=chain(zones))
+    variables = lsp.additive_model(data).variables
+    assert variables["zone"].shape == (zones,)
+    assert variables["zone × time"].shape == (400, 3)
+    model = lsp.additive_model(data)
+    values = {name: np.zeros(each.shape) for name, each in variables.items()}
+    values["zone × time"] += np.linspace(0, 1, 400)[:, None]
+    with pytest.warns(lsp.ConvergenceWarning):
+        rates = model.solve(start=values, max_iter=0).intensity.values[0, :, 0]
+    runs = np.flatnonzero(np.diff(rates))
+    # On a chain, connected groups are runs. The busy zones keep their own.
+    assert len(runs) == 399 and np.isin(np.arange(99), runs).all()
+
+
+def test_duplicates_stiffen_the_profile_by_as_many_times():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": 0.5, "y": 0.5, "t": rng.uniform(0, 1600, 5000)})
+    zones, calendar = lsp.Zones.grid(shapely.box(0, 0, 1, 1), 1, 1), lsp.Calendar.periodic(100, 1)
+
+    def price_of_a_profile(copies):
+        events = lsp.read_events(pd.concat([table] * copies), time="t", x="x", y="y", crs=None)
+        data = lsp.count(events, zones, calendar, observed=(0, 1600))
+        model = lsp.additive_model(data)
+        flat = {name: np.zeros(each.shape) for name, each in model.variables.items()}
+        # This trade changes no rate, so only the penalties differ.
+        traded = flat | {"time": flat["time"] + 1, "type": flat["type"] - 1}
+        return model.objective(traded) - model.objective(flat)
+
+    with warnings.catch_warnings(action="ignore", category=lsp.LaspatedWarning):
+        assert price_of_a_profile(4) / price_of_a_profile(1) == pytest.approx(4, rel=0.25)

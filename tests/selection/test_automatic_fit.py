@@ -110,7 +110,9 @@ def test_another_solver_finds_the_same_optimum():
 def test_it_is_repeatable_and_indifferent_to_the_unit_of_time():
     arrivals = draw((2, 12, 12), 3)
     hours, again, days = (
-        lsp.fit(from_arrays(arrivals, 5, unit, edges=chain(12)), threads=threads).intensity
+        lsp.fit(
+            from_arrays(arrivals, 5, unit, edges=chain(12)), tol=1e-11, threads=threads
+        ).intensity
         for unit, threads in ((24, 1), (24, 2), (1, 1))
     )
     np.testing.assert_array_equal(hours, again)
