@@ -62,6 +62,12 @@ def keep_bars(app, what, name, thing, options, lines):
     lines[:] = [literal.sub(lambda found: found[1] or r"\|", line) for line in lines]
 
 
+def keep_colons(app, what, name, thing, options, lines):
+    """Give a property an empty type, or napoleon would take its words up to a colon for one."""
+    if what in ("property", "attribute") and lines and ":" in lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
 def hide_constructors(app, what, name, thing, options, signature, returns):
     """Show no arguments for a class that only the package makes: its docstring lists none."""
     if what == "class" and "Parameters\n" not in (thing.__doc__ or ""):
@@ -79,5 +85,6 @@ def setup(app):
     """Register the steps above."""
     app.connect("source-read", add_navigation)
     app.connect("autodoc-process-docstring", keep_bars)
+    app.connect("autodoc-process-docstring", keep_colons, priority=100)
     app.connect("autodoc-process-signature", hide_constructors)
     app.connect("build-finished", add_front_page)
