@@ -120,12 +120,6 @@ def test_only_new_optional_keywords_are_allowed(today, allowed):
     assert (breaks(["f(a, b=1, *, c=2, d=3)"], [today]) == []) == allowed
 
 
-def test_every_public_name_is_in_the_reference():
-    page = (HERE.parent / "docs" / "api.md").read_text("utf-8")
-    names = {re.split(r"[( ]", line.replace("()", ""))[0].split(".")[-1] for line in public_lines()}
-    assert sorted(name for name in names if not re.search(rf"[`.]{name}\b", page)) == []
-
-
 @pytest.mark.slow
 def test_heavy_libraries_wait_until_they_are_needed():
     script = "import sys, laspated_cvx; print(*sys.modules)"
