@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 LOWEST := .venv-lowest
-CORE := tests/counts tests/space tests/time tests/models/test_fit.py
+CORE := tests/counts tests/files tests/space tests/time tests/models --ignore tests/models/test_workers.py
 
 .PHONY: demo quick test lowest lint docs bench
 
