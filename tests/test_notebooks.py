@@ -61,5 +61,5 @@ def test_stored_output_is_small_and_names_no_local_path(path):
 
 
 def test_only_the_case_study_needs_real_data():
-    needs = ["LASPATED_DATA" in path.read_text(encoding="utf-8") for path in NOTEBOOKS]
-    assert needs == [False] * 6 + [True]
+    needs = [path.stem for path in NOTEBOOKS if "LASPATED_DATA" in path.read_text(encoding="utf-8")]
+    assert needs == ["7_rio_de_janeiro"]
