@@ -43,9 +43,9 @@ def write(path: PathLike, kind: str, groups: Mapping[str, xr.Dataset]) -> None:
     check_memory(f"Saving {path}", hardly_compressed, _FREE_MEMORY)
     with replacing(path) as draft:
         content = io.BytesIO()
-        root.to_netcdf(content, engine="h5netcdf")
-        for name, dataset in groups.items():
-            _packed(dataset).to_netcdf(content, mode="a", group=name, engine="h5netcdf")
+        # As one tree: each opening of the file visits all that it already holds.
+        tree = {"/": root} | {name: _packed(dataset) for name, dataset in groups.items()}
+        xr.DataTree.from_dict(tree).to_netcdf(content, engine="h5netcdf")
         with draft.open("wb") as stream:
             stream.writelines([content.getbuffer(), seal(content.getbuffer())])
 

@@ -95,14 +95,14 @@ def test_an_interrupted_save_leaves_the_earlier_files(tmp_path, monkeypatch):
     earlier.save(tmp_path / "counts.nc")
     earlier.to_laspated(tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    write = xr.Dataset.to_netcdf
+    write = xr.DataTree.to_netcdf
 
     def interrupt(self, *args, **options):
-        if isinstance(self, xr.Dataset):
+        if isinstance(self, xr.DataTree):
             write(self, *args, **options)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupt)
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupt)
     monkeypatch.setattr(pd.DataFrame, "to_csv", interrupt)
     with pytest.raises(KeyboardInterrupt):
         later.save(tmp_path / "counts.nc")

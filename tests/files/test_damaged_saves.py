@@ -50,7 +50,7 @@ def test_zeroed_heaps_and_halves(new, tmp_path):
     damaged = []
     for content in (OLD.read_bytes(), new.read_bytes()):
         heaps, half = [found.start() for found in re.finditer(b"GCOL", content)], len(content) // 2
-        assert len(heaps) > 5
+        assert len(heaps) > 1
         damaged += [zeroed(content, at + skip, 512) for at in heaps for skip in (0, 16, 40)]
         damaged += [zeroed(content, at, half + 1) for at in (0, 8, 100, 600, half // 2, half)]
         damaged += [content[:half], bytes(len(content))]

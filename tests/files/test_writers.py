@@ -63,7 +63,7 @@ def test_an_interrupted_save_leaves_the_earlier_file_whole(tmp_path, monkeypatch
         to_netcdf(self, *args, **options)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupted)
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
     with pytest.raises(KeyboardInterrupt):
         netcdf.write(path, "fit", {"b": dataset()})
     assert path.read_bytes() == before
