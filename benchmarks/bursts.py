@@ -124,15 +124,21 @@ def speed():
 
 def recovery():
     """Print the range of the branching ratio over three seeds, in 16 zones."""
-    print("| Years | Season | Truth | Default baseline | Dated baseline |")
-    for years, season, ratio in ((1, 0, 0.45), (5, 0, 0.45), (5, 0.5, 0), (5, 0.5, 0.45)):
+    print(
+        "| Years | Season | Truth | True zone sizes | Default | By zone | Dated | Dated, by zone |"
+    )
+    cases = (1, 0, 0.45), (5, 0, 0.45), (15, 0, 0.45), (5, 0.5, 0), (5, 0.5, 0.45), (15, 0.5, 0.45)
+    for years, season, ratio in cases:
         found = []
         for seed in range(3):
-            data, _ = city(0.25, side=4, days=364 * years, ratio=ratio, season=season, seed=seed)
-            models = (
-                lsp.self_exciting_model(data, BANDS, baseline=each)
-                for each in (None, lsp.fit(data, dated=True))
+            data, sizes = city(
+                0.25, side=4, days=364 * years, ratio=ratio, season=season, seed=seed
             )
+            models = [lsp.self_exciting_model(data, BANDS, baseline=sizes)] + [
+                lsp.self_exciting_model(data, BANDS, baseline=baseline, by_zone=by_zone)
+                for baseline in (lsp.fit(data), lsp.fit(data, dated=True))
+                for by_zone in (False, True)
+            ]
             found.append([model.solve().branching.item() for model in models])
         ranges = (f"{each.min():.3f} to {each.max():.3f}" for each in np.transpose(found))
         print(f"| {years} | ±{season:.0%} | {ratio} |", " | ".join(ranges), "|", flush=True)

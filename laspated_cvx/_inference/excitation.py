@@ -161,7 +161,7 @@ class Baseline:
 
 @dataclass(frozen=True, eq=False)
 class Excitation:
-    """λ = μ b + Σ α own + Σ γ neighbours, at known μ over type, and α and γ over (type, lag)."""
+    """λ = μ b + Σ α own + Σ γ neighbours, at known μ, and α and γ over (type, lag)."""
 
     data: Counts  # by date
     past: Past
@@ -195,7 +195,7 @@ class Excitation:
         assert layout.dates is not None
         base, places = self.baseline.on(self.data, layout)
         rates = np.ascontiguousarray(base).take(places, 2)
-        rates *= self.background.values[:, None, None]
+        rates *= spread(self.background, DIMS)
         for past in (each for each in pasts if each.events.nnz):
             self.bands.add_triggered(rates, self.offspring, past, layout.dates.start)
         return rates

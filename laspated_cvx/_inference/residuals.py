@@ -106,7 +106,7 @@ def _quantile_residuals(observed: Floats, expected: Floats, rng: np.random.Gener
     return np.where(np.isfinite(scores), scores, far)
 
 
-def _rates_in(fit: Estimate, data: Counts, exposure: Floats) -> Floats:
+def _rates_in(fit: Estimate, data: Counts) -> Floats:
     """Return the mean rates over the time in which some counts were observed."""
     if fit.dated is None:
         return fit.rates
@@ -117,6 +117,7 @@ def _rates_in(fit: Estimate, data: Counts, exposure: Floats) -> Floats:
     group = own.label(time.group, "group", ("type", "zone"))
     time = replace(time, group=in_order(group, fit.data.arrivals, "The new counts").values)
     expected = Outlook(fit.dated, fit.data, time).expected(fit.rates, time.slot, own.shape[2])
+    exposure = aligned(data.exposure, fit.data.arrivals, "The new counts")
     return np.divide(expected, exposure, out=fit.rates.copy(), where=exposure > 0)
 
 
@@ -142,7 +143,7 @@ def _counts_of(fit: Estimate, data: Counts | None) -> tuple[Estimate, Floats, Fl
     if not exposure.any():
         raise InputError("These counts have no exposure, so there is nothing to compare.")
     if fit.dated is not None and data is not fit.data:
-        fit = replace(fit, rates=_rates_in(fit, data, exposure))
+        fit = replace(fit, rates=_rates_in(fit, data))
     return fit, arrivals, exposure
 
 

@@ -47,12 +47,11 @@ class Excited:
     variables: tuple[Unknown, Unknown, Unknown]
 
     @classmethod
-    def of(cls, data: Counts, lags: Floats, baseline: Baseline) -> Excited:
+    def of(cls, data: Counts, lags: Floats, baseline: Baseline, by_zone: bool) -> Excited:
         """Make the variables."""
+        background = Variable(data, ("type", "zone") if by_zone else "type", name=PARTS[0])
         own, neighbours = (ByLag(data, lags, name) for name in PARTS[1:])
-        return cls(
-            data, Past.of(data), baseline, (Variable(data, "type", name=PARTS[0]), own, neighbours)
-        )
+        return cls(data, Past.of(data), baseline, (background, own, neighbours))
 
     def at(self, values: Mapping[Block, Floats]) -> Excitation:
         """Give the variables their values."""
@@ -85,10 +84,12 @@ class Excited:
             (np.ones(len(places)), (places, np.arange(len(places)))), (base.shape[2], len(places))
         )
         hours = np.broadcast_to([each @ adder.T for each in exposure], base.shape)
-        totals = [np.einsum("czt,czt->c", hours, base), *bands.totals(past, exposure)]
+        by_zone, usual = "zone" in self.variables[0].dims, np.einsum("czt,czt->cz", hours, base)
+        totals = [usual if by_zone else usual.sum(axis=1), *bands.totals(past, exposure)]
+        owners = row if by_zone else cell[0], cell[0], cell[0]
         parts = [
-            (each._block, _by_type(x, cell[0], each._block.size))
-            for each, x in zip(self.variables, columns, strict=True)
+            (each._block, _by_owner(x, owner, each._block.size))
+            for each, x, owner in zip(self.variables, columns, owners, strict=True)
         ]
         labels = xr.DataArray(np.broadcast_to(np.int8(0), len(row)), dims="cell")
         unknowns = together(each._unknowns for each in self.variables)
@@ -99,10 +100,10 @@ class Excited:
         return rate, np.broadcast_to(exposure, layout.shape)[cell], past.events.data, factors
 
 
-def _by_type(covariates: Floats, kind: Ints, inputs: int) -> Matrix:
-    """Return the map in which each row's covariates meet the coefficients of its type."""
+def _by_owner(covariates: Floats, owner: Ints, inputs: int) -> Matrix:
+    """Return the map in which each row's covariates meet the coefficients of its type or zone."""
     rows, width = covariates.shape
     index = scipy.sparse.get_index_dtype(maxval=max(covariates.size, inputs))
-    columns = kind.astype(index)[:, None] * width + np.arange(width, dtype=index)
+    columns = owner.astype(index)[:, None] * width + np.arange(width, dtype=index)
     entries = covariates.ravel(), columns.ravel(), np.arange(rows + 1, dtype=index) * width
     return Matrix((rows,), scipy.sparse.csr_array(entries, (rows, inputs)))

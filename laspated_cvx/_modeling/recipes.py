@@ -132,9 +132,9 @@ def covariate_model(
     return model
 
 
-def excited_model(data: Counts, lags: Floats, baseline: Baseline) -> Model:
+def excited_model(data: Counts, lags: Floats, baseline: Baseline, by_zone: bool) -> Model:
     """State `self_exciting_model` on counts by date, with lags in hours."""
-    rate = Excited.of(data, lags, baseline)
+    rate = Excited.of(data, lags, baseline, by_zone)
     loss, totals = excited_poisson(rate)
     constraints = []
     for each, total in zip(rate.variables, totals, strict=True):

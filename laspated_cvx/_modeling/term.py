@@ -230,10 +230,15 @@ def poisson(rate: Expression | Exponential, data: Counts, *, partial: bool = Fal
 
 
 def check_partial(partial: object) -> bool:
+    """Refuse anything but a truth value for ``partial``."""
+    return truth_of("partial", partial)
+
+
+def truth_of(name: str, value: object) -> bool:
     """Refuse anything but a truth value."""
-    if not isinstance(partial, bool | np.bool_):
-        raise InputError(f"partial must be True or False, not {partial!r}.")
-    return bool(partial)
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def _of_sets(rate: Expression, data: Counts, known: PartlyKnown) -> _Weighted:

@@ -17,6 +17,7 @@ from laspated_cvx._inference.excitation import Baseline, check_exact_times
 from laspated_cvx._inference.residuals import check_same_cells
 from laspated_cvx._modeling import Model
 from laspated_cvx._modeling.recipes import excited_model
+from laspated_cvx._modeling.term import truth_of
 from laspated_cvx._results import Fit, findings_of
 from laspated_cvx._selection.additive import check_observed
 from laspated_cvx._selection.automatic import fit
@@ -25,7 +26,11 @@ from laspated_cvx._time.periodic import Span
 
 
 def self_exciting_model(
-    data: Counts, lags: Iterable[Span], *, baseline: Fit | xr.DataArray | float | None = None
+    data: Counts,
+    lags: Iterable[Span],
+    *,
+    baseline: Fit | xr.DataArray | float | None = None,
+    by_zone: bool = False,
 ) -> Model:
     """State the model in which each event raises the rate of its zone and its neighbours.
 
@@ -49,6 +54,10 @@ def self_exciting_model(
         default is ``lsp.fit(data)``, which knows nothing of seasons and trends: a fit with
         ``dated=True`` keeps those from being taken for contagion. Its swings, which fade within
         weeks, are left out: they would hide the bursts.
+    by_zone : bool
+        Give each zone its own μ. A fitted baseline already holds the events that a zone's
+        neighbours trigger in it, so with one μ the ratio comes out too low where zones differ in
+        size. A zone without events then gets no background at all.
 
     Returns
     -------
@@ -57,6 +66,7 @@ def self_exciting_model(
         `Fit.branching`, scores later counts one step ahead, and forecasts from the last events.
     """
     check_observed(data)
+    by_zone = truth_of("by_zone", by_zone)
     dated = data.by_date()
     ends = _lag_hours(lags, dated)
     check_exact_times(dated)
@@ -65,7 +75,7 @@ def self_exciting_model(
     baseline = fit(by_slot(data)) if baseline is None else baseline
     parts = findings_of(baseline).dated if isinstance(baseline, Fit) else None
     rates = _rates_of(baseline, data, dated)
-    return excited_model(dated, ends, Baseline(rates, parts and _without_swings(parts)))
+    return excited_model(dated, ends, Baseline(rates, parts and _without_swings(parts)), by_zone)
 
 
 def _without_swings(parts: Dated) -> Dated:

@@ -194,6 +194,15 @@ def test_new_counts_are_compared_with_the_share_that_has_a_location(tmp_path):
     assert float(totals["expected"]) == pytest.approx(float(totals["observed"]), rel=0.01)
 
 
+@pytest.mark.slow
+def test_a_dated_fit_too_is_compared_with_the_share_that_has_a_location():
+    data = burglaries.counts(SIZES, 30, lsp.Calendar.daily("12h"), windowed=0, lost=0.4)
+    fit = lsp.fit(data, dated=True, partial=True)
+    for new in (data.select_periods(slice(None)), data.by_date()):
+        totals = fit.residuals(new, by=())
+        assert float(totals["expected"]) == pytest.approx(float(totals["observed"]), rel=0.01)
+
+
 def test_cross_validation_does_not_reward_the_loss_of_the_unlocated_events():
     def build(part, weight):
         rate = lsp.Intensity(part)
