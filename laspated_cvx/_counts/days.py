@@ -9,7 +9,10 @@ import scipy
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._counts.counts import Counts, arrays_of
+from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import DAY, to_wall
+from laspated_cvx._time.occurrences import Occurrences
+from laspated_cvx._time.rule import number_visits
 from laspated_cvx._time.timeline import Timeline
 from laspated_cvx._time.windows import contains
 
@@ -92,13 +95,16 @@ class Daily:
         if history.timeline.start.dtype.kind == "f":
             raise InputError("dated=True needs dates, but this calendar's time is plain numbers.")
         time, entries = Time.observed(data), history.entries
-        cycle = history.timeline.cycle[history.pieces].astype(np.int64)
-        keys, visit = np.unique(cycle * slots + time.slot, return_inverse=True)
+        kind, zone, slot = np.unravel_index(entries.cell, (types, zones + 1, slots))
+        line = history.timeline.where(history.pieces)
+        keys = [np.r_[line.slot, slot], np.r_[line.cycle, entries.cycle]]
+        if entries.occurrence is not None and data.calendar is not None:
+            known, numbered = Occurrences.of(slots_of(data.calendar).rule, line, data.tz)
+            keys.append(np.r_[known.keys[2][numbered.slot], entries.occurrence])
+        visit, of_entry = np.split(number_visits(*keys), [len(time.slot)])
         middle = np.bincount(visit, time.hours * time.day) / np.bincount(visit, time.hours)
         dates, of_visit = np.unique(np.floor(middle + 0.499).astype(np.int64), return_inverse=True)
-        kind, zone, slot = np.unravel_index(entries.cell, (types, zones + 1, slots))
-        row = of_visit[np.searchsorted(keys, entries.cycle.astype(np.int64) * slots + slot)]
-        located = zone < zones
+        row, located = of_visit[of_entry], zone < zones
         events = scipy.sparse.csr_array(
             (entries.sizes[located], (row[located], (kind * zones + zone)[located])),
             (len(dates), types * zones),

@@ -72,7 +72,7 @@ class Stretches:
 
     def forecast(self, expected: Floats, data: Counts) -> xr.DataArray:
         """Label expected events over (type, zone, stretch)."""
-        coords = {dim: data.arrivals[dim].values for dim in ("type", "zone")} | self.coords
+        coords = dict(layout_of(data).cells.isel(time=0, drop=True).coords.variables) | self.coords
         dims = ("type", "zone", "start")
         return xr.DataArray(expected, coords, dims, "expected", {"units": "events"})
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from laspated_cvx._base.arrays import DIMS, Floats, Ints
 from laspated_cvx._base.errors import InputError, listed
@@ -68,9 +67,7 @@ def dating(
     def add_dates(fit: Fit) -> Fit:
         found = findings_of(fit)
         own = daily if found.partial else replace(daily, unlocated=0 * daily.unlocated)
-        # The products are many and small, so threads would spend their time waiting.
-        with threadpool_limits(1, "blas"):
-            return _Dating(data, own, found.rates, known, workers).added_to(fit)
+        return _Dating(data, own, found.rates, known, workers).added_to(fit)
 
     return add_dates
 

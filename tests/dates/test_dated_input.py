@@ -1,4 +1,6 @@
-"""What a dated fit refuses."""
+"""What a dated fit refuses, and one that was saved once and must never be written again."""
+
+from pathlib import Path
 
 
 import numpy as np
@@ -42,3 +44,14 @@ def test_dates_are_needed():
         lsp.fit(DATA.by_date(), dated=True)
     with pytest.raises(lsp.InputError, match="needs dated=True"):
         lsp.fit(DATA, covariates=RAIN)
+
+
+@pytest.mark.slow
+def test_a_saved_dated_fit_forecasts_as_it_did():
+    # Two years with a season, US holidays, rain, and works that cut the second zone by 30%.
+    fit = lsp.load(Path(__file__).parents[1] / "saved" / "v2-dated.nc")
+    found = fit.prediction_interval("2017-01-16", "2017-01-30", by="zone").to_array()
+    np.testing.assert_allclose(found, [[58.0909165, 20.3156836], [45, 13], [72, 28]])
+    works = fit.effect("works").sel(value=1).to_array()
+    np.testing.assert_allclose(works, [0.71478, 0.64061, 0.79753], atol=1e-5)
+    assert fit.dated["shares"].converged

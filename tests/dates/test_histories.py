@@ -105,6 +105,13 @@ def test_monthly_counts_have_a_season_and_a_trend(period):
     np.testing.assert_allclose(months.values.ravel(), truth, rtol=0.12)
 
 
+def test_two_holidays_in_one_week_keep_their_dates(tmp_path):
+    table = drawn(np.full(189, 9))  # 3 and 4 July 2015 share a slot and a period
+    counts_of(table, DAYS.with_special(lsp.Calendar.holidays("US"))).save(tmp_path / "counts.nc")
+    totals = dated_fit(lsp.load(tmp_path / "counts.nc")).dated["totals"].data.arrivals
+    assert totals.values.ravel().tolist() == table.tolist()
+
+
 def test_a_growing_flow_between_two_zones_is_followed():
     mean = np.outer([10, 10, 10, 10], np.ones(364))
     mean[1] = np.linspace(5, 15, 364)

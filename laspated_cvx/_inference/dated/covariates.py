@@ -104,8 +104,8 @@ class Covariate:
         found, variance = self.columns(self.values[place]), np.zeros(len(days))
         if not (lacking := self.days[place] != days).any():
             return found, variance
-        # An intervention has no time of year: it was switched once, and stays so.
-        lasting = self.is_switch and np.abs(np.diff(self.values, axis=0)).sum(0).max() <= 1
+        # An intervention has no time of year: it was switched on, and perhaps off for good.
+        lasting = self.is_switch and np.abs(np.diff(self.values, axis=0)).sum(0).max() <= 2
         guess = "keeps its last value" if lasting else "takes its usual value for the time of year"
         warn(
             f"The covariate {self.name!r} has no value on {_some(days[lacking])}, so it {guess}. "
