@@ -3,7 +3,7 @@
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from laspated_cvx._base.errors import InputError
 
@@ -24,10 +24,16 @@ def compact(array: NDArray[_Scalar]) -> NDArray[_Scalar]:
     return array[tuple(slice(0, 1) if step == 0 else slice(None) for step in array.strides)]
 
 
+def spread_to(array: ArrayLike, shape: tuple[int, ...]) -> Amounts:
+    """Broadcast to a shape, for reading. NumPy takes microseconds even if the shape is right."""
+    array = np.asarray(array)
+    return array if array.shape == shape else np.broadcast_to(array, shape)
+
+
 def read_only(array: NDArray[_Scalar]) -> NDArray[_Scalar]:
     """Return a view that cannot be written to."""
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

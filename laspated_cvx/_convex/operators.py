@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # which loads scipy.sparse on first use
 from numpy.typing import ArrayLike
 
-from laspated_cvx._base.arrays import Bools, Floats, Ints, compact
+from laspated_cvx._base.arrays import Bools, Floats, Ints, compact, spread_to
 from laspated_cvx._base.memory import check_memory
 
 Shape = tuple[int, ...]
@@ -24,7 +24,7 @@ _DENSE_ROW, _DENSE_GRAM = 64, 1_000_000
 
 def flattened(array: ArrayLike, shape: Shape) -> Floats:
     """Broadcast to a shape and flatten in C order, the package's only flattening."""
-    return np.broadcast_to(array, shape).ravel()
+    return spread_to(array, shape).ravel()
 
 
 def picked(array: Floats, indices: Sequence[Ints]) -> Floats:
@@ -212,8 +212,19 @@ class Gather(Operator):
     @cached_property
     def span(self) -> tuple[int, int]:
         """The first and the last input that it reads."""
-        first, last = (sum(int(end(table)) for table in self.tables) for end in (np.min, np.max))
+        first = sum(int(table[table.argmin()]) for table in self.tables)
+        last = sum(int(table[table.argmax()]) for table in self.tables)
         return self.start + first, self.start + last
+
+    @cached_property
+    def firsts(self) -> list[Ints]:
+        """For each axis, where each value of its table first occurs, in rising order of those."""
+        return [
+            np.unique(table, return_index=True)[1]
+            if np.count_nonzero(table[1:] <= table[:-1])
+            else np.arange(len(table))
+            for table in self.tables
+        ]
 
     def reaches(self, columns: Bools) -> bool:
         """Tell whether the outputs may depend on some of the inputs."""
@@ -293,14 +304,7 @@ class Sum(Operator):
 
     def sparse(self) -> scipy.sparse.csr_array:
         """Return the matrix."""
-        width = len(self.gathers)
-        kind = np.int32 if max(self.size * width, self.inputs) < 2**31 else np.int64
-        columns, entries = np.empty((*self.shape, width), kind), np.empty((*self.shape, width))
-        for k, each in enumerate(self.gathers):
-            columns[..., k], entries[..., k] = each.index(), each.scale
-        starts = np.arange(self.size + 1, dtype=kind) * width
-        parts = entries.ravel(), columns.ravel(), starts
-        return Matrix(self.shape, scipy.sparse.csr_array(parts, (self.size, self.inputs))).matrix
+        return stacked([self], self.inputs)
 
     def apply(self, x: Floats) -> Floats:
         """Return K x."""
@@ -409,6 +413,27 @@ class WithSpreads(Operator):
     def reaches(self, columns: Bools) -> bool:
         """Tell whether the outputs may depend on some of the inputs."""
         return any(each.reaches(columns) for each in (self.plain, *self.spreads))
+
+
+def stacked(sums: Sequence[Sum], inputs: int) -> scipy.sparse.csr_array:
+    """Return the matrices of some sums, one below the other."""
+    rows, total = (
+        sum(each.size for each in sums),
+        sum(each.size * len(each.gathers) for each in sums),
+    )
+    kind = np.int32 if max(total, inputs) < 2**31 else np.int64
+    columns, entries, starts = np.empty(total, kind), np.empty(total), np.zeros(rows + 1, kind)
+    row = 0
+    for each in sums:
+        first, width = int(starts[row]), len(each.gathers)
+        own, shape = slice(first, first + each.size * width), (*each.shape, width)
+        for k, gather in enumerate(each.gathers):
+            columns[own].reshape(shape)[..., k] = gather.index()
+            entries[own].reshape(shape)[..., k] = gather.scale
+        starts[row : (row := row + each.size) + 1] = first + np.arange(each.size + 1) * width
+    return Matrix(
+        (rows,), scipy.sparse.csr_array((entries, columns, starts), (rows, inputs))
+    ).matrix
 
 
 def _rows_scaled(matrix: scipy.sparse.csr_array, factors: Floats) -> scipy.sparse.csr_array:

@@ -12,7 +12,7 @@ from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._convex.affine import Affine
 from laspated_cvx._convex.atoms import Abs, Atom, Poisson, Square
 from laspated_cvx._convex.constraints import uncrossed
-from laspated_cvx._convex.operators import flattened
+from laspated_cvx._convex.operators import Sum, flattened, stacked
 from laspated_cvx._convex.problem import Problem
 from laspated_cvx._convex.terms import Summand
 
@@ -173,15 +173,19 @@ def stacked_squares(
     problem: Problem, terms: list[Summand]
 ) -> tuple[sparse.csr_array, Floats, Floats]:
     """Return the rows, the offsets and the weights of squares, without those of weight zero."""
-    size, parts = problem.lifted_size, []
+    size, offsets, weights = problem.lifted_size, [np.zeros(0)], [np.zeros(0)]
     for term in terms:
         assert isinstance(term.atom, Square)
-        matrix = problem.operator(term.map, size).sparse()
-        offset, weight = (flattened(a, term.map.shape) for a in (term.map.offset, term.atom.weight))
-        kept = weight > 0
-        parts.append((matrix if kept.all() else matrix[kept], offset[kept], weight[kept]))
-    offsets, weights = (np.concatenate([np.zeros(0), *(p[k] for p in parts)]) for k in (1, 2))
-    return _stacked([matrix for matrix, _, _ in parts], size), offsets, weights
+        offsets.append(flattened(term.map.offset, term.map.shape))
+        weights.append(flattened(term.atom.weight, term.map.shape))
+    operators = [problem.operator(term.map, size) for term in terms]
+    if len(sums := [each for each in operators if isinstance(each, Sum)]) == len(operators):
+        matrix = stacked(sums, size)
+    else:
+        matrix = _stacked([each.sparse() for each in operators], size)
+    offset, weight = np.concatenate(offsets), np.concatenate(weights)
+    kept = weight > 0
+    return (matrix, offset, weight) if kept.all() else (matrix[kept], offset[kept], weight[kept])
 
 
 # A form is large, so it lasts only while someone is using it.

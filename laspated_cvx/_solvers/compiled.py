@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats, Ints, compact
+from laspated_cvx._base.arrays import Floats, Ints, compact, spread_to
 from laspated_cvx._convex.atoms import Expansion, LogPoisson
 from laspated_cvx._convex.operators import Gather, Matrix, Operator, Sum, WithSpreads, outer_sum
 from laspated_cvx._solvers.compile import kernel, kernel_input, summing
@@ -41,19 +41,19 @@ class _Lines(NamedTuple):
 @summing
 def _forward(lines: _Lines, line: int, x: Floats, out: Floats) -> None:
     length = np.uint64(len(out))
+    common = 0.0
+    for g in range(len(lines.kinds)):
+        if lines.kinds[g] == _SAME and not lines.scale_steps[g]:
+            common += lines.scales[lines.scale_firsts[g, line]] * x[lines.firsts[g, line]]
     for t in range(length):
-        out[t] = 0.0
+        out[t] = common
     for g in range(len(lines.kinds)):
         first, at = lines.firsts[g, line], np.uint64(lines.scale_firsts[g, line])
         scale, step = lines.scales[at], np.uint64(lines.scale_steps[g])
         if lines.kinds[g] == _SAME:
             value = x[first]
-            if step:
-                for t in range(length):
-                    out[t] += lines.scales[at + t] * value
-            else:
-                for t in range(length):
-                    out[t] += scale * value
+            for t in range(length * step):
+                out[t] += lines.scales[at + t] * value
         elif step or lines.kinds[g] == _SCATTERED:
             for t in range(length):
                 out[t] += lines.scales[at + t * step] * x[np.uint64(first + lines.tables[g, t])]
@@ -116,27 +116,22 @@ class CompiledSum(Sum):
     @cached_property
     def _lines(self) -> _Lines:
         leading, length = self.shape[:-1], self.shape[-1]
-        firsts, tables, ends, scales, scale_firsts, steps, used = [], [], [], [], [], [], 0
+        firsts, tables, kinds, ends, scales, scale_firsts, steps = [], [], [], [], [], [], []
+        used = 0
         for each in self.gathers:
             first = outer_sum(each.tables[:-1], each.start)
-            firsts.append(np.broadcast_to(first, leading).ravel())
-            tables.append(table := np.broadcast_to(each.tables[-1], length))
-            breaks = np.append(np.flatnonzero(np.diff(table) != 1) + 1, length)
-            ends.append(np.repeat(breaks, np.diff(breaks, prepend=0)))
-            scale = compact(np.broadcast_to(each.scale, self.shape))
+            firsts.append(spread_to(first, leading).ravel())
+            tables.append(table := spread_to(each.tables[-1], (length,)))
+            breaks = np.concatenate([(table[1:] - table[:-1] != 1).nonzero()[0] + 1, [length]])
+            ends.append(breaks[breaks.searchsorted(np.arange(length), "right")])
+            long = length >= _SHORTEST_RUN * len(breaks)
+            kinds.append((_RUNS if long else _SCATTERED) if np.count_nonzero(table) else _SAME)
+            scale = compact(spread_to(each.scale, self.shape))
             places = used + np.arange(scale.size).reshape(scale.shape)[..., 0]
-            scale_firsts.append(np.broadcast_to(places, leading).ravel())
+            scale_firsts.append(spread_to(places, leading).ravel())
             scales.append(scale.ravel())
             steps.append(int(scale.shape[-1] > 1))
             used += scale.size
-        kinds = [
-            _SAME
-            if not table.any()
-            else _RUNS
-            if length >= _SHORTEST_RUN * (1 + np.count_nonzero(np.diff(end)))
-            else _SCATTERED
-            for table, end in zip(tables, ends, strict=True)
-        ]
         arrays = [np.array(each, np.int64) for each in (firsts, tables, kinds, ends)]
         rest = np.array(scale_firsts, np.int64), np.array(steps, np.int64)
         return kernel_input(_Lines._make([*arrays, np.concatenate(scales, dtype=float), *rest]))
@@ -161,7 +156,7 @@ class CompiledSum(Sum):
 
     def _by_line(self, y: Floats) -> Floats:
         if np.shape(y) != self.shape or y.dtype != float:
-            y = np.broadcast_to(y, self.shape).astype(float)
+            y = spread_to(y, self.shape).astype(float)
         return kernel_input(y.reshape(-1, self.shape[-1]))
 
     def _pulled(self, lines: _Lines, y: Floats, x: Floats = _NOTHING) -> Floats:
@@ -260,10 +255,10 @@ class CompiledLogPoisson(LogPoisson):
     def expanded(self, u: Floats) -> Expansion:
         """Return the sums and the derivatives."""
         length = u.shape[-1]
-        hours = compact(np.broadcast_to(self.exposure, u.shape))
+        hours = compact(spread_to(self.exposure, u.shape))
         lines = np.arange(hours.size // hours.shape[-1]).reshape(hours.shape[:-1])
-        hours = np.broadcast_to(hours, (*lines.shape, length)).reshape(-1, length)
-        lines, count = np.broadcast_to(lines, u.shape[:-1]), np.broadcast_to(self.count, u.shape)
+        hours = spread_to(hours, (*lines.shape, length)).reshape(-1, length)
+        lines, count = spread_to(lines, u.shape[:-1]), spread_to(self.count, u.shape)
         inputs = u.reshape(-1, length), hours, lines.ravel(), count.reshape(-1, length)
         slope, expected = np.empty(u.shape), np.empty(u.shape)
         sums, powers = np.empty((2, lines.size)), np.empty(length)

@@ -10,7 +10,7 @@ from scipy import sparse
 from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._convex.operators import Operator, Sum
 from laspated_cvx._solvers.compile import kernel, kernel_input
-from laspated_cvx._solvers.stencil import COLUMN, LENGTH, ROW, Stencil, diagonal_runs
+from laspated_cvx._solvers.stencil import COLUMN, LENGTH, ROW, Stencil
 
 
 @kernel
@@ -77,11 +77,11 @@ class Hessians:
 def _gram_parts(operator: Operator, weights: Floats) -> Iterator[Stencil]:
     """Yield matrices that add up to Kᵀ W K. Gathers keep their runs as they are."""
     gathers = operator.gathers if isinstance(operator, Sum) else ()
-    if gathers and all(each.index().size == operator.size for each in gathers):
-        sides = [(each.index(), each.scale) for each in gathers]
+    sides = [(each.index(), each.scale) for each in gathers]
+    if sides and all(index.size == operator.size for index, _ in sides):
         for (rows, left), (columns, right) in product(sides, repeat=2):
-            yield diagonal_runs(rows, columns, weights * left * right)
+            yield Stencil.of(rows, columns, weights * left * right, diagonal=True)
         return
     gram = operator.gram(weights).tocoo()
     order = np.lexsort((gram.row, gram.col - gram.row))
-    yield diagonal_runs(gram.row[order], gram.col[order], gram.data[order])
+    yield Stencil.of(gram.row[order], gram.col[order], gram.data[order], diagonal=True)

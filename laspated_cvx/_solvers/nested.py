@@ -12,8 +12,8 @@ from laspated_cvx._convex.operators import Gather, Operator, Sum, picked
 from laspated_cvx._solvers.compiled import CompiledSum, compiled
 from laspated_cvx._solvers.stencil import Stencil
 
-# Below this many outputs, the extra calls cost more than they save.
-_FEWEST_OUTPUTS = 1000
+# Below this many outputs, or gathers for a stage, the extra calls cost more than they save.
+_FEWEST_OUTPUTS, _FEWEST_GATHERS = 1000, 4
 # A first stage has at most this share of the outputs.
 _STAGE_SHARE = 1 / 3
 
@@ -37,6 +37,11 @@ class NestedSum(CompiledSum):
     def adjoint(self, y: Floats) -> Floats:
         """Return Kᵀ y."""
         return self.up.add_product(out := self.finest.adjoint(y), out)
+
+    def absolute_adjoint(self, y: Floats) -> Floats:
+        """Return |K|ᵀ y."""
+        up = Stencil(self.up.runs, np.abs(self.up.entries))
+        return up.add_product(out := self.finest.absolute_adjoint(y), out)
 
     def gram_diagonal(self, weights: Floats) -> Floats:
         """Return the diagonal of Kᵀ W K."""
@@ -96,16 +101,14 @@ def nested(operator: Operator) -> Operator:
     plain = compiled(operator)
     if not isinstance(plain, CompiledSum) or plain.size < _FEWEST_OUTPUTS:
         return plain
-    # The first output that reads each input, axis by axis.
-    firsts = {g: [np.unique(t, return_index=True)[1] for t in g.tables] for g in plain.gathers}
-    sizes = {gather: int(np.prod([*map(len, own)])) for gather, own in firsts.items()}
+    sizes = {gather: prod(map(len, gather.firsts)) for gather in plain.gathers}
     order, finest, steps, additions = sorted(sizes, key=sizes.__getitem__), [], [], 0
     for k, coarse in enumerate(order):
         hosts = (g for g in order[k + 1 :] if _alone(g, plain) and _refines(g, coarse))
         if (fine := next(hosts, None)) is None or not _alone(coarse, plain):
             finest.append(coarse)
             continue
-        at, shape = np.ix_(*firsts[fine]), tuple(map(len, firsts[fine]))
+        at, shape = np.ix_(*fine.firsts), tuple(map(len, fine.firsts))
         rows, columns = (_taken(each, shape, at).index() for each in (fine, coarse))
         steps.append(Stencil.of(rows, columns, picked(coarse.scale, at) / fine.scale.item()))
         additions += 2 + int(np.bincount(np.broadcast_to(columns, shape).ravel()).max())
@@ -120,6 +123,8 @@ def nested(operator: Operator) -> Operator:
 
 def _staged(plain: CompiledSum) -> CompiledSum:
     """Give the gathers that are slowest to read a stage of their own, if it is small enough."""
+    if len(plain.gathers) < _FEWEST_GATHERS or plain.size < _FEWEST_OUTPUTS:
+        return plain
     alike, early = [np.zeros(length, np.intp) for length in plain.shape], []
     for gather in sorted(plain.gathers, key=lambda each: -_jumps(each)):
         if gather.scale.size == 1 and _jumps(gather):
@@ -130,7 +135,7 @@ def _staged(plain: CompiledSum) -> CompiledSum:
             ]
             if prod(each.max() + 1 for each in finer) <= _STAGE_SHARE * plain.size:
                 alike, early = finer, [*early, gather]
-    if len(early) < 2 or plain.size < _FEWEST_OUTPUTS:
+    if len(early) < 2:
         return plain
     at = np.ix_(*(np.unique(each, return_index=True)[1] for each in alike))
     shape = tuple(each.size for each in at)
@@ -165,11 +170,11 @@ def _refines(fine: Gather, coarse: Gather) -> bool:
         return False
     scale = coarse.scale.reshape((1,) * (len(fine.shape) - coarse.scale.ndim) + coarse.scale.shape)
     for axis, (ours, theirs) in enumerate(zip(fine.tables, coarse.tables, strict=True)):
-        _, first, group = np.unique(
-            np.broadcast_to(ours, fine.shape[axis]), return_index=True, return_inverse=True
-        )
-        if len(theirs) > 1 and np.any(theirs[first[group]] != theirs):
+        if len(first := fine.firsts[axis]) == fine.shape[axis]:
+            continue
+        leader = first[ours[first].searchsorted(ours)]
+        if len(theirs) > 1 and np.count_nonzero(theirs[leader] != theirs):
             return False
-        if scale.shape[axis] > 1 and np.any(scale.take(first[group], axis) != scale):
+        if scale.shape[axis] > 1 and np.any(scale.take(leader, axis) != scale):
             return False
     return True

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy import sparse
 
 from laspated_cvx._base.arrays import Bools, Floats, Ints
 from laspated_cvx._convex.operators import Gather, Operator, Sum, outer_sum
@@ -36,7 +35,7 @@ class SlowDirections:
     """The directions, as rows, with the curvature of each term of squares along each."""
 
     rows: Stencil
-    of_squares: sparse.csr_array
+    of_squares: Stencil
     design: int  # the largest term
     trades: Bools  # whether a direction leaves that term as it is
     share: float  # of its own step that each takes
@@ -50,26 +49,26 @@ class SlowDirections:
         effects = [each for each in gathers if each.scale.size == 1 and each.scale.all()]
         penalties = [squares.term(k) for k in range(squares.entries.shape[1])]
         spans = [_span(each) for each in penalties]
-        rows, bends, trades = [], [sparse.csr_array((0, len(penalties)))], list[bool]()
+        rows, bends, trades = list[Stencil](), list[Stencil](), list[bool]()
 
         def add(trade: bool, unknowns: Ints, numbers: Ints, signs: Floats) -> None:
             labels, entries, count = np.full(size, -1), np.zeros(size), numbers.max() + 1
             labels[unknowns], entries[unknowns] = numbers, signs
             found = np.zeros((len(penalties), count))
             for penalty, span, out in zip(penalties, spans, found, strict=True):
-                if entries[span].any():
+                if np.count_nonzero(entries[span]):
                     _add_bends(penalty.runs, penalty.entries, labels, entries, out)
-            for side in (signs > 0, signs < 0):
-                rows.append(Stencil.of(len(trades) + numbers[side], unknowns[side], signs[side]))
-            bends.append(sparse.csr_array(found.T))
+            terms, directions = found.nonzero()
+            rows.append(Stencil.of(len(trades) + numbers, unknowns, signs))
+            bends.append(Stencil.of(len(trades) + directions, terms, found[terms, directions]))
             trades.extend([trade] * count)
 
         for each in _ties(penalties):
             add(False, *each)
         for pair in combinations(effects, 2):
             add(True, *_trades(*pair))
-        share = min(1.0, (_FEW_FAMILIES / len(bends)) ** 0.5)
-        along = sparse.vstack(bends, "csr")
+        share = min(1.0, (_FEW_FAMILIES / (len(bends) + 1)) ** 0.5)
+        along = Stencil.joined(bends)
         return cls(Stencil.joined(rows), along, design, np.array(trades, bool), share)
 
     def preconditioner(
@@ -86,7 +85,8 @@ class SlowDirections:
             squared.add_product(each, np.zeros(count))
             for each in (np.where(moving, diagonal, np.nan), design, others)
         )
-        curvature = self.of_squares @ scales + of_others + np.where(self.trades, 0, of_design)
+        curvature = of_others + np.where(self.trades, 0, of_design)
+        self.of_squares.add_product(scales, curvature)
         # Effects that trade at no cost at all have no step to take.
         slow = (curvature < _SLOW * whole) & (curvature > 1e-12 * whole)
         weight = self.share * slow / np.where(slow, curvature, 1.0)
@@ -189,8 +189,9 @@ def _trades(first: Gather, second: Gather) -> _Directions:
     Each is a set of cells that is a union of cells of the first effect, and also of the second.
     """
     by_axis, count = [], 1
-    for ours, theirs in zip(first.tables[::-1], second.tables[::-1], strict=True):
-        left, right = np.unique(ours), np.unique(theirs)
+    for axis in reversed(range(len(first.shape))):
+        ours, theirs = first.tables[axis], second.tables[axis]
+        left, right = ours[first.firsts[axis]], theirs[second.firsts[axis]]
         if min(len(left), len(right)) == 1:
             labels: Ints = np.zeros(len(left) + len(right), np.intp)
         else:

@@ -43,6 +43,26 @@ def _add_product(runs: Ints, entries: Floats, x: Floats, out: Floats) -> None:
                 out[row + k] += entry
 
 
+@kernel
+def _find_runs(places: Ints, entries: Floats, diagonal: bool, runs: Ints) -> int:
+    """Write the runs, move the entry of each to its place, and return their number."""
+    count = first = 0
+    while first < len(entries):
+        end, down, across = first + 1, 1, 1
+        while end < len(entries) and entries[end] == entries[first]:
+            i, j = places[0, end] - places[0, end - 1], places[1, end] - places[1, end - 1]
+            if end == first + 1 and i + j == 1 and i * j == 0 and not diagonal:
+                down, across = i, j
+            if i != down or j != across:
+                break
+            end += 1
+        runs[count, ROW], runs[count, COLUMN] = places[0, first], places[1, first]
+        runs[count, _ROW_STEP], runs[count, _COLUMN_STEP] = down, across
+        runs[count, LENGTH], entries[count] = end - first, entries[first]
+        count, first = count + 1, end
+    return count
+
+
 @dataclass(frozen=True, eq=False)
 class Stencil:
     """The runs, and the entry of each. Runs that overlap add up."""
@@ -51,23 +71,19 @@ class Stencil:
     entries: Floats
 
     @classmethod
-    def of(cls, rows: ArrayLike, columns: ArrayLike, entries: ArrayLike) -> "Stencil":
-        """Join entries that follow one another in C order. The arguments broadcast."""
-        row, column, entry = (each.ravel() for each in np.broadcast_arrays(rows, columns, entries))
-        if not len(row):
-            return cls.joined([])
-        down, across, same = row[1:] - row[:-1], column[1:] - column[:-1], entry[1:] == entry[:-1]
-        ways = {(i, j): same & (down == i) & (across == j) for i, j in ((1, 1), (0, 1), (1, 0))}
-        steps = max(ways, key=lambda way: np.count_nonzero(ways[way]))
-        firsts = np.flatnonzero(np.append(True, ~ways[steps]))
-        runs = np.empty((len(firsts), 5), np.int32)
-        runs[:, ROW], runs[:, COLUMN], runs[:, _ROW_STEP:LENGTH] = (
-            row[firsts],
-            column[firsts],
-            steps,
-        )
-        runs[:, LENGTH] = np.diff(firsts, append=len(row))
-        return cls(runs, entry[firsts].astype(float))
+    def of(
+        cls, rows: ArrayLike, columns: ArrayLike, entries: ArrayLike, *, diagonal: bool = False
+    ) -> "Stencil":
+        """Join entries that follow one another in C order, if asked along diagonals alone.
+
+        The arguments broadcast.
+        """
+        shape = np.broadcast(rows, columns, entries).shape
+        places, values = np.empty((2, *shape), np.int32), np.empty(shape)
+        places[0], places[1], values[...] = rows, columns, entries
+        runs, values = np.empty((values.size, 5), np.int32), values.ravel()
+        count = _find_runs(places.reshape(2, -1), values, diagonal, runs)
+        return cls(runs[:count].copy(), values[:count].copy())
 
     @classmethod
     def joined(cls, parts: Iterable["Stencil"]) -> "Stencil":
@@ -100,14 +116,3 @@ class Stencil:
         """Add the matrix times x to ``out``, run by run, and return that. It may be x itself."""
         _add_product(self.runs, self.entries, kernel_input(x), out)
         return out
-
-
-def diagonal_runs(rows: Ints, columns: Ints, entries: Floats) -> Stencil:
-    """Do as `Stencil.of` does, with runs along diagonals alone."""
-    found = Stencil.of(rows, columns, entries)
-    if found.runs[:, _ROW_STEP:LENGTH].all():
-        return found
-    row, column, entry = (each.ravel() for each in np.broadcast_arrays(rows, columns, entries))
-    runs = np.ones((len(row), 5), np.int32)
-    runs[:, ROW], runs[:, COLUMN] = row, column
-    return Stencil(runs, entry.astype(float))

@@ -51,8 +51,8 @@ def test_a_design_that_is_summed_in_stages_is_its_matrix():
     data = lsp.Counts.from_arrays(np.ones((3, 12, 48)), 1, 1)
     hour, part = {"time": np.arange(48) % 4}, {"time": np.arange(48) // 2 % 3}
     effects = [lsp.Variable(data, by) for by in (("zone", hour), ("type", part), ("type", "time"))]
-    effects.append(lsp.Variable(data, ("zone", part)))
-    log_rate = effects[0] - 2 * effects[1] + effects[2] + 3 * effects[3]
+    effects += [lsp.Variable(data, ("zone", part)), lsp.Variable(data, ("type", "zone"))]
+    log_rate = effects[0] - 2 * effects[1] + effects[2] + 3 * effects[3] + effects[4]
     model = lsp.Model(lsp.poisson(lsp.exp(log_rate), data))
     design = OperatorForm.of(model._problem).terms[0].operator
     assert isinstance(getattr(design, "finest", design), StagedSum)
@@ -63,6 +63,7 @@ def check_products(design, rng):
     matrix, x, w = design.sparse(), rng.normal(size=design.inputs), rng.random(design.shape)
     np.testing.assert_allclose(design.apply(x).ravel(), matrix @ x, atol=1e-12)
     np.testing.assert_allclose(design.adjoint(w), matrix.T @ w.ravel(), atol=1e-11)
+    np.testing.assert_allclose(design.absolute_adjoint(w), abs(matrix).T @ w.ravel())
     np.testing.assert_allclose(design.gram_diagonal(w), matrix.power(2).T @ w.ravel())
     wanted = matrix.T @ (w.ravel() * (matrix @ x))
     np.testing.assert_allclose(design.gram_product(w, x), wanted, atol=1e-10)

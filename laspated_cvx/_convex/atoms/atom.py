@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from laspated_cvx._base.arrays import Floats, Ints, compact
+from laspated_cvx._base.arrays import Floats, Ints, compact, spread_to
 from laspated_cvx._convex.operators import Shape, flattened
 
 if TYPE_CHECKING:
@@ -115,7 +115,7 @@ class Atom(ABC):
 
     def part(self, shape: Shape, chosen: tuple[slice, ...]) -> Self:
         """Return the atom of a slice of the entries, without a copy."""
-        return self._with(lambda array: compact(np.broadcast_to(array, shape)[chosen]))
+        return self._with(lambda array: compact(spread_to(array, shape)[chosen]))
 
     def _with(self, change: Callable[[Floats], Floats]) -> Self:
         return replace(self, **{f.name: change(getattr(self, f.name)) for f in fields(self)})

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from laspated_cvx._base.arrays import EPSILON, Bools, Floats
+from laspated_cvx._base.arrays import EPSILON, Bools, Floats, spread_to
 from laspated_cvx._convex.atoms import Atom, Poisson
 from laspated_cvx._solvers.bounds.normal_equations import NormalEquations, spanning
 from laspated_cvx._solvers.bounds.tight import gains
@@ -52,7 +52,7 @@ class Priced:
     def tangent(cls, term: Composed, z: Floats) -> "Priced":
         """Take the slopes at a point as the duals."""
         _, _, slope, curvature = term.atom.expanded(term.image(z))
-        return cls(term, slope, np.broadcast_to(curvature, slope.shape).copy())
+        return cls(term, slope, spread_to(curvature, slope.shape).copy())
 
     def pieces(self, *more: Floats) -> Iterator[tuple[Atom, list[Floats]]]:
         """Yield the atom with the duals, the weights and more arrays, a cache's worth at a time."""
@@ -90,7 +90,7 @@ class Priced:
         entries take add up to 1.
         """
         total = size = tilt = 0.0
-        offset = np.broadcast_to(self.term.offset, self.dual.shape)
+        offset = spread_to(self.term.offset, self.dual.shape)
         images = self.term.image(z) if correction else offset
         for atom, (whole, weight, image, shift) in self.pieces(images, offset):
             dual = share * whole

@@ -8,7 +8,7 @@ import qdldl
 from scipy import sparse
 
 from laspated_cvx._base.arrays import EPSILON, Bools, Floats
-from laspated_cvx._convex.operators import Operator
+from laspated_cvx._convex.operators import Operator, Sum
 
 _SINGULAR = 1e-11
 # Columns that are dependent to within this many roundings, in every row, are taken as exactly so.
@@ -29,10 +29,18 @@ class NormalEquations:
         cls, operators: Sequence[Operator], weights: Sequence[Floats], columns: Bools
     ) -> "NormalEquations | None":
         """Factorise the sum over some operators, unless it is near singular."""
-        gram, unit = _scaled_gram(operators, weights, columns)
-        sums = (each.longest_sums for each, w in zip(operators, weights, strict=True) if w.any())
+        used = [(each, w) for each, w in zip(operators, weights, strict=True) if w.any()]
+        sums = (each.longest_sums for each, _ in used)
         rounding = EPSILON * sum((row + 1) * (column + 8) for row, column in sums)
-        found = _factorised(gram, rounding) if np.all((unit > 0) & (unit < np.inf)) else None
+        if rounding < 0.5 and all(_reads_one(each, columns) for each, _ in used):
+            diagonal = sum((each.gram_diagonal(w) for each, w in used), np.zeros(len(columns)))
+            with np.errstate(divide="ignore"):
+                gram, unit = None, 1 / np.sqrt(diagonal[columns])
+        else:
+            gram, unit = _scaled_gram(operators, weights, columns)
+        if not np.all((unit > 0) & (unit < np.inf)):
+            return None
+        found = (None, 1 - rounding) if gram is None else _factorised(gram, rounding)
         return None if found is None else cls(columns, unit, *found)
 
     def solve(self, right: Floats) -> Floats:
@@ -78,6 +86,11 @@ def spanning(
         for (each, used), span in zip(pairs, spans, strict=True)
     )
     return kept if undone else columns
+
+
+def _reads_one(operator: Operator, columns: Bools) -> bool:
+    """Tell whether it is plain that no output reads two of the columns: Kᵀ W K is diagonal."""
+    return isinstance(operator, Sum) and sum(g.reaches(columns) for g in operator.gathers) == 1
 
 
 def _scaled_gram(

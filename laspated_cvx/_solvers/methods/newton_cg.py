@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from laspated_cvx._base.arrays import EPSILON, Bools, Floats
+from laspated_cvx._base.arrays import EPSILON, Bools, Floats, spread_to
 from laspated_cvx._convex.atoms import Expansion
 from laspated_cvx._solvers.methods import Method
 from laspated_cvx._solvers.operator_form import OperatorForm, Point
@@ -67,7 +67,7 @@ def first_guess(form: OperatorForm) -> Floats:
         if (guess := term.atom.guess(image.shape)) is None:
             expansions.append(term.atom.expanded(image))
             continue
-        guessed, there = True, term.atom.expanded(np.broadcast_to(guess, image.shape))
+        guessed, there = True, term.atom.expanded(spread_to(guess, image.shape))
         expansions.append(there._replace(slope=there.slope + there.curvature * (image - guess)))
     if not guessed:
         return z
@@ -99,7 +99,7 @@ class Quadratic:
         curvatures = []
         for term, each in zip(form.terms, terms, strict=True):
             gradient += term.operator.adjoint(each.slope)
-            curvature = np.broadcast_to(each.curvature, each.slope.shape)
+            curvature = spread_to(each.curvature, each.slope.shape)
             curvatures.append(np.ascontiguousarray(curvature))
         return cls(form, point, curvatures, gradient)
 
