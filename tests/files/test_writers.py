@@ -57,7 +57,7 @@ def test_netcdf_is_compressed(tmp_path):
 def test_an_interrupted_save_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
     path = tmp_path / "a.nc"
     netcdf.write(path, "counts", {"a": dataset()})
-    before, to_netcdf = path.read_bytes(), xr.Dataset.to_netcdf
+    before, to_netcdf = path.read_bytes(), xr.DataTree.to_netcdf
 
     def interrupted(self, *args, **options):
         to_netcdf(self, *args, **options)
