@@ -17,6 +17,7 @@ from laspated_cvx._plot.canvas import (
 )
 
 _MOST_CURVES, _MOST_TICKS, _FEWEST_FOR_A_LINE = 3, 7, 9
+_WIDEST = 1e4
 _ZONES = ("zone", "zone group")
 _MONTHS = {1: "Jan", 60: "Mar", 121: "May", 182: "Jul", 244: "Sep", 305: "Nov"}
 
@@ -33,6 +34,10 @@ def draw_effect(effect: xr.Dataset, name: str, ax: Axes) -> None:
     rest, length = [dim for dim in dims if dim != along], effect.sizes[along]
     columns = effect.transpose(*rest, along)
     estimate, lower, upper = (columns[k].values.reshape(-1, length) for k in columns.data_vars)
+    # An intercept can trade places with the mean of any other effect that is hardly penalised.
+    if np.all(upper > _WIDEST * lower):
+        lower = upper = np.nan * estimate
+        name = f"{name} (limits too wide to draw)"
     chosen = np.argsort(-np.ptp(np.log(estimate + 1e-300), axis=1), kind="stable")[:_MOST_CURVES]
     chosen.sort()  # so that a type keeps its colour from panel to panel
     ranked, x = along in _ZONES and length >= _FEWEST_FOR_A_LINE, np.arange(length)

@@ -137,7 +137,7 @@ def test_hot_spots_are_those_of_the_present(fit):
 
 
 def test_the_parts_are_drawn_with_bands(fit):
-    names = ["level", "season", "holidays", "zone drift", "heat"]
+    names = ["level", "season", "holidays", "zone drift", "heat", "type"]
     panels = dict(zip(names, fit.plot.components(names), strict=True))
     for name in ("level", "season", "heat"):
         effect, ax = fit.effect(name), panels[name]
@@ -145,6 +145,7 @@ def test_the_parts_are_drawn_with_bands(fit):
         band = ax.collections[0].get_paths()[0].vertices[:, 1]
         assert (band.min(), band.max()) == (effect["lower"].min(), effect["upper"].max())
     assert "Labor Day" in [each.get_text() for each in panels["holidays"].get_xticklabels()]
+    assert np.ptp(np.log10(panels["type"].get_ylim())) < 4
     plt.close("all")
 
 

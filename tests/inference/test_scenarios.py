@@ -65,6 +65,8 @@ def test_a_forecast_groups_by_month_and_saves(tz, every, tmp_path):
     forecast = fitted.forecast("2025-10-30", "2025-11-04", every=every)
     forecast.to_netcdf(tmp_path / "a.nc")
     saved = xr.load_dataarray(tmp_path / "a.nc")
+    if every is not None:  # pandas 2 holds equal dates unequal if their units differ
+        saved["start"] = saved["start"].astype(forecast["start"].dtype)
     xr.testing.assert_equal(saved, forecast)
     forecast[:1, :1].to_dataframe().to_excel(tmp_path / "a.xlsx")
     sheet = pd.read_excel(tmp_path / "a.xlsx", engine="openpyxl")
