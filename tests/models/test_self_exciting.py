@@ -331,3 +331,16 @@ def test_a_dated_baseline_lasts_through_scores_forecasts_scenarios_and_files(tmp
     for rain, means in ((1.0, wet), (0.0, dry)):
         events = fit.simulate(*window, replicates=500, covariates=weather.assign(rain=rain), seed=0)
         assert len(events) / 500 == pytest.approx(means.sum(), rel=0.05)
+
+
+def test_earthquakes_are_foreseen_better_than_by_the_automatic_fit(real_data):
+    path = real_data / "as-published" / "new-zealand-quakes.csv"
+    events = lsp.read_events(path, time="origintime", x="longitude", y="latitude", tz="UTC")
+    with warnings.catch_warnings(action="ignore"):
+        zones = lsp.Zones.grid(lsp.bounding_box(events), 5, 5)
+        data = lsp.count(events, zones, lsp.Calendar.daily("6h"))
+        earlier, later = data.select_periods(slice(-365)), data.select_periods(slice(-365, None))
+        plain = lsp.fit(earlier)
+    fit = lsp.self_exciting_model(earlier, ["6h", "1D", "7D"], baseline=plain).solve()
+    assert fit.converged and 0.2 < fit.branching.item() < 1
+    assert fit.score(later.by_date()) < 0.9 * plain.score(later.by_date())
