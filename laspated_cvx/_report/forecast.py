@@ -12,12 +12,12 @@ from laspated_cvx._base.options import named, option
 from laspated_cvx._counts import Counts, arrays_of, layout_of
 from laspated_cvx._inference.arguments import Moment, tail_of
 from laspated_cvx._inference.dated.covariates import DatedCovariates
-from laspated_cvx._inference.stretches import Every, Stretches
+from laspated_cvx._inference.stretches import Every, Stretches, marks_in
 from laspated_cvx._plot.words import covered, readings, span
 from laspated_cvx._results import Fit
 from laspated_cvx._selection import Backtest
 from laspated_cvx._selection.backtests import moved
-from laspated_cvx._time import slots_of
+from laspated_cvx._time import Calendar, slots_of
 from laspated_cvx._time.clock import DAY, HOUR, Axis, from_axis
 from laspated_cvx._time.parsing import FIXED, MONTHS, NUMBERS, WEEK, Length, parse_length
 from laspated_cvx._time.period import MEAN_MONTH
@@ -96,9 +96,12 @@ class Window:
     def check_size(self) -> None:
         """Refuse a table by zone, type and period that is past the limit."""
         types, zones, _ = layout_of(self.data).shape
-        rows = types * zones * len(Stretches.of(self.data, *self.moments, self.every))
+        if isinstance(self.every, Calendar):
+            periods = len(Stretches.of(self.data, *self.moments, self.every))
+        else:
+            periods = len(marks_in(self.ends, self.every, self.data.tz))
         advice = f"Use a longer {option('every')}, a shorter {option('horizon')} or larger zones."
-        check_limit("rows of forecasts", rows, MAX_ROWS, advice)
+        check_limit("rows of forecasts", types * zones * periods, MAX_ROWS, advice)
 
     def __str__(self) -> str:
         return span(*readings(self.ends, self.data))
