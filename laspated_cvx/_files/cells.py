@@ -219,7 +219,11 @@ def as_text(cells: pd.Series) -> "pa.Array":
         cells = cells.astype(object).astype("string[pyarrow]")
     text = pa.chunked_array(pa.array(cells)).cast(pa.large_string()).combine_chunks()
     if pc.all(pc.string_is_ascii(text)).as_py() is False:
-        text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "\u2212", "-")
+        # Arrow only finds the cells that change: before version 26 it leaves "à" in two pieces.
+        odd = pc.not_equal(pc.utf8_normalize(text, "NFKC"), text).fill_null(False)
+        plain = [unicodedata.normalize("NFKC", cell) for cell in text.filter(odd).to_pylist()]
+        text = pc.replace_with_mask(text, odd, pa.array(plain, text.type))
+        text = pc.replace_substring(text, "\u2212", "-")
     text = pc.utf8_trim(text, _PADDING)
     if (pc.min(pc.binary_length(text)).as_py() or 0) > max(map(len, _NO_VALUE)):
         return text
