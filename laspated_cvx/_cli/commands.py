@@ -44,7 +44,7 @@ _MODEL_FLAGS = ("zone_weight", "group_weight", "floor", "preserve_totals")
 
 def demo(flags: Namespace) -> int:
     """Forecast the calls of the simulated city, by district and by hour of the week."""
-    folder = checked_folder(flags.out)
+    folder = checked_folder(flags)
     check_extras(flags)
     city, source = datasets.city(), "a year of emergency calls in a simulated city"
     zones = Zones.from_polygons(city.districts, "name")
@@ -121,7 +121,7 @@ def replicate(flags: Namespace) -> int:
     """Repeat the paper's experiments."""
     from laspated_cvx.datasets import _replication
 
-    folder = checked_folder(flags.out)
+    folder = checked_folder(flags)
     written = _replication.replicate(folder, rio=flags.data)
     say(f"Wrote to {folder}: {', '.join(path.name for path in written)}")
     if flags.data is None:
@@ -147,7 +147,7 @@ def _prepared(flags: Namespace) -> tuple[Path, Calendar]:
     others = given(
         flags, "border", "polygons", "voronoi", "nearest_node", "covariates", "zone_names"
     )
-    return checked_folder(flags.out, (*flags.files, *others.values())), make_calendar(flags)
+    return checked_folder(flags, (*flags.files, *others.values())), make_calendar(flags)
 
 
 def _counted(flags: Namespace, calendar: Calendar, *, find_zones: bool) -> tuple[Counts, str]:

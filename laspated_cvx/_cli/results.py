@@ -25,19 +25,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from numpy.typing import NDArray
 
-_TABLES = ("rates.csv", "rates.csv.gz", "rates.parquet", "rates.gpkg", "left-out.csv")
 _PICTURES = ("map", "map-by-type", "uncertainty", "profile", "week", "convergence")
-_NAMES = (
-    *("fit.nc", "report.txt", "map.html", settings.SETTINGS, settings.ZONES, *_TABLES),
-    *("report.html", "forecast.csv", "totals.csv", "forecast.xlsx"),
+_OF_COUNTS, _OF_RUN = ("fit.nc", "report.txt", "left-out.csv"), (settings.SETTINGS, settings.ZONES)
+_OF_RATES = (
+    *("map.html", "rates.csv", "rates.csv.gz", "rates.parquet", "rates.gpkg"),
     *(f"{name}.png" for name in _PICTURES),
 )
+_OF_FORECAST = ("report.html", "forecast.csv", "totals.csv", "forecast.xlsx")
+_NAMES = {
+    "demo": (*_OF_COUNTS, *_OF_RATES, *_OF_FORECAST),
+    "fit": (*_OF_COUNTS, *_OF_RUN, *_OF_RATES),
+    "forecast": (*_OF_COUNTS, *_OF_RUN, *_OF_FORECAST),
+    "replicate": (),
+}
 _MOST_PANELS = 6
 _DOTS_PER_INCH = 130
 
 
-def checked_folder(out: str, inputs: Iterable[str | None] = ()) -> Path:
+def checked_folder(flags: Namespace, inputs: Iterable[str | None] = ()) -> Path:
     """Refuse, before the work is done, a folder that could not take the results."""
+    out, names = flags.out, _NAMES[flags.command]
     if not out.strip():
         raise InputError("--out needs the name of a folder.")
     folder = local_path(out)
@@ -46,10 +53,13 @@ def checked_folder(out: str, inputs: Iterable[str | None] = ()) -> Path:
         raise InputError(f"Cannot write to --out {out}: {nearest} is not a folder.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"Cannot write to --out {out}: permission denied.")
-    written = {(folder / name).resolve() for name in _NAMES}
+    written = {(folder / name).resolve() for name in names}
     for path in inputs:
         if path is not None and Path(path).expanduser().resolve() in written:
             raise InputError(f"The results would overwrite {path}. Choose another --out.")
+    # It is a common name, and another program's file must not be lost.
+    if settings.SETTINGS in names and settings.is_foreign(own := folder / settings.SETTINGS):
+        raise InputError(f"The results would overwrite {own}. Choose another --out.")
     return folder
 
 
@@ -89,7 +99,8 @@ def write_results(
         write(folder / name)
     pictures = _write_pictures(fit, folder, has_maps) if of_rates and not flags.no_plots else ()
     names = [*writers, *pictures, *forecast]
-    if stale := [name for name in _NAMES if name not in names and (folder / name).exists()]:
+    usual = _NAMES[flags.command]
+    if stale := [name for name in usual if name not in names and (folder / name).exists()]:
         warn(f"These files in {folder} are not from this run: {', '.join(stale)}.")
     return names
 

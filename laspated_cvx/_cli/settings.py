@@ -56,6 +56,14 @@ def saved_words(path: str, typed: Collection[str], unknown: Collection[str]) -> 
     return words
 
 
+def is_foreign(path: Path) -> bool:
+    """Whether there is a file here that no run wrote."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        return b'"laspated_kind"' not in stream.read(_MOST_BYTES)
+
+
 def _read(local: Path) -> dict[str, object]:
     check_limit("bytes of settings", local.stat().st_size, _MOST_BYTES, f"Give a run's {SETTINGS}.")
     with reading(local, "the settings of a run"):

@@ -62,7 +62,10 @@ class Blocks:
         weighted = self.events * self.weight
         hits = np.column_stack([weighted[:, zones], weighted[:, zones].sum(1)])
         totals = weighted.sum(1)
-        share, blocks = np.minimum(hits.sum(0) / totals.sum(), 1), max(np.count_nonzero(totals), 2)
+        share, blocks = (
+            np.minimum(hits.sum(0) / totals.sum(), 1),
+            max(int(np.count_nonzero(totals)), 2),
+        )
         size = np.full(share.shape, totals.sum() ** 2 / np.sum(weighted * self.weight))
         if self.when is not None:
             variance = np.sum((hits - np.outer(totals, share)) ** 2, 0) / totals.sum() ** 2

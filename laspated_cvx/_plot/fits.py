@@ -20,7 +20,7 @@ from laspated_cvx._inference.intervals import NO_EFFECTS, effect, effect_names
 from laspated_cvx._inference.residuals import calibration, residuals
 from laspated_cvx._plot import Scale
 from laspated_cvx._plot.cells import Selection
-from laspated_cvx._plot.words import Per, Unit, dates_covered, unit_for, unit_of_slots
+from laspated_cvx._plot.words import HOURS_IN, Per, Unit, dates_covered, unit_for, unit_of_slots
 from laspated_cvx._space import Zones, geometry_of, is_paired
 from laspated_cvx._space.inputs import Layer
 from laspated_cvx._time.clock import HOUR
@@ -266,6 +266,8 @@ class FitPlots:
         automatic = options.get("scale", "auto") == "auto" and options.get("limits") is None
         if kind == "map" and automatic and not is_paired(self._fit.data.zones):
             options["scale"] = self._common_scale(types, zones, options)
+        if kind == "map" and options.get("per", "auto") == "auto" and options.get("limits") is None:
+            options["per"] = self._common_time(types, zones, options)
         panels = panel_axes(axes, len(types), size, columns)
         for name, ax in zip(types, panels, strict=True):
             getattr(self, kind)(type=[name], ax=ax, **options)
@@ -452,13 +454,25 @@ class FitPlots:
         """Choose one kind of scale for all maps, or their patterns could not be compared."""
         from laspated_cvx._plot.colours import is_skewed, without_slivers
 
+        maps = self._by_type(types, zones, options)
+        return "log" if any(is_skewed(without_slivers(r, s)) for s, r, _ in maps) else "linear"
+
+    def _common_time(
+        self, types: pd.Index, zones: Zones | Layer | None, options: Mapping[str, object]
+    ) -> Per:
+        """Choose one time for the keys of all maps: that which suits the rarest type."""
+        if is_paired(self._fit.data.zones) or layout_of(self._fit.data).unit != "hours":
+            return "auto"
+        longest = max(unit.factor for *_, unit in self._by_type(types, zones, options))
+        return next(name for name, hours in HOURS_IN.items() if hours == longest)
+
+    def _by_type(
+        self, types: pd.Index, zones: Zones | Layer | None, options: Mapping[str, object]
+    ) -> Iterable[tuple[gpd.GeoSeries, Floats, Unit]]:
         labels = {name: each for name, each in options.items() if name not in _MAP_OPTIONS}
         for name in types:
             cells = Selection(self._fit, labels | {"type": [name]})
-            shapes, rates, _ = self._on_zones(cells, zones, bool(options.get("per_area")))
-            if is_skewed(without_slivers(rates, shapes)):
-                return "log"
-        return "linear"
+            yield self._on_zones(cells, zones, bool(options.get("per_area")))
 
     def _on_zones(
         self,

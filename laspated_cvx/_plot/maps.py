@@ -83,7 +83,8 @@ class _Name(Text):
         verbatim(self)
 
     def draw(self, renderer: RendererBase) -> None:
-        own = self.get_window_extent(renderer).padded(renderer.points_to_pixels(2))
+        own = self.get_window_extent(renderer)
+        own = own.padded(0.25 * own.height)
         taken = (each.get_window_extent(renderer) for each in self.earlier if each.shown)
         self.shown = not any(own.overlaps(box) for box in taken)
         if self.shown:

@@ -1,6 +1,6 @@
 """Dates and units as people say them."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ from laspated_cvx._inference.estimate import rate_units
 from laspated_cvx._time.clock import Axis, from_axis, to_wall
 
 Per = Literal["auto", "hour", "day", "week", "year"]
-Reading = pd.Timestamp | float  # of the local clock, or a plain number
-_HOURS = {"hour": 1.0, "day": 24.0, "week": 168.0, "year": 8766.0}
+Reading: TypeAlias = pd.Timestamp | float  # of the local clock, or a plain number
+HOURS_IN: dict[Per, float] = {"hour": 1.0, "day": 24.0, "week": 168.0, "year": 8766.0}
 
 
 class Unit(NamedTuple):
@@ -26,16 +26,16 @@ class Unit(NamedTuple):
 
 def unit_for(data: Counts, rates: Floats, per: Per = "auto") -> Unit:
     """Choose the shortest time in which the middle one of some rates gives an event."""
-    check_choice("per", per, ("auto", *_HOURS))
+    check_choice("per", per, ("auto", *HOURS_IN))
     if layout_of(data).unit != "hours":
         if per != "auto":
             raise InputError(f"Time is plain numbers here, so there are no rates per {per}.")
         return Unit(rate_units(data))
     positive = rates[rates > 0]
     middle = np.median(positive) if len(positive) else 1.0
-    enough = (name for name, hours in _HOURS.items() if middle * hours >= 1)
+    enough = (name for name, hours in HOURS_IN.items() if middle * hours >= 1)
     name = next(enough, "year") if per == "auto" else per
-    return Unit(f"events per {name}", _HOURS[name])
+    return Unit(f"events per {name}", HOURS_IN[name])
 
 
 def unit_of_slots(data: Counts, rates: Floats) -> Unit:
@@ -43,7 +43,7 @@ def unit_of_slots(data: Counts, rates: Floats) -> Unit:
     if layout_of(data).unit != "hours":
         return Unit(rate_units(data))
     shortest = layout_of(data).durations.min()
-    if shortest >= _HOURS["day"]:
+    if shortest >= HOURS_IN["day"]:
         found = unit_for(data, rates)
         return found if found.factor > 1 else unit_for(data, rates, "day")
     top = np.nanmax(np.append(rates, 0))

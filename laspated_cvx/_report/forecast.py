@@ -176,7 +176,7 @@ class Forecast:
 
     def by_period(self, *by: str) -> pd.DataFrame:
         """Return `table` for the periods that were asked for."""
-        return self.table(*by, every=self.window and self.window.every)
+        return self.table(*by, every=None if self.window is None else self.window.every)
 
     def cells(self) -> pd.DataFrame:
         """Return a row for each period, zone and type."""

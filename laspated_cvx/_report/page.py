@@ -1,12 +1,14 @@
 """The figures behind each section of the page. Its sentences are in ``page.html``."""
 
 import calendar
+import re
 from collections.abc import Sequence
 from importlib.resources import files
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import scipy
 
 from laspated_cvx._base.errors import InputError, holding_warnings
 from laspated_cvx._counts import Counts, layout_of
@@ -53,9 +55,7 @@ def write_page(
     import jinja2
 
     fit, data = forecast.fit, forecast.fit.data
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"number": number, "percent": percent, "change": change, "day": day}
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     drift: list[str] = []
@@ -93,7 +93,9 @@ def write_page(
         proofs=_proofs(fit),
     )
     with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8", errors="replace")
+        draft.write_text(
+            re.sub(r"\s*\n\s*", "\n", text).lstrip(), encoding="utf-8", errors="replace"
+        )
 
 
 def _how_many(forecast: Forecast, past: Past, wording: Wording) -> Section:
@@ -139,9 +141,9 @@ def _where(
         }
         expected = rows["expected"].to_numpy()[shapes.index]
         picture = pictures.places(shapes, expected, names, f"{wording.events} expected")
-        if not few and shapes.crs is not None:
-            top = shapes[shapes.index.isin(ranked.index[:_MOST_ROWS])].representative_point()
-            ranked.loc[top.index, "place"] = [f"{p.y:.3f}, {p.x:.3f}" for p in top.to_crs(4326)]
+        if not few and shapes.crs is not None and layout_of(fit.data).labels[1].dtype.kind == "i":
+            top = shapes[shapes.index.isin(ranked.index[:_BUSIEST])].representative_point()
+            ranked.loc[top.index, "place"] = [_position(p.x, p.y) for p in top.to_crs(4326)]
         if not few and fit.data.zones is not None and geometry_of(fit.data.zones).has_shapes:
             try:
                 hot = fit.hot_spots(_HOT_AREA, level=forecast.request.level).total.to_dict()
@@ -156,6 +158,11 @@ def _where(
         "picture": picture,
         "hot": hot,
     }
+
+
+def _position(lon: float, lat: float) -> str:
+    lon = (lon + 180) % 360 - 180
+    return f"{abs(lat):.3f}°{'NS'[lat < 0]} {abs(lon):.3f}°{'EW'[lon < 0]}"
 
 
 def _when(fit: Fit, wording: Wording) -> Section | None:
@@ -225,7 +232,7 @@ def _effects(fit: Fit, level: float) -> Section:
     if dated.holidays:
         holidays = fit.effect("holidays", level=level).to_dataframe().sort_values("estimate")
         clear = holidays.query("lower > 1 or upper < 1")
-        rows += [{"name": f"{k}, against other holidays", **at} for k, at in clear.iterrows()]
+        rows += [{"name": k, **at} for k, at in clear.iterrows()]
     return {"season": season, "effects": rows}
 
 
@@ -234,16 +241,15 @@ def _tests(past: Past) -> Section | None:
         return None
     table = past.tests.table[["city_error", "zone_error"]] / 100
     rows = rows.assign(held=rows["actual"].between(rows["lower"], rows["upper"]))
-    from scipy.stats import binom
-
+    forecast, dated = past.forecast, findings_of(past.forecast.fit).dated
     return {
         "rows": rows.to_dict("records"),
         "held": int(rows["held"].sum()),
         "level": past.tests.level,
-        "too_narrow": binom.cdf(rows["held"].sum(), len(rows), past.tests.level) < 0.05,
+        "too_narrow": scipy.special.bdtr(rows["held"].sum(), len(rows), past.tests.level) < 0.05,
         "own": table.loc["fit"].to_dict(),
         "rules": table.drop("fit").to_dict("index"),
-        "ours": past.tests is not past.forecast.request.backtest,
+        "blind": past.tests is not forecast.request.backtest and bool(dated and dated.covariates),
     }
 
 

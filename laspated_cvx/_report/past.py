@@ -89,7 +89,17 @@ class Past:
         hours = exposure.sum(2) * (1 if record.slots.numeric else 3.6e9)
         rates = findings_of(self.forecast.fit).rates.mean(2) + 1e-300
         seen = np.average(hours, weights=rates) / (high - low)
-        return arrivals.sum(2) if seen >= _WHOLE else None
+        if seen < _WHOLE:
+            return None
+        events = arrivals.sum(2)
+        if findings_of(self.forecast.fit).partial:
+            # The forecast holds the events without a location, so what it is set against must.
+            entries = record.history.entries.where(
+                (low <= record.entry_start) & (record.entry_start < high)
+            )
+            lost = entries.dense(arrivals.shape)[1].sum(-1, keepdims=True)
+            events = events + lost * rates / rates.sum(1, keepdims=True)
+        return events
 
     @staticmethod
     def _cuts_a_slot(record: Record, low: float, high: float) -> bool:

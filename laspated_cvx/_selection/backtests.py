@@ -20,7 +20,7 @@ from laspated_cvx._inference.arguments import Moment, tail_of, whole
 from laspated_cvx._inference.intervals import COLUMNS
 from laspated_cvx._inference.pooling import JEFFREYS, Gamma
 from laspated_cvx._inference.stretches import Every, Stretches
-from laspated_cvx._results import Fit
+from laspated_cvx._results import Fit, findings_of
 from laspated_cvx._selection import automatic
 from laspated_cvx._selection.steadiness import drift_unmentioned
 from laspated_cvx._solvers.workers import progress_bar
@@ -299,9 +299,13 @@ def _of_fit(
     rates = fit.intensity.sel(zone=labels).values
     if rates.shape != hours[0].shape:
         rates = np.broadcast_to(rates.mean(axis=(0, 2), keepdims=True), hours[0].shape)
+    # Likewise, a partial fit forecasts events without a location too, which are not in `actual`.
+    placed, lost = float(fit.data.arrivals.sum()), float(fit.data.unlocated.sum())
+    located = placed / (placed + lost) if findings_of(fit).partial and lost else 1.0
     for k, seen in enumerate(hours):
-        if not np.allclose(seen, nominal[k]):
-            share = np.maximum(_sums(rates * seen) / (_sums(rates * nominal[k]) + 1e-300), 1e-300)
+        if located < 1 or not np.allclose(seen, nominal[k]):
+            share = located * _sums(rates * seen) / (_sums(rates * nominal[k]) + 1e-300)
+            share = np.maximum(share, 1e-300)
             estimate = limits[0, k]
             limits[:, k] = estimate * share + (limits[:, k] - estimate) * np.sqrt(share)
     return np.maximum(limits, 0)

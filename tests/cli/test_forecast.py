@@ -149,3 +149,9 @@ def test_barcelona_by_district(run, real_data):
     assert status == 0
     assert total["lower"] <= len(rows) <= total["upper"]
     assert "busiest     District 2 (" in out
+
+
+def test_another_programs_settings_are_not_overwritten(run):
+    Path("settings.json").write_text('{"theme": "dark"}')
+    status, _, err = run("forecast calls.csv --out .")
+    assert (status, "would overwrite settings.json" in err) == (1, True)

@@ -79,3 +79,8 @@ def test_a_font_is_found_for_another_script():
         warnings.simplefilter("error")  # Matplotlib warns of each letter that it cannot draw
         ax.figure.canvas.draw()
     assert "浦东" in [text.get_text() for text in ax.texts]
+
+
+def test_panels_share_their_units():
+    fit = fit_of(np.outer([1000, 1], np.ones(100))[..., None], 100)
+    assert {key_of(ax)[0] for ax in fit.plot.panels(zones=GRID)} == {"events per week"}

@@ -198,3 +198,19 @@ def test_a_bad_request_is_named_and_writes_nothing(dated, tmp_path, name, option
     with pytest.raises(lsp.InputError, match=cause):
         dated.report(tmp_path / name, **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_partial_fit_is_set_against_the_same_events_as_it_forecasts(page_of):
+    labels = np.tile(["a", "b", None, None], 56 * 7 * 5)
+    times = START + pd.to_timedelta(np.arange(len(labels)) * 72, "min")
+    events = pd.DataFrame({"time": times, "zone_label": labels})
+    with pytest.warns(lsp.LaspatedWarning, match="location"):
+        data = lsp.count(events, lsp.Zones.from_labels(["a", "b"]), lsp.Calendar.weekly("1D"))
+
+    def partly(counts):
+        return lsp.regularized_model(counts, partial=True).solve()
+
+    past = lsp.backtest(data, partly, horizon="1 week", origins=2)
+    np.testing.assert_allclose(past.city.loc["fit"][["estimate", "actual"]], 70, rtol=1e-3)
+    text = page_of(partly(data), horizon="1 week").texts["how-many"]
+    assert "140 events. That is about the same as the 140 counted" in text
