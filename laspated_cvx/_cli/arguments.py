@@ -206,7 +206,7 @@ def _add_zones(parser: argparse.ArgumentParser) -> None:
 
 def _add_calendar(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("calendar").add_argument
-    add("--period", default="week", help="week (the default), day, year, 10D, or a plain number")
+    add("--period", help="week (the default), day, year, 10D, or a plain number")
     add("--step", nargs="+", help="a slot's length, or a run of them (default: 1h, or 1 month)")
     add("--origin", metavar="TIME", help="when slot 0 starts (default: Monday, or 1 January)")
     add("--holidays", metavar="PLACE", help="give public holidays their own slots: US, BR-RJ...")

@@ -6,6 +6,7 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
 
 from laspated_cvx._base.errors import InputError, listed, warn
@@ -14,20 +15,25 @@ from laspated_cvx._cli.arguments import UsageError, given, has_only_labels
 from laspated_cvx._cli.console import as_flag
 from laspated_cvx._cli.reading import named_crs
 from laspated_cvx._cli.settings import ZONES
+from laspated_cvx._events.chunks import EventChunk
 from laspated_cvx._files.cells import name_key
 from laspated_cvx._files.layers import read_layer
 from laspated_cvx._files.paths import PathLike, existing_path
+from laspated_cvx._files.time_zones import zone_name
 from laspated_cvx._formats import netcdf
 from laspated_cvx._formats.zones import from_dataset, to_dataset
 from laspated_cvx._space import Zones, bounding_box, convex_hull
 from laspated_cvx._space.borders import far_off
 from laspated_cvx._space.projection import CRSLike, as_crs
 from laspated_cvx._time import Calendar, slots_of
+from laspated_cvx._time.clock import DAY, HOUR, from_axis, to_axis
 from laspated_cvx._time.parsing import FIXED, MONTHS, parse_length, parse_wall
+from laspated_cvx._time.resolution import StampSample, describe_resolution
 
 _DEFAULT_CELLS = 400
 _OUTLINES = {None: convex_hull, "hull": convex_hull, "box": bounding_box}
 
+_A_MONDAY = pd.Timestamp("2001-01-01")
 _PERIODS = {"day": "1D", "week": "7D", "month": "1 month", "year": "1 year"}
 
 
@@ -118,7 +124,8 @@ def _without_strays(events: gpd.GeoDataFrame) -> gpd.GeoSeries:
 
 def make_calendar(flags: Namespace) -> Calendar:
     """Build the calendar that the flags ask for."""
-    period = number_or_text(_PERIODS.get(flags.period.lower(), flags.period))
+    named = "week" if flags.period is None else flags.period
+    period = number_or_text(_PERIODS.get(named.lower(), named))
     length, unit = parse_length(period, "--period")
     if flags.step is not None:
         step = [number_or_text(text) for text in flags.step]
@@ -146,6 +153,26 @@ def make_calendar(flags: Namespace) -> Calendar:
     except InputError:  # the steps are longer than a day, or do not fill it
         slots = None
     return calendar.with_special(holidays, slots=slots)
+
+
+def follow_stamps(flags: Namespace, chunk: EventChunk) -> None:
+    """Set the calendar's flags so that no slot is shorter than what a stamp stands for."""
+    values, valid = to_axis(chunk.time)
+    if not valid.any():
+        return
+    tz = zone_name(getattr(chunk.time.dtype, "tz", None))
+    events = len(values) if chunk.count is None else int(chunk.count.sum())
+    stamps = StampSample.of(values[valid], tz, HOUR, chunk.months)
+    found = stamps.resolution(slots_of(Calendar.weekly("1h")).rule, events, tz)
+    if found is None or found.span <= HOUR:
+        return
+    flags.step = [describe_resolution(found)]
+    if found.unit == MONTHS:
+        flags.period, flags.origin = "year", f"2001-{int(found.origin) + 1:02}-01"
+    elif found.span > DAY:
+        flags.period, flags.origin = flags.step[0], str(from_axis([found.origin], None)[0])
+    elif found.origin:
+        flags.origin = str(_A_MONDAY + pd.Timedelta(microseconds=found.origin))
 
 
 def windows(flags: Namespace, calendar: Calendar) -> dict[str, Any]:

@@ -4,14 +4,21 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from laspated_cvx import _selection, datasets
-from laspated_cvx._base.errors import InputError, LaspatedWarning, listed, warn
+from laspated_cvx._base.errors import InputError, LaspatedWarning, holding_warnings, listed, warn
 from laspated_cvx._cli.arguments import UsageError, given, has_only_labels
-from laspated_cvx._cli.cells import make_calendar, make_zones, needs_events, saved_zones, windows
+from laspated_cvx._cli.cells import (
+    follow_stamps,
+    make_calendar,
+    make_zones,
+    needs_events,
+    saved_zones,
+    windows,
+)
 from laspated_cvx._cli.console import say
 from laspated_cvx._cli.forecasting import Writers, forecast_files, request_of, wording_of
 from laspated_cvx._cli.reading import (
@@ -27,6 +34,7 @@ from laspated_cvx._cli.settings import ZONE_FLAGS
 from laspated_cvx._cli.side_tables import on_cells, read_covariates
 from laspated_cvx._counts import Counts, count, count_file
 from laspated_cvx._events import read_events
+from laspated_cvx._events.read import iter_event_chunks
 from laspated_cvx._files.cells import name_key
 from laspated_cvx._modeling import regularized_model
 from laspated_cvx._report import Request, Wording
@@ -63,7 +71,7 @@ def fit(flags: Namespace) -> int:
     folder, calendar = _prepared(flags)
     check_extras(flags)
     model = given(flags, *_MODEL_FLAGS) | _time_groups(flags, calendar)
-    data, report = _counted(flags, calendar, find_zones=False)
+    data, report = _counted(flags, calendar, guess=False)
     solver = given(flags, "solver", "tol", "max_iter", "threads")
     solver["progress"] = sys.stderr.isatty()
     if not model:
@@ -88,7 +96,7 @@ def forecast(flags: Namespace) -> int:
     request = request_of(flags, numeric)
     notes: list[str] = []
     with _noted(notes):
-        data, report = _counted(flags, calendar, find_zones=True)
+        data, report = _counted(flags, calendar, guess=True)
         noun = name_key(flags.zone)
         wording = wording_of(flags, noun if noun in ZONE_NAMES else "zone")
         # What can be refused is refused before the fit.
@@ -150,24 +158,31 @@ def _prepared(flags: Namespace) -> tuple[Path, Calendar]:
     return checked_folder(flags, (*flags.files, *others.values())), make_calendar(flags)
 
 
-def _counted(flags: Namespace, calendar: Calendar, *, find_zones: bool) -> tuple[Counts, str]:
-    """Count the files. Print, and return, where their rows went."""
+def _counted(flags: Namespace, calendar: Calendar, *, guess: bool) -> tuple[Counts, str]:
+    """Count the files. Print, and return, where their rows went.
+
+    With `guess`, the files settle the zones and the calendar that no flag gives.
+    """
     files, recorded = flags.files, windows(flags, calendar)
     zones = None if flags.zones is None else saved_zones(flags.zones)
     shapeless = zones is not None and not geometry_of(zones).has_shapes
-    guessed = flags.zone is None and find_zones and not given(flags, *ZONE_FLAGS)
+    guessed = flags.zone is None and guess and not given(flags, *ZONE_FLAGS)
     if guessed or (shapeless and flags.zone is None):
         flags.zone = zone_column(files, flags)
     if shapeless and flags.zone is None:
         raise InputError("The saved zones are only labels. Name their column with --zone.")
     reader = reader_options(files, flags, points=not (shapeless or has_only_labels(flags)))
     source = files if len(files) > 1 else files[0]
+    if guess and not given(flags, "period", "step", "origin"):
+        with holding_warnings([]), closing(iter_event_chunks(source, **reader)) as chunks:  # type: ignore[type-var]
+            follow_stamps(flags, next(chunks))
+        calendar = make_calendar(flags)
     if zones is None and needs_events(flags):
         events = read_events(source, **reader)
         if guessed and flags.zone is not None and events["zone_label"].isna().mean() > _MOST_BLANK:
             warn(f"The column {flags.zone!r} is often blank, so it does not give the zones.")
             flags.zone = None
-            return _counted(flags, calendar, find_zones=False)
+            return _counted(flags, calendar, guess=False)
         data = count(events, make_zones(flags, events), calendar, **recorded)
     else:
         zones = make_zones(flags, None) if zones is None else zones

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.text import Text
+from matplotlib.text import OffsetFrom, Text
 from matplotlib.ticker import Formatter
 
 from laspated_cvx._base.errors import InputError
@@ -60,12 +60,12 @@ def set_title(ax: Axes, text: str) -> None:
     verbatim(ax.set_title(shortened(text, _TITLE_WIDTH)))
 
 
-def set_subtitle(ax: Axes, text: str) -> Axes:
-    """Put a small line under the title."""
+def add_caption(ax: Axes, text: str) -> Axes:
+    """Put a small line under the x axis, where a title of the user's own cannot meet it."""
     if text:
-        verbatim(ax.set_title(ax.get_title(), pad=18))
-        place = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "center"}
-        ax.annotate(text, (0.5, 1), (0, 5), color=GREY, fontsize="small", **place)  # type: ignore[arg-type]
+        under = OffsetFrom(ax.xaxis.label, (0.5, 0))
+        caption = ax.annotate(text, (0.5, 0), (0, -2), "axes fraction", under)
+        caption.set(color=GREY, fontsize="small", ha="center", va="top")
     return ax
 
 

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError, listed
+from laspated_cvx._plot.canvas import verbatim
 
 _MOST_TICKS = 12
 _MOST_POINTS = 2000
@@ -56,10 +57,8 @@ def _along(ax: Axes, values: xr.DataArray) -> None:
     ticks = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
     texts = [str(name) for name in names[ticks]]
     long = max(map(len, texts)) > 4
-    ax.set_xticks(
-        ticks, texts, parse_math=False, rotation=45 * long, ha="right" if long else "center"
-    )
-    ax.set_xlabel(str(dim), parse_math=False)
+    ax.set_xticks(ticks, texts, rotation=45 * long, ha="right" if long else "center")
+    verbatim(ax.set_xlabel(str(dim)), *ax.get_xticklabels())
     ax.legend()
 
 
@@ -96,8 +95,6 @@ def cross_validation(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         else:
             ax.set_xscale("symlog", linthresh=positive[0])
             ax.set_xlim(left=-0.2 * positive[0])
-    ax.set_xlabel(along, parse_math=False)
     ax.set_ylabel("held-out deviance per cell")
-    for text in ax.legend().get_texts():
-        text.set_parse_math(False)
+    verbatim(ax.set_xlabel(along), *ax.legend().get_texts())
     return ax

@@ -444,9 +444,9 @@ class FitPlots:
         return ax
 
     def _dated(self, ax: "Axes") -> "Axes":
-        from laspated_cvx._plot.canvas import set_subtitle
+        from laspated_cvx._plot.canvas import add_caption
 
-        return set_subtitle(ax, dates_covered(self._fit.data))
+        return add_caption(ax, dates_covered(self._fit.data))
 
     def _common_scale(
         self, types: pd.Index, zones: Zones | Layer | None, options: Mapping[str, object]

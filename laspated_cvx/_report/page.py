@@ -16,7 +16,7 @@ from laspated_cvx._counts.report import CLASSES
 from laspated_cvx._files.atomic import replacing
 from laspated_cvx._files.paths import PathLike
 from laspated_cvx._plot.cells import Selection
-from laspated_cvx._plot.words import dates_covered, day, span, unit_of_slots
+from laspated_cvx._plot.words import covered, dates_covered, day, span, unit_of_slots
 from laspated_cvx._report.forecast import Forecast, extent
 from laspated_cvx._report.past import Past
 from laspated_cvx._report.wording import Wording, change, number, percent
@@ -24,6 +24,7 @@ from laspated_cvx._results import Fit, estimate_of, findings_of
 from laspated_cvx._selection.steadiness import warn_of_drift
 from laspated_cvx._space import Zones, geometry_of, is_paired
 from laspated_cvx._space.inputs import Layer
+from laspated_cvx._time.clock import DAY
 from laspated_cvx._time.parsing import NUMBERS
 
 FORMAT_VERSION = 1
@@ -71,6 +72,7 @@ def write_page(
         "rows": _rows(fit),
     }
     counting = () if data.report is None else data.report.notes
+    window, seen = forecast.window, covered(data)
     zone, zones = wording.nouns(data)
     text = template.render(
         sections,
@@ -81,7 +83,7 @@ def write_page(
         zones=zones,
         span=span,
         fit=fit,
-        window=forecast.window,
+        window=window,
         why_undated=forecast.why_undated,
         why_untested=past.why_untested,
         level=forecast.request.level,
@@ -89,6 +91,8 @@ def write_page(
         source=source,
         sketched=sketched,
         drifts=bool(drift),
+        outruns=bool(window and seen is not None and window.ends[1] - seen[1] > np.ptp(seen)),
+        under_a_year=seen is not None and seen.dtype.kind != "f" and np.ptp(seen) < 360 * DAY,
         notes=list(dict.fromkeys([*counting, *notes, *drift, *forecast.notes])),
         proofs=_proofs(fit),
     )
@@ -179,6 +183,7 @@ def _when(fit: Fit, wording: Wording) -> Section | None:
     return {
         "most": {"name": names[most], "rate": rates.values[most] * unit.factor},
         "least": {"name": names[least], "rate": rates.values[least] * unit.factor},
+        "flat": rates.values[most] < 1.05 * rates.values[least],
         "unit": unit.label,
         "picture": pictures.times(cells, unit),
     }

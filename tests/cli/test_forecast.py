@@ -155,3 +155,23 @@ def test_another_programs_settings_are_not_overwritten(run):
     Path("settings.json").write_text('{"theme": "dark"}')
     status, _, err = run("forecast calls.csv --out .")
     assert (status, "would overwrite settings.json" in err) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("every", "spelling", "slots", "hours"),
+    [("D", "%Y-%m-%d", 7, 24), ("W-WED", "%Y-%m-%d", 1, 168), ("MS", "%Y-%m", 12, 744)],
+)
+def test_slots_are_as_long_as_the_stamps(run, monkeypatch, every, spelling, slots, hours):
+    dates = pd.date_range("2020-01-01", periods=36, freq=every)
+    pd.DataFrame({"time": dates.strftime(spelling), "ward": "a", "n": 30}).to_csv("totals.csv")
+    counted = []
+
+    def stop(data, **_):
+        counted.append(data)
+        raise lsp.InputError("stopped")
+
+    monkeypatch.setattr("laspated_cvx._selection.fit", stop)
+    assert run("forecast totals.csv --count n")[2] == "laspated-cvx: error: stopped\n"
+    (data,) = counted
+    assert (len(data.calendar), data.durations.max()) == (slots, hours)
+    assert data.arrivals.sum() == pytest.approx(30 * data.observations.sum())

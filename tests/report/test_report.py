@@ -204,8 +204,7 @@ def test_a_partial_fit_is_set_against_the_same_events_as_it_forecasts(page_of):
     labels = np.tile(["a", "b", None, None], 56 * 7 * 5)
     times = START + pd.to_timedelta(np.arange(len(labels)) * 72, "min")
     events = pd.DataFrame({"time": times, "zone_label": labels})
-    with pytest.warns(lsp.LaspatedWarning, match="location"):
-        data = lsp.count(events, lsp.Zones.from_labels(["a", "b"]), lsp.Calendar.weekly("1D"))
+    data = lsp.count(events, lsp.Zones.from_labels(["a", "b"]), lsp.Calendar.weekly("1D"))
 
     def partly(counts):
         return lsp.regularized_model(counts, partial=True).solve()
