@@ -426,8 +426,8 @@ class Model(Summarised):
             effects=tuple(name for name, each in self._named.items() if each._block in logs),
             weights=self.weights,
             partial=self._loss._is_partial,
-            unexcited=baseline and baseline.rates,
-            dated=baseline and baseline.dated,
+            unexcited=None if baseline is None else baseline.rates,
+            dated=None if baseline is None else baseline.dated,
             history=outcome.bounds,
             formula=self._summary()[1],
         )

@@ -48,7 +48,7 @@ class ModelSolution:
 
         problem, rate = self.problem, self.model._rate
         if isinstance(rate, Excited):
-            return arrays_of(rate.data).exposure.any(axis=(1, 2), keepdims=True)
+            return arrays_of(rate.data).exposure.sum(axis=(1, 2), keepdims=True) > 0
         image = (rate._log if isinstance(rate, Exponential) else rate)._map
         reach = abs(problem.operator(image, problem.size).sparse())
         return (reach @ ~informed(problem) == 0).reshape(image.shape)

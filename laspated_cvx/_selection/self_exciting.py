@@ -129,8 +129,8 @@ def _rates_of(baseline: Fit | xr.DataArray | float, data: Counts, dated: Counts)
         if baseline.branching is not None:
             raise InputError("The baseline is itself self-exciting. Give a fit without triggering.")
         check_same_cells(baseline.data, data)
-        labels = zip(layout_of(baseline.data).labels[:2], layout_of(data).labels, strict=False)
-        if baseline.dated and not all(ours.equals(theirs) for ours, theirs in labels):
+        axes = zip(layout_of(baseline.data).labels[:2], layout_of(data).labels, strict=False)
+        if baseline.dated and not all(ours.equals(theirs) for ours, theirs in axes):
             raise InputError(
                 "A dated baseline needs the types and zones in the order of its own counts. Count "
                 "on baseline.data.zones, with types=baseline.data.arrivals.type."

@@ -333,6 +333,15 @@ def test_a_dated_baseline_lasts_through_scores_forecasts_scenarios_and_files(tmp
         assert len(events) / 500 == pytest.approx(means.sum(), rel=0.05)
 
 
+@pytest.mark.slow
+def test_a_dated_baseline_on_zones_in_another_order_is_refused():
+    baseline, zones = rainy()[1], lsp.Zones.from_labels([2, 0, 1])
+    events = baseline.simulate(moment(0), moment(FITTED), seed=0)
+    data = lsp.count(events, zones, baseline.data.calendar)
+    with pytest.raises(lsp.InputError, match="in the order of its own counts"):
+        lsp.self_exciting_model(data, LAGS, baseline=baseline)
+
+
 def test_earthquakes_are_foreseen_better_than_by_the_automatic_fit(real_data):
     path = real_data / "as-published" / "new-zealand-quakes.csv"
     events = lsp.read_events(path, time="origintime", x="longitude", y="latitude", tz="UTC")
