@@ -97,8 +97,9 @@ def forecast(flags: Namespace) -> int:
     notes: list[str] = []
     with _noted(notes):
         data, report = _counted(flags, calendar, guess=True)
+        assert data.zones is not None
         noun = name_key(flags.zone)
-        wording = wording_of(flags, noun if noun in ZONE_NAMES else "zone")
+        wording = wording_of(flags, data.zones.labels, noun if noun in ZONE_NAMES else "zone")
         # What can be refused is refused before the fit.
         wording.zone_names(data)
         Window.of(data, request).check_size()
@@ -112,7 +113,6 @@ def forecast(flags: Namespace) -> int:
             progress=sys.stderr.isatty(),
         )
     report += _show_fit(result)
-    assert data.zones is not None
     if sketched := not geometry_of(data.zones).has_shapes:
         shapes = sketched_zones(flags.files, flags, data.zones.labels)
     else:

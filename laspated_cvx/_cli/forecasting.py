@@ -33,9 +33,9 @@ def request_of(flags: Namespace, numeric: bool) -> Request:
     return Request(horizon, start, every, level=flags.level, backtest=flags.backtests)
 
 
-def wording_of(flags: Namespace, zone_noun: str) -> Wording:
+def wording_of(flags: Namespace, zones: pd.Index, zone_noun: str) -> Wording:
     """Return the words that the flags give for the report."""
-    names = {} if flags.zone_names is None else read_names(flags.zone_names)
+    names = {} if flags.zone_names is None else read_names(flags.zone_names, zones)
     return Wording(flags.title, flags.event_noun or "events", flags.zone_noun or zone_noun, names)
 
 
@@ -71,6 +71,7 @@ def _headline(forecast: Forecast, past: Past, wording: Wording) -> str:
     total, data = forecast.table().iloc[0], forecast.fit.data
     zones = forecast.table("zone").assign(name=wording.zone_names(data)).nlargest(5, "expected")
     busiest = ", ".join(f"{row['name']} ({number(row['expected'])})" for _, row in zones.iterrows())
+    busiest = "".join(letter if letter.isprintable() else " " for letter in busiest)
     if past.tests is None:
         error = f"not known, because {past.why_untested}"
     else:

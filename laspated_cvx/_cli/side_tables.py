@@ -23,7 +23,7 @@ MAX_ROWS = 2_000_000
 _DATE_NAMES = ("date", "day", "datetime", "time", "timestamp")
 
 
-def read_names(path: str) -> dict[Hashable, str]:
+def read_names(path: str, zones: pd.Index) -> dict[Hashable, str]:
     """Read a table whose first two columns are the zones' labels and their names."""
     with spelled_by(lambda name, _: f"a plain UTF-8 CSV file in place of its {name}"):
         rows, _ = _read(path, FileOptions())
@@ -33,7 +33,10 @@ def read_names(path: str) -> dict[Hashable, str]:
     labels, names = rows.iloc[:, 0], rows.iloc[:, 1]
     if labels.duplicated().any():
         raise InputError(f"{path} has several names for {listed(labels[labels.duplicated()])}.")
-    return {label: name for label, name in zip(labels, names, strict=True) if name}
+    found = {label: name for label, name in zip(labels, names, strict=True) if name}
+    if len(nameless := zones[zone_positions(found, zones) < 0]):
+        warn(f"{path} has no name for the zones {listed(nameless)}, which keep their labels.")
+    return found
 
 
 def read_covariates(flags: Namespace) -> pd.DataFrame:
@@ -74,7 +77,7 @@ def read_covariates(flags: Namespace) -> pd.DataFrame:
     _refuse(path, table, rows[dates[0]], days.isna().to_numpy(), "a date.")
     found = {}
     for cells in columns:
-        found[str(cells.name)], unreadable = numbers(cells)
+        found[as_label(cells.name)], unreadable = numbers(cells)
         _refuse(path, table, cells, unreadable, "a number. Choose the columns with --covariate.")
     index = [pd.DatetimeIndex(days, name="date").tz_localize(None).normalize()]
     index += [pd.Index(rows[name].map(as_label), name="zone") for name in zones]
@@ -110,11 +113,13 @@ def _read(path: str, options: FileOptions) -> tuple[pd.DataFrame, Table]:
             check_limit(f"rows of {path}", size := size + len(part), MAX_ROWS, "Give fewer.")
             parts.append(part)
         table.finish()
+    if not size:
+        raise InputError(f"{path} has a header, but no rows.")
     rows = pd.concat(parts)
     # A frame's own index, and the blank columns that spreadsheets leave.
     nameless = [name for name in rows if not name_key(name) or name_key(name).startswith("unnamed")]
-    if filled := sum(rows[name].map(as_label).ne("").any() for name in nameless):
-        warn(f"{path} has {filled} columns without a name, which are left out.")
+    if any(rows[name].dropna().map(as_label).ne("").any() for name in nameless):
+        warn(f"The columns of {path} that have no name are left out.")
     return rows.drop(columns=nameless), table
 
 

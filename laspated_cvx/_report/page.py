@@ -214,7 +214,7 @@ def _changing(fit: Fit, past: Past, wording: Wording) -> Section:
 
 def _effects(fit: Fit, level: float) -> Section:
     """Return the busiest and the quietest month, and what holidays and covariates do."""
-    dated, season, rows = findings_of(fit).dated, None, []
+    dated, season, rows = estimate_of(fit).dated, None, []
     if dated is None:
         return {"season": None, "effects": []}
     try:

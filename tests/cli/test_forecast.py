@@ -47,6 +47,7 @@ def test_a_column_of_districts_and_a_table_of_weather_give_the_librarys_forecast
     )
     assert status == 0
     assert "'rain' has no value on 4 dates" in err
+    assert "no name for the zones 'Eastwood'" in err
     events = lsp.read_events(calls, time="time", zone="District")
     data = lsp.count(events, lsp.Zones.from_labels(calls["District"]), lsp.Calendar.weekly("1D"))
     wanted = lsp.fit(data, dated=True, covariates=WEATHER).prediction_interval(
@@ -124,6 +125,7 @@ def test_unusable_settings_are_named(run, text, cause):
         (WEATHER.iloc[[0, 1, 1]], "", "several rows for 2024-01-02"),
         (WEATHER.assign(station="Airport"), "", "'station' has 'Airport' in line 2"),
         (WEATHER.rename(columns={"date": "when"}), "", "--covariates-as date COLUMN"),
+        (WEATHER[:0], "", "a header, but no rows"),
         (WEATHER, "--covariate snow", "no column 'snow'"),
         (WEATHER.assign(zone="Downtown"), "", "no rows for the zones 'Eastwood'"),
         (WEATHER, "--horizon soon", "--horizon must be a length"),
