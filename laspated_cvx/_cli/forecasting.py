@@ -57,7 +57,12 @@ def forecast_files(
     sums = [rows.astype({k: v for k, v in labels.items() if k in rows}) for rows in sums]
     past = Past.of(forecast, progress=sys.stderr.isatty())
     say(text := _headline(forecast, past, wording))
-    return text, {
+    layers: Writers = {}
+    if shapes is not None and not sketched:
+        rows = named(forecast.table("zone"), forecast, wording)
+        layer = gpd.GeoDataFrame(rows, geometry=shapes.array)
+        layers["forecast.gpkg"] = lambda path: write_table(layer, path)
+    return text, layers | {
         "forecast.csv": lambda path: write_table(cells, path),
         "totals.csv": lambda path: write_table(pd.concat(sums)[["by", *cells]], path),
         "forecast.xlsx": lambda path: write_workbook(path, forecast, past, wording),

@@ -31,7 +31,7 @@ _OF_RATES = (
     *("map.html", "rates.csv", "rates.csv.gz", "rates.parquet", "rates.gpkg"),
     *(f"{name}.png" for name in _PICTURES),
 )
-_OF_FORECAST = ("report.html", "forecast.csv", "totals.csv", "forecast.xlsx")
+_OF_FORECAST = ("report.html", "forecast.csv", "totals.csv", "forecast.xlsx", "forecast.gpkg")
 _NAMES = {
     "demo": (*_OF_COUNTS, *_OF_RATES, *_OF_FORECAST),
     "fit": (*_OF_COUNTS, *_OF_RUN, *_OF_RATES),

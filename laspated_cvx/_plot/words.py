@@ -33,9 +33,10 @@ def unit_for(data: Counts, rates: Floats, per: Per = "auto") -> Unit:
         return Unit(rate_units(data))
     positive = rates[rates > 0]
     middle = np.median(positive) if len(positive) else 1.0
-    enough = (name for name, hours in HOURS_IN.items() if middle * hours >= 1)
-    name = next(enough, "year") if per == "auto" else per
-    return Unit(f"events per {name}", HOURS_IN[name])
+    if per == "auto":
+        enough = [name for name, hours in HOURS_IN.items() if middle * hours >= 1]
+        per = enough[0] if enough else "year"
+    return Unit(f"events per {per}", HOURS_IN[per])
 
 
 def unit_of_slots(data: Counts, rates: Floats) -> Unit:

@@ -171,6 +171,6 @@ def zone_trends(fit: Estimate, level: float, labels: Mapping[str, object]) -> pd
 
 def _chosen(fit: Estimate, labels: Mapping[str, object]) -> Bools:
     positions, chosen = Selection(fit, labels).positions, np.zeros(fit.rates.shape, bool)
-    sizes = ((dim, chosen.shape[axis]) for axis, dim in enumerate(DIMS))
-    chosen[np.ix_(*(positions.get(dim, np.arange(size)) for dim, size in sizes))] = True
+    sizes = dict(zip(DIMS, layout_of(fit.data).shape, strict=True))
+    chosen[np.ix_(*(positions.get(dim, np.arange(sizes[dim])) for dim in DIMS))] = True
     return chosen

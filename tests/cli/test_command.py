@@ -282,7 +282,9 @@ def test_files_of_an_earlier_run_are_pointed_out(run):
 
 @pytest.mark.slow
 def test_the_demo(run):
-    assert run("demo --no-plots")[::2] == (0, "")
+    status, out, err = run("demo --no-plots")
+    assert (status, err) == (0, "")
+    assert "five busiest districts" in Path(out.split()[-1]).read_text(encoding="utf-8")
     fit = lsp.load("laspated-demo/fit.nc")
     assert fit.certificate.relative_gap <= 1e-8
     assert fit.data.report.total == len(lsp.datasets.city().events)

@@ -83,6 +83,9 @@ def test_saved_settings_keep_the_zones_of_a_shorter_file(run, calls):
     assert (data.zones, data.calendar, data.tz) == (a, lsp.Calendar.weekly("1D"), "UTC")
     assert (data.report.total, len(data.periods)) == (len(calls), 20)
     assert data.report.outside_zones > 0
+    layer, rows = gpd.read_file("b/forecast.gpkg"), pd.read_csv("b/forecast.csv")
+    assert layer.geometry.geom_equals(a.frame.geometry).all()
+    np.testing.assert_allclose(layer["expected"], rows.groupby("zone")["expected"].sum())
     assert json.loads(Path("c/settings.json").read_text())["flags"]["tz"] == "-06:00"
 
 
