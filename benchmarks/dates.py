@@ -41,9 +41,10 @@ TARGETS = {"Barcelona": (3.1, 17.6, 22, 85), "New York": (15.8, 59.5, 72, 170)}
 PROPHET = """
 import json, sys, numpy as np, pandas as pd, prophet
 np.random.seed(0)
-start, events, days, mode = json.load(sys.stdin)
+start, events, days = json.load(sys.stdin)
 dates = pd.date_range(start, periods=len(events) + days)
-model = prophet.Prophet(seasonality_mode=mode).fit(pd.DataFrame({"ds": dates[:-days], "y": events}))
+model = prophet.Prophet(seasonality_mode="multiplicative")  # the default is worse in New York
+model.fit(pd.DataFrame({"ds": dates[:-days], "y": events}))
 print(json.dumps(model.predictive_samples(pd.DataFrame({"ds": dates[-days:]}))["yhat"].tolist()))
 """
 
@@ -77,10 +78,10 @@ def ours(data, origin, number, *, dated=True, days=28):
     return [each.to_array().values.reshape(3, -1, number) for each in found]
 
 
-def prophet(data, origin, number, mode):
+def prophet(data, origin, number):
     """Forecast the city's days, and share them among the zones as in the last 52 weeks."""
     days = data.by_date().arrivals.sum("type").values
-    given = [str(data.periods[0].date()), days.sum(0).tolist(), 28 * number, mode]
+    given = [str(data.periods[0].date()), days.sum(0).tolist(), 28 * number]
     command = [os.environ["PROPHET_PYTHON"], "-c", PROPHET]
     run = subprocess.run(
         command, input=json.dumps(given), capture_output=True, text=True, check=True
@@ -114,8 +115,7 @@ def rolling():
     print("| City / zones | Error | Coverage | Score |\n|---|--:|--:|--:|")
     origins, met = pd.date_range("2015-01-05", periods=10, freq="182D"), True
     methods = {"dated": ours, "undated": partial(ours, dated=False)}
-    for mode in ("additive", "multiplicative") if "PROPHET_PYTHON" in os.environ else ():
-        methods[f"Prophet, {mode}"] = partial(prophet, mode=mode)
+    methods |= {"Prophet": prophet} if "PROPHET_PYTHON" in os.environ else {}
     for city, start in STARTS.items():
         actual = [totals(city, origin, 3) for origin in origins]
         pasts = [counted(city, start, origin) for origin in origins]

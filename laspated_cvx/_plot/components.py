@@ -14,6 +14,7 @@ from laspated_cvx._plot.canvas import (
     plain_number,
     set_title,
     shortened,
+    verbatim,
 )
 
 _MOST_CURVES, _MOST_TICKS, _FEWEST_FOR_A_LINE = 3, 7, 9
@@ -70,16 +71,17 @@ def draw_effect(effect: xr.Dataset, name: str, ax: Axes) -> None:
         ax.set_xticks(list(_MONTHS), _MONTHS.values())
     elif along == "holiday":
         texts = [shortened(each, 20) for each in marks]
-        ax.set_xticks(x, texts, parse_math=False, rotation=60, ha="right", fontsize="x-small")
+        ax.set_xticks(x, texts, rotation=60, ha="right", fontsize="x-small")
     elif not ranked and not scaled:
         step = -(-length // _MOST_TICKS)
         names = effect["label" if along == "time" and "label" in effect.coords else along].values
         names = np.datetime_as_string(names, "auto") if names.dtype.kind == "M" else names
         texts = [shortened(f"{n:g}" if isinstance(n, float) else n, 12) for n in names[::step]]
         crowded = sum(map(len, texts)) > 40
-        ax.set_xticks(x[::step], texts, parse_math=False, rotation=30 * crowded)
+        ax.set_xticks(x[::step], texts, rotation=30 * crowded)
     words = {"dayofyear": "time of year", "holiday": ""}.get(str(along), str(along))
-    ax.set_xlabel("zones, from the lowest to the highest" if ranked else words, parse_math=False)
+    ax.set_xlabel("zones, from the lowest to the highest" if ranked else words)
+    verbatim(ax.xaxis.label, *(() if ranked or scaled else ax.get_xticklabels()))
     ax.set(yscale="log", ylabel="factor on the rate")
     least, most = ax.get_ylim()
     per_decade = (1, 2, 5) if most < 100 * least else (1,)

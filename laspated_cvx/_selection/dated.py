@@ -233,12 +233,13 @@ class _Dating:
         if not holidays.size:
             return np.empty(0)
         daily, weekday = self.daily, self.daily.dates % _WEEK
-        rates = self.rates.sum((0, 1))[daily.time.slot]
-        rates = np.bincount(daily.of_piece, rates * daily.time.hours)
-        rates /= np.bincount(daily.of_piece, daily.time.hours)
+        events = self.rates.sum((0, 1))[daily.time.slot] * daily.time.hours
+        rates = np.bincount(daily.of_piece, events) / np.bincount(daily.of_piece, daily.time.hours)
         ordinary = 1 + 1e-9 - holidays[:, 0]
-        usual = np.bincount(weekday, rates * ordinary)[weekday]
-        usual /= np.bincount(weekday, ordinary)[weekday]
+        above, below = (
+            np.bincount(weekday, each)[weekday] for each in (rates * ordinary, ordinary)
+        )
+        usual = above / below
         return np.asarray(np.log((rates @ holidays[:, 1:]) / (usual @ holidays[:, 1:])))
 
     def _shares(self) -> _Shares:
