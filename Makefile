@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 LOWEST := .venv-lowest
-CORE := tests/counts tests/files tests/space tests/time tests/models --ignore tests/models/test_workers.py
+# One worker starts at each half of this list, so that mostly one of them compiles the kernels.
+CORE := tests/models tests/files tests/time tests/space tests/counts --ignore tests/models/test_workers.py
 
 .PHONY: demo quick test lowest lint docs bench
 
@@ -24,7 +25,7 @@ test: $(INSTALLED)
 lowest: $(INSTALLED)
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(LOWEST)
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --upgrade --editable ".[test]"
-	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest -q -n 2 -m "not slow" $(CORE)
+	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow" $(CORE)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
