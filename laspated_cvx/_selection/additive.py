@@ -102,7 +102,7 @@ def additive_model(data: Counts, *, seed: Seed = 0) -> Model:
     for number, (shape, variance) in enumerate(zip(*patterns_of(data, seed), strict=True), 1):
         pattern = xr.DataArray(shape, dims="time", name=f"pattern {number}")
         effects.add(
-            "zone", times=pattern, tuned="no", size=0.05 / variance, neighbours=0.12 / variance
+            "zone", times=pattern, tuned="no", size=0.125 / variance, neighbours=0.3 / variance
         )
     return effects.model()
 
