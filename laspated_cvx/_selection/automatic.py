@@ -127,6 +127,9 @@ def fit(
             "folds": words,
             "baseline": _spreads(found, trust, change),
             "prior_weight": weight,
+            # The ratio is not smoothed. Programs may still read these.
+            "zone_weight": 0.0,
+            "time_weight": 0.0,
         },
         certificate=replace(final.certificate, note=f"{final.certificate.note} {_NOTE}".strip()),
     )

@@ -304,7 +304,7 @@ def _held_out(atom: Observed, u: Floats) -> tuple[float, Floats]:
             value, _, own[...], _ = compiled_atom(part).expanded(own)
             total += value
         return total, u
-    atom = _unpacked(atom)
+    atom = replace(atom, count=atom.count.astype(float, copy=False))
     hours = np.broadcast_to(atom.cost, u.shape).sum()
     least = LEAST_RATE * (atom.count.sum() + 1) / hours if hours else LEAST_RATE * u.mean() or 1.0
     floored = np.maximum(u, least)

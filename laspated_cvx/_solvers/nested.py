@@ -125,7 +125,7 @@ def _staged(plain: CompiledSum) -> CompiledSum:
     """Give the gathers that are slowest to read a stage of their own, if it is small enough."""
     if len(plain.gathers) < _FEWEST_GATHERS or plain.size < _FEWEST_OUTPUTS:
         return plain
-    alike, early = [np.zeros(length, np.intp) for length in plain.shape], []
+    alike, early = [np.zeros(length, np.intp) for length in plain.shape], list[Gather]()
     for gather in sorted(plain.gathers, key=lambda each: -_jumps(each)):
         if gather.scale.size == 1 and _jumps(gather):
             pairs = zip(alike, gather.tables, strict=True)

@@ -6,6 +6,7 @@ vectors. Scaling one run is scaling one number.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -79,9 +80,9 @@ class Stencil:
         The arguments broadcast.
         """
         shape = np.broadcast(rows, columns, entries).shape
-        places, values = np.empty((2, *shape), np.int32), np.empty(shape)
-        places[0], places[1], values[...] = rows, columns, entries
-        runs, values = np.empty((values.size, 5), np.int32), values.ravel()
+        places, values = np.empty((2, *shape), np.int32), np.empty(prod(shape))
+        places[0], places[1], values.reshape(shape)[...] = rows, columns, entries
+        runs = np.empty((len(values), 5), np.int32)
         count = _find_runs(places.reshape(2, -1), values, diagonal, runs)
         return cls(runs[:count].copy(), values[:count].copy())
 

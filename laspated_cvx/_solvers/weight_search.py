@@ -21,6 +21,9 @@ _LONGEST_STEP, _SHORTEST_STEP, _SHORTEST_OF_MANY, _MEMORY = 2.0, 0.02, 0.4, 6
 # Estimating the parameters at all loses half their number. The last of the gain comes more slowly
 # with more weights, so this share is that for many, and it is less in proportion for fewer.
 _GAIN, _GAIN_PER_SIZE, _MANY = 0.02, 0.002, 20
+# With many weights, each pays this much log-likelihood for every factor e by which it stays under
+# about e³ times its start.
+_PRICE, _FREE_ABOVE = 0.3, 3.0
 # How far a log weight may go from its start.
 _REACH = 35.0
 
@@ -48,6 +51,7 @@ class Choice:
 
 def search(evaluate: Callable[[Floats], Score], start: Floats) -> Choice:
     """Step from some log weights until little is left to gain."""
+    evaluate = _sceptical(evaluate, start)
     (logs, here), longest = _off_plateau(evaluate, start), _LONGEST_STEP
     pairs: list[tuple[Floats, Floats]] = []
     under_way, largest, taken = True, here.sizes, 0 * logs
@@ -75,6 +79,19 @@ def search(evaluate: Callable[[Floats], Score], start: Floats) -> Choice:
     unslowed = step * taken > 0.5 * taken**2 + _SHORTEST_STEP**2
     spent = (here.sizes < 1 + enough) | (unslowed & (here.sizes < 0.05 * largest))
     return Choice(logs, (onward * spent * (here.sizes < 0.25 * largest)).astype(int), settled)
+
+
+def _sceptical(evaluate: Callable[[Floats], Score], start: Floats) -> Callable[[Floats], Score]:
+    """Charge for light weights where there are many, since some of them then gain by luck."""
+    price = _PRICE * np.clip(2 * len(start) / _MANY - 1, 0, 1)
+
+    def charged(logs: Floats) -> Score:
+        loss, slopes, sizes = evaluate(logs)
+        short = start + _FREE_ABOVE - logs
+        charge = price * np.logaddexp(0, short).sum()
+        return Score(loss + charge, slopes - price / (1 + np.exp(-short)), sizes)
+
+    return charged
 
 
 def _under_way(here: Score, there: Score, step: Floats, enough: float, crowd: float) -> bool:
