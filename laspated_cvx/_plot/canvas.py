@@ -2,14 +2,17 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.text import OffsetFrom, Text
 from matplotlib.ticker import Formatter
+from matplotlib.transforms import Transform
 
 from laspated_cvx._base.errors import InputError
 from laspated_cvx._plot.fonts import families_for
@@ -63,10 +66,15 @@ def set_title(ax: Axes, text: str) -> None:
 def add_caption(ax: Axes, text: str) -> Axes:
     """Put a small line under the x axis, where a title of the user's own cannot meet it."""
     if text:
-        under = OffsetFrom(ax.xaxis.label, (0.5, 0))
-        caption = ax.annotate(text, (0.5, 0), (0, -2), "axes fraction", under)
+        caption = ax.annotate(text, (0.5, 0), (0, -2), "axes fraction", partial(_under, ax))
         caption.set(color=GREY, fontsize="small", ha="center", va="top")
     return ax
+
+
+def _under(ax: Axes, renderer: RendererBase) -> Transform:
+    # The label of a hidden axis is not moved when the layout changes.
+    shown = ax.axison and ax.xaxis.get_visible() and ax.xaxis.label.get_visible()
+    return OffsetFrom(ax.xaxis.label if shown else ax.bbox, (0.5, 0))(renderer)
 
 
 def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> None:

@@ -105,7 +105,10 @@ def slot_names(series: xr.DataArray) -> NDArray[np.str_]:
         unit: Literal["D", "m"] = "D" if (start == series["date"].values).all() else "m"
         return np.strings.replace(np.datetime_as_string(start, unit), "T", " ")
     if "label" in series.coords:
-        return series["label"].values.astype(str)
+        names = series["label"].values.astype(str)
+        # Among whole days, "holiday 00:00" would read as midnight.
+        days = np.array([name.removesuffix(" 00:00") for name in names])
+        return names if any(map(_CLOCK.search, days)) or len({*days}) < len(days) else days
     if "day" in series.coords and _has_hours(series):
         minutes = np.nan_to_num(series["hour"].values * 60).round().astype(int)
         pairs = zip(series["day"].values, minutes, strict=True)

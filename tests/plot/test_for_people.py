@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import shapely
 from matplotlib import font_manager
+from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 
 import laspated_cvx as lsp
@@ -84,3 +85,18 @@ def test_a_font_is_found_for_another_script():
 def test_panels_share_their_units():
     fit = fit_of(np.outer([1000, 1], np.ones(100))[..., None], 100)
     assert {key_of(ax)[0] for ax in fit.plot.panels(zones=GRID)} == {"events per week"}
+
+
+def test_the_dates_stay_under_a_map_whose_axes_are_hidden(district_fit):
+    ax = district_fit.plot.map(ax=Figure((4, 2.7), layout="constrained").add_subplot())
+    ax.set_axis_off()
+    ax.figure.draw_without_rendering()
+    dates = next(text for text in ax.texts if " to " in text.get_text()).get_window_extent()
+    assert 0 <= dates.y0 < dates.y1 < ax.bbox.y0 < dates.y1 + 10
+
+
+def test_a_holiday_among_whole_days_has_no_clock_time(city):
+    calendar = lsp.Calendar.weekly("1D").with_special(lsp.Calendar.holidays("US"))
+    data = lsp.count(city.events, lsp.Zones.grid(city.border, 1, 1), calendar)
+    ticks = lsp.regularized_model(data).solve().plot.profile().get_xticklabels()
+    assert ticks[-1].get_text() == "holiday"
