@@ -79,7 +79,7 @@ class Past:
             return untested(f"the test could not be made. {error}".removesuffix("."))
         return cls(forecast, record, tests)
 
-    def counted(self, low: float, high: float) -> Floats | None:
+    def counted(self, low: float, high: float, *, unlocated: bool = False) -> Floats | None:
         """Return a window's events by (type, zone), if all of it was observed."""
         if (record := self.record) is None or not record.window[0] <= low < high:
             return None
@@ -92,7 +92,7 @@ class Past:
         if seen < _WHOLE:
             return None
         events = arrivals.sum(2)
-        if findings_of(self.forecast.fit).partial:
+        if unlocated or findings_of(self.forecast.fit).partial:
             # The forecast holds the events without a location, so what it is set against must.
             entries = record.history.entries.where(
                 (low <= record.entry_start) & (record.entry_start < high)
@@ -130,15 +130,16 @@ class Past:
         """Return the totals of whole years, counted back from the end of the record."""
         if self.record is None or self.record.slots.numeric:
             return None
-        return self._totals(Length(12, MONTHS), _MOST_YEARS)
+        # A year in which more places were lost must not pass for a quiet one.
+        return self._totals(Length(12, MONTHS), _MOST_YEARS, unlocated=True)
 
-    def _totals(self, step: Length, most: int) -> pd.DataFrame | None:
+    def _totals(self, step: Length, most: int, *, unlocated: bool = False) -> pd.DataFrame | None:
         if (record := self.record) is None or (step.unit == NUMBERS) != record.slots.numeric:
             return None
         back: Callable[[int], Axis] = partial(moved, record.window[1:], step, record.data.tz)
         marks = np.concatenate([back(k) for k in range(-most, 1)])
         marks = marks[marks >= record.window[0]]
-        found = [self.counted(*each) for each in pairwise(marks)]
+        found = [self.counted(*each, unlocated=unlocated) for each in pairwise(marks)]
         if all(each is None for each in found):
             return None
         local = readings(marks, record.data)

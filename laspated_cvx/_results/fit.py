@@ -644,12 +644,18 @@ class Fit(Summarised):
                 f"objective {own['objective']}\nrelative gap {own['relative gap']}"
             )
         for name, value in self.choices.items():
+            if self.baseline is not None and name in _KEPT_FOR_PROGRAMS and not value:
+                continue
             rows[f"chose {name}"] = fill(
                 ", ".join(value) if isinstance(value, dict | list) else str(value)
             )
         return f"Fit, in {estimate.units}", rows | (
             {"note": fill(proof.note)} if proof.note else {}
         )
+
+
+# An automatic fit no longer chooses these, but programs may read them.
+_KEPT_FOR_PROGRAMS = ("zone_weight", "time_weight")
 
 
 def _identified(data: Counts, solution: Solution | None, known: Bools | None) -> Bools:
