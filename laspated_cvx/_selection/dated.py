@@ -63,6 +63,8 @@ def dating(
         raise InputError(f"The name {listed(taken)} is that of a dated part. Rename the covariate.")
     known = [Covariate.of(name, *each, daily.days) for name, each in given.items()]
     check_distinct(known, daily.days)
+    if known and np.median(data.observations) >= 2:  # else no slot has dates to compare
+        known = [each.beside_slots(daily.time) for each in known]
 
     def add_dates(fit: Fit) -> Fit:
         found = findings_of(fit)
@@ -143,7 +145,7 @@ class _Dating:
     ) -> None:
         self.data, self.daily, self.rates, self.workers = data, daily, rates, workers
         self.known, self.first, self.last = known, int(daily.days[0]), int(daily.days[-1])
-        self.columns = {each.name: daily.averaged(each.on(daily.days)[0]) for each in known}
+        self.columns = {each.name: daily.averaged(each.on(daily.time)[0]) for each in known}
         self.mean = np.sum(rates * data.exposure.values, 2)
         self.shares = (self.mean + 1e-12) / np.sum(self.mean + 1e-12)
         # The days from one date to the next: more than 1 if a slot is a month, say.
@@ -158,7 +160,7 @@ class _Dating:
         totals, found, total = self._totals(shares, marks)
         covariates, parts = {each.name: each for each in shares.covariates}, np.array(found.parts)
         for each in (each for each in self.known if not each.compared):
-            own = np.flatnonzero(np.isin(parts, [f"slope: {each.name}", f"bends: {each.name}"]))
+            own = np.flatnonzero(np.isin(parts, _parts_of(each)))
             covariates[each.name] = replace(
                 each,
                 coefficients=total.coefficients[0, own],
@@ -207,7 +209,8 @@ class _Dating:
         columns = self._calendar_columns(_TURNS) | {"holiday": holidays}
         for each in (each for each in self.known if not each.compared):
             own = overall(self.columns[each.name], self.shares)
-            columns |= {f"slope: {each.name}": own[:, :1], f"bends: {each.name}": own[:, 1:]}
+            parts = np.split(own, [1, 1 + len(each.knots)], 1)
+            columns |= dict(zip(_parts_of(each), parts, strict=True))
         events = daily.events.sum(1) + daily.unlocated.sum(0)
         steps = self.last, max(_WEEK, self.grain)
         found = Wandering.of(
@@ -290,7 +293,8 @@ class _Dating:
             for dim, each in found.items():
                 model.add_parts((dim,), each)
             for one in compared:
-                variances = np.r_[FREE_VARIANCE, np.full(len(one.knots), _BENDS_VARIANCE)]
+                variances = np.full(len(one.coefficients), FREE_VARIANCE)
+                variances[1 : 1 + len(one.knots)] = _BENDS_VARIANCE
                 x = self.columns[one.name][starts]
                 model.add_regression(f"effect: {one.name}", (), x, variances)
             return model.solve(self.workers)
@@ -331,6 +335,10 @@ class _Dating:
 
 
 _SHOWN = ("level", "swing", "shock", "season", "trend", "holiday")
+
+
+def _parts_of(covariate: Covariate) -> list[str]:
+    return [f"{part}: {covariate.name}" for part in ("slope", "bends", "slots")]
 
 
 def _dispersion(daily: Daily, rates: Floats) -> float:

@@ -40,6 +40,8 @@ _UNREST, _UNREST_LASTS = 0.02, 90
 # In log-likelihood: what a break must gain, and a season on the dates after the first year.
 _EARNS = 3.0
 _MOST_SERIES = 100
+# A step that expects more events than this is not empty by chance.
+_NEVER_NONE = 20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -173,7 +175,17 @@ class Wandering:
         """Return the variance that earlier breaks add to each of some steps."""
         since = (steps[:, None] - self.steps[0][1:][list(self.breaks)]) * self.length
         left = 0.5 ** (since.clip(0) / _UNREST_LASTS) * (since >= 0)
-        return np.asarray(left @ np.array(list(self.breaks.values())) * _UNREST * self.length / 7)
+        sizes = np.array([size * (not self._at_a_gap(k)) for k, size in self.breaks.items()])
+        return np.asarray(left @ sizes * _UNREST * self.length / 7)
+
+    def _at_a_gap(self, k: int) -> bool:
+        """Whether a break starts or ends a spell that had no events, and is over.
+
+        That is lost records or a closure, and says nothing of how restless the level is.
+        """
+        events, expected = (np.bincount(self.steps[1], x[0]) for x in (self.counts, self.expected))
+        near = slice(max(k - 1, 0), k + 3)
+        return bool(events[-1] and np.any((events[near] == 0) & (expected[near] > _NEVER_NONE)))
 
     @cached_property
     def _of_breaks(self) -> Floats:

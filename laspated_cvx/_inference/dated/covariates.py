@@ -1,7 +1,7 @@
 """Covariates by date: reading them, their curves, and their usual values."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -14,7 +14,7 @@ from laspated_cvx._base.arrays import Floats, Ints
 from laspated_cvx._base.errors import InputError, listed, warn
 from laspated_cvx._base.labels import in_order, spread
 from laspated_cvx._counts import Counts, layout_of
-from laspated_cvx._counts.days import as_dates
+from laspated_cvx._counts.days import Time, as_dates
 from laspated_cvx._inference.dated.walks import YEAR
 
 DatedCovariates: TypeAlias = (
@@ -26,6 +26,8 @@ _BENDS = 5
 _USUAL_WITHIN = 10
 # What must be left of a covariate's spread, once the others have explained what they can.
 _LEAST_NEW = 1e-4
+# The share of a covariate's variance from which the slots that it goes with are allowed for.
+_LEAST_IN_SLOTS = 0.02
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +48,10 @@ class Covariate:
     coefficients: Floats
     covariance: Floats
     recent: Floats  # its columns at the end of the fitted window, over (type, zone, column)
+    # If it goes with the calendar, as matches do with Saturdays: how far each slot's mean is from
+    # the whole, and the part of that which is not the season's. Over (slot, type, zone, column).
+    slot_means: Floats = field(default_factory=lambda: np.empty(0))
+    slot_guesses: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, name: str, days: Ints, values: Floats, fitted: Ints) -> "Covariate":
@@ -86,6 +92,36 @@ class Covariate:
             recent=np.zeros((1, 1, size)),
         )
 
+    def beside_slots(self, time: Time) -> "Covariate":
+        """Add a column for each slot's mean value, if the slots differ in it.
+
+        The slots' rates have already taken up that part of the effect. With a column to take it
+        back (Mundlak's device), the curve is judged among the dates of one slot.
+        """
+        days, day = np.unique(time.day, return_inverse=True)
+        past = self.columns(self.values[np.searchsorted(self.days, days)])
+        past -= past.mean(0)
+        means = _means(time.slot, day, time.hours, past)
+        by_day = _means(day, time.slot, time.hours, means)
+        share = np.mean(by_day[..., 0] ** 2) / np.mean(past[..., 0] ** 2)
+        if share > 1 - _LEAST_NEW:
+            warn(
+                f"The covariate {self.name!r} repeats the calendar's slots. Their rates already "
+                "hold its effect, which will therefore seem to be none. Leave it out."
+            )
+        if not _LEAST_IN_SLOTS < share <= 1 - _LEAST_NEW:
+            return self
+        seasonal = _means(time.slot, day, time.hours, _usual(days, days, by_day))
+        size = len(self.coefficients) + 1
+        return replace(
+            self,
+            slot_means=means[..., :1],
+            slot_guesses=means - seasonal,
+            coefficients=np.zeros(size),
+            covariance=np.zeros((size, size)),
+            recent=np.zeros((1, 1, size)),
+        )
+
     @property
     def is_switch(self) -> bool:
         """Whether its values are 0 and 1."""
@@ -98,8 +134,19 @@ class Covariate:
         bends = np.hypot(inside - self.knots, soft) - np.hypot(self.reference - self.knots, soft)
         return np.concatenate([inside - self.reference, bends], -1) / self.unit
 
-    def on(self, days: Ints) -> tuple[Floats, Floats]:
+    def on(self, time: Time) -> tuple[Floats, Floats]:
         """Return the columns over (day, type, zone, column), and the variance that guesses add."""
+        days, day = np.unique(time.day, return_inverse=True)
+        if not self.slot_means.size:
+            return self._curve_on(days, np.zeros((len(days), 1, 1, 1)))
+        means, guesses = (
+            _means(day, time.slot, time.hours, each)
+            for each in (self.slot_means, self.slot_guesses)
+        )
+        found, variance = self._curve_on(days, guesses)
+        return np.concatenate([found, np.broadcast_to(means, (*found.shape[:3], 1))], -1), variance
+
+    def _curve_on(self, days: Ints, of_slots: Floats) -> tuple[Floats, Floats]:
         place = np.searchsorted(self.days, days, side="right").clip(1) - 1
         found, variance = self.columns(self.values[place]), np.zeros(len(days))
         if not (lacking := self.days[place] != days).any():
@@ -113,8 +160,8 @@ class Covariate:
         )
         if not lasting:
             known, usual = self.columns(self.values), partial(_usual, days[lacking], self.days)
-            found[lacking] = usual(known)
-            effects = known.mean((1, 2)) @ self.coefficients
+            found[lacking] = usual(known) + of_slots[lacking]
+            effects = known.mean((1, 2)) @ self.coefficients[: known.shape[-1]]
             variance[lacking] = (usual(effects**2) - usual(effects) ** 2).clip(0)
         return found, variance
 
@@ -133,6 +180,14 @@ class Covariate:
         merged[np.searchsorted(both, self.days)] = self.values
         merged[np.searchsorted(both, days)] = values
         return replace(self, days=both, values=merged)
+
+
+def _means(group: Ints, row: Ints, hours: Floats, values: Floats) -> Floats:
+    """Average the pieces' rows of `values` in each group. What is not there counts as 0."""
+    shares, known = hours / np.bincount(group, hours)[group], row < len(values)
+    entries = shares[known], (group[known], row[known])
+    mix = scipy.sparse.csr_array(entries, (group.max() + 1, len(values)))
+    return np.reshape(mix @ values.reshape(len(values), -1), (-1, *values.shape[1:]))
 
 
 def _usual(wanted: Ints, known: Ints, values: Floats) -> Floats:

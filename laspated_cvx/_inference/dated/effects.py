@@ -52,4 +52,5 @@ def effect(dated: Dated, data: Counts, name: str, tail: float) -> xr.Dataset:
             return table(walks.path - shares @ walks.path, variance.clip(0), **labels)
     covariate = next(each for each in dated.covariates if each.name == name)
     x = covariate.columns(covariate.shown)
-    return curve(x, covariate.coefficients, covariate.covariance, value=covariate.shown)
+    at = slice(x.shape[1])
+    return curve(x, covariate.coefficients[at], covariate.covariance[at, at], value=covariate.shown)

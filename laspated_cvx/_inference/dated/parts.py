@@ -91,8 +91,10 @@ class Dated:
         `risk` and `events` are each zone's, in the cells that count.
         """
         variance = self.dispersion / (events + 1)
-        if self.zones is not None:
-            variance = np.maximum(variance, self.zones.covariance[:, 0, 0])
+        if (walks := self.zones) is not None:
+            # The last level is that of a step's middle, so it has drifted for half a step since.
+            variance = np.maximum(variance, walks.covariance[:, 0, 0])
+            variance += walks.drift * walks.scale / 2
         noise = np.random.default_rng(0).standard_normal((_DRAWS, len(risk)))
         drawn = risk * np.exp(np.sqrt(variance) * noise - variance / 2)
         shares = drawn[:, zones] / drawn.sum(1, keepdims=True)
@@ -127,7 +129,7 @@ class Outlook:
         self._logs: list[Floats] = []
         self._changes: list[tuple[Floats, Floats]] = []
         for each in dated.covariates:
-            own, guessed = each.on(days)
+            own, guessed = each.on(time)
             self._shocks += guessed
             if each.compared:
                 self._changes.append((np.moveaxis(own - each.recent, 0, 2), each.covariance))
@@ -137,13 +139,13 @@ class Outlook:
             self._logs.append(np.moveaxis(own @ each.coefficients, 0, 2))
         self._columns = np.column_stack(columns)
         self._logs.append(dated.total.logs(days, self._columns)[None])
-        self._families = [
-            (axis, walks, shares.sum(1 - axis))
-            for axis, walks in enumerate((dated.types, dated.zones))
-            if walks is not None
-        ]
-        for axis, walks, own in self._families:
-            self._logs.append(np.expand_dims(share_logs(walks, own, days), 1 - axis))
+        # With each series' share on each day, which may be far from its share of the whole past.
+        self._families: list[tuple[int, Walks, Floats]] = []
+        for axis, walks in enumerate((dated.types, dated.zones)):
+            if walks is not None:
+                logs = share_logs(walks, own := shares.sum(1 - axis), days)
+                self._logs.append(np.expand_dims(logs, 1 - axis))
+                self._families.append((axis, walks, own[:, None] * np.exp(logs)))
 
     def factors(self, places: Ints, more: tuple[Floats, ...] = ()) -> Floats:
         """Return the factors on the intensity over (type, zone, day), at places among the days."""
@@ -181,8 +183,8 @@ class Outlook:
         loadings = total.loadings(sums, places).reshape(-1, 1, total.sources)
         found = total.covariances(loadings, loadings).reshape(sums.shape[:2])
         found += sums**2 @ self._shocks[places]
-        for (axis, _, shares), errors in zip(self._families, self._errors, strict=True):
-            own, other = axes[axis], axes[1 - axis]
+        for (axis, _, by_day), errors in zip(self._families, self._errors, strict=True):
+            own, other, shares = axes[axis], axes[1 - axis], by_day[:, places].mean(1)
             loadings = errors.loadings(other.sum(expected, 1 - axis), places).swapaxes(0, 1 - axis)
             groups = own.sum(loadings, 1)
             # What one zone gains, all lose by their shares: the total has its own error.
@@ -202,7 +204,8 @@ class Outlook:
         families = zip(self._families, self._errors, self._halves[1:], strict=True)
         for (axis, _, shares), errors, half in families:
             own = errors.draw(rng)
-            own = own - shares @ own - half * (1 - 2 * shares[:, None]) - shares**2 @ half
+            own = own - half * (1 - 2 * shares) - np.sum(shares * own + shares**2 * half, 0)
+            own -= scipy.special.logsumexp(own, 0, shares)  # or large errors would move the total
             found.append(np.expand_dims(own, 1 - axis))
         for change, covariance in self._changes:
             scaled = change @ square_root(covariance)
