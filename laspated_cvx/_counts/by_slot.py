@@ -8,11 +8,12 @@ import scipy
 from laspated_cvx._base.arrays import Amounts
 from laspated_cvx._counts.counts import Counts, arrays_of, layout_of
 from laspated_cvx._counts.history import Entries
+from laspated_cvx._counts.spans import SharedSpans
 from laspated_cvx._time.clock import Axis, from_wall
 
 
 def by_slot(data: Counts) -> Counts:
-    """Undo `Counts.by_date`. Events with a window for a time stay shared among their slots."""
+    """Undo `Counts.by_date`."""
     own = arrays_of(data)
     if (dates := own.layout.dates) is None:
         return data
@@ -31,12 +32,17 @@ def by_slot(data: Counts) -> Counts:
         )
         line = replace(line, slot=slot[line.slot], slots=slots)
         history = replace(history, entries=entries, timeline=line)
+    if (spans := own.spans) is not None:
+        row, time = np.divmod(spans.spans.entries.cell, times)
+        starts = replace(spans.spans.entries, cell=row * slots + slot[time])
+        hours = (spans.hours @ adder.T).sorted_indices()
+        spans = SharedSpans(replace(spans.spans, entries=starts), hours, (*spans.shape[:2], slots))
     arrays = map(summed, (own.arrivals, own.observations, own.exposure, own.unlocated))
     arrivals, observations, exposure, unlocated = arrays
     layout, covariates = own.layout.on_slots(), own.layout.covariates
     if covariates is not None:
         layout = replace(layout, covariates=covariates.mean({"time"} & set(covariates.dims)))
-    return Counts(layout, arrivals, observations, exposure, unlocated, own.report, history)
+    return Counts(layout, arrivals, observations, exposure, unlocated, own.report, history, spans)
 
 
 def without_events(data: Counts) -> Counts:

@@ -6,8 +6,10 @@ import numpy as np
 
 from laspated_cvx._base.arrays import Floats
 from laspated_cvx._base.errors import InputError
+from laspated_cvx._counts.by_slot import by_slot
 from laspated_cvx._counts.counts import Counts, arrays_of, check_counts
 from laspated_cvx._counts.history import History
+from laspated_cvx._counts.spans import SharedSpans
 from laspated_cvx._time import slots_of
 from laspated_cvx._time.clock import Axis
 from laspated_cvx._time.slots import Slots
@@ -27,8 +29,9 @@ class Record:
 
     @classmethod
     def of(cls, data: Counts, purpose: str) -> "Record":
-        """Read counts that have periods."""
+        """Read counts that have periods. Those by date are taken by slot."""
         check_counts(data)
+        data = by_slot(data)
         history = arrays_of(data).history
         if history is None or data.calendar is None or data.periods is None:
             raise InputError(
@@ -76,4 +79,9 @@ class Record:
         cycles = np.intersect1d(own.cycles, distinct(line.cycle))
         past = History(cycles, own.entries.where(self.entry_start < moment), line, coverage)
         arrivals, unlocated = past.entries.dense(layout.shape)
-        return Counts(layout, arrivals, *past.totals(), unlocated, None, past)
+        observations, exposure = past.totals()
+        if (spans := arrays_of(self.data).spans) is not None:
+            begun = spans.spans.where(spans.spans.bounds[:, 0] < moment)
+            spans = SharedSpans.of(begun, layout.shape, line, coverage).within(cycles, exposure)
+            arrivals, unlocated = spans.spread_in(arrivals, unlocated)
+        return Counts(layout, arrivals, observations, exposure, unlocated, None, past, spans)

@@ -168,3 +168,23 @@ def test_windows_survive_saving(tmp_path):
     again = lsp.load(tmp_path / "counts.nc")
     assert_same(again.select_periods(slice(3, 9)), data.select_periods(slice(3, 9)))
     assert_same(again.thin(0.5, seed=0)[0], data.thin(0.5, seed=0)[0])
+
+
+@pytest.mark.parametrize("by_date", [False, True])
+def test_a_backtest_fits_the_windows_as_they_stood_at_its_origin(by_date):
+    given = []
+
+    def method(past):
+        given.append(past)
+        return lsp.regularized_model(past).solve()
+
+    data = counted().by_date() if by_date else counted()
+    test = lsp.backtest(data, method, horizon="3D", origins=["2024-03-15"])
+    with pytest.warns(lsp.LaspatedWarning):
+        then = counted(observed=(MARCH[0], "2024-03-15"))
+        later = counted(observed=("2024-03-15", "2024-03-18"))
+    assert_same(given[0], then)
+    rates = np.random.default_rng(0).uniform(1, 2, then.arrivals.shape)
+    ours, theirs = (lsp.regularized_model(each, partial=True) for each in (given[0], then))
+    assert ours.objective(rates) == pytest.approx(theirs.objective(rates))
+    assert (test.city["actual"] == later.report.events["counted"]).all()
