@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import geopandas as gpd
 import numpy as np
@@ -11,27 +12,78 @@ import scipy
 import xarray as xr
 
 from laspated_cvx._base.arrays import Floats, Ints, generator
-from laspated_cvx._base.errors import check_limit
+from laspated_cvx._base.errors import check_limit, holding_warnings
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._counts import Counts, layout_of
 from laspated_cvx._counts.by_slot import observed_span, without_events
+from laspated_cvx._counts.days import Time
 from laspated_cvx._counts.grouping import By
 from laspated_cvx._counts.layout import check_cells
 from laspated_cvx._inference.arguments import Moment, Seed, tail_of, whole
+from laspated_cvx._inference.dated.parts import Outlook
 from laspated_cvx._inference.excitation import Excitation
 from laspated_cvx._inference.intervals import grouping_within, labelled
 from laspated_cvx._inference.scenarios import MAX_SIMULATED, Drawn, events_frame, times_in
 from laspated_cvx._inference.stretches import Every, Stretches
 from laspated_cvx._time import slots_of
-from laspated_cvx._time.clock import from_wall
+from laspated_cvx._time.clock import DAY, from_wall
 from laspated_cvx._time.occurrences import Occurrences
 from laspated_cvx._time.timeline import Timeline
 
 # An interval takes as many futures as hold about this many events, within these limits.
 _EVENTS, _FEWEST_FUTURES, _MOST_FUTURES = 5_000_000, 200, 2000
 _EVENTS_AT_ONCE = 1_000_000
+# Drawing the drift of this many cells takes about as long as drawing one event.
+_CELLS_PER_EVENT = 20
 # The means are found one slot after another, at about 20,000 a second.
 MAX_SLOTS_AHEAD = 200_000
+_SHORTER = "Simulate a shorter window, nearer to the last events, or fewer replicates."
+
+
+@dataclass(frozen=True, eq=False)
+class _Drift:
+    """The untriggered events of a dated baseline, whose errors are new in each future."""
+
+    outlook: Outlook
+    usual: Floats  # the expected events, over (type, zone, date)
+    firsts: Ints  # of each run of dates that start on one day, and so share their errors
+    shares: scipy.sparse.csr_array  # of a run's hours, over (run, day)
+
+    @classmethod
+    def of(cls, fit: Excitation, dates: Occurrences, line: Timeline) -> _Drift | None:
+        """Take the dated parts, if the baseline has any."""
+        if fit.baseline.dated is None:
+            return None
+        with holding_warnings([]):  # the rates gave them already
+            outlook = Outlook(fit.baseline.dated, fit.data, Time.of(line, fit.data.tz))
+            usual = fit.rates(layout_of(fit.data).on_slots().on_dates(dates)) * line.exposure()
+        _, firsts, run = np.unique(dates.start // DAY, return_index=True, return_inverse=True)
+        run = run[line.slot]
+        shares = line.hours / np.bincount(run, line.hours)[run]
+        return cls(
+            outlook, usual, firsts, scipy.sparse.csr_array((shares, (run, outlook.of_piece)))
+        )
+
+    def cells(self, size: int, rng: np.random.Generator) -> Iterator[Ints]:
+        """Yield the flat cells of the events of each future."""
+        ends, (types, zones, times) = np.cumsum(self.usual), self.usual.shape
+        starts = (times * np.arange(types * zones)[:, None] + self.firsts).ravel()
+        widths = np.diff(lows := np.r_[0, ends][starts], append=ends[-1])
+        lasts = np.r_[starts[1:], len(ends)] - 1
+        for _ in range(size):
+            factors = reduce(np.multiply, map(np.exp, self.outlook.draw(rng)))
+            factors = np.broadcast_to(factors, (types, zones, len(self.outlook.days)))
+            by_run = self.shares @ factors.reshape(types * zones, -1).T
+            run = _drawn_cells(widths * by_run.T.ravel(), rng)
+            spots = lows[run] + widths[run] * rng.random(len(run))
+            yield np.minimum(np.searchsorted(ends, spots, side="right"), lasts[run])
+
+
+def _drawn_cells(expected: Floats, rng: np.random.Generator, size: int = 1) -> Ints:
+    """Return the flat cell of each event of some Poisson draws together."""
+    ends = np.cumsum(expected)
+    check_limit("simulated events", size * ends[-1], MAX_SIMULATED, _SHORTER)
+    return np.searchsorted(ends, ends[-1] * rng.random(rng.poisson(size * ends[-1])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +138,24 @@ class _Ahead:
         with np.errstate(over="ignore"):
             return max(float(self.mean_rates.sum(axis=(0, 1)) @ self.line.exposure()), 1.0)
 
-    def futures(self, size: int, rng: np.random.Generator) -> tuple[Ints, Drawn]:
+    @cached_property
+    def drift(self) -> _Drift | None:
+        """How a dated baseline may differ from its forecast."""
+        return _Drift.of(self.fit, self.dates, self.line)
+
+    def futures(
+        self, size: int, rng: np.random.Generator, *, varied: bool = True
+    ) -> tuple[Ints, Drawn]:
         """Draw the window's events by generations. Return each one's future too."""
         bands, start, hours = self.fit.bands, self.dates.start, self.line.exposure()
-        ends = np.cumsum(self.rates * hours)
-        cells = np.searchsorted(ends, ends[-1] * rng.random(rng.poisson(size * ends[-1])))
-        drawn = [(rng.integers(size, size=len(cells)), *np.unravel_index(cells, self.rates.shape))]
+        drift, fixed = self.drift if varied else None, self.rates * hours
+        cells = _drawn_cells(fixed if drift is None else (fixed - drift.usual).clip(0), rng, size)
+        future = rng.integers(size, size=len(cells))
+        if drift is not None:
+            own = list(drift.cells(size, rng))
+            future = np.r_[future, np.arange(size).repeat([len(each) for each in own])]
+            cells = np.concatenate([cells, *own])
+        drawn = [(future, *np.unravel_index(cells, self.rates.shape))]
         clock, links = np.r_[0, np.cumsum(hours)], bands.shares
         opens, degree = clock[bands.ahead(start, start)], np.diff(links.indptr)
         kernel = np.hstack(list(self.fit.offspring))
@@ -118,7 +182,7 @@ class _Ahead:
 
     def check_events(self, events: float) -> None:
         """Stop a simulation at the limit."""
-        advice = "Simulate a shorter window, nearer to the last events, or fewer replicates."
+        advice = _SHORTER
         if (most := float(self.fit.branching.max())) >= 1:
             advice = f"With a branching ratio of {most:.3g} they grow without end. {advice}"
         check_limit("simulated events", min(events, 1e18), MAX_SIMULATED, advice)
@@ -147,7 +211,7 @@ def simulate(
     size = 1 if replicates is None else whole("replicates", replicates)
     ahead, rng = _Ahead.of(fit, start, end), generator(seed)
     ahead.check_events(size * ahead.events)
-    future, (kind, zone, times) = ahead.futures(size, rng)
+    future, (kind, zone, times) = ahead.futures(size, rng, varied=replicates is not None)
     parts = np.split(np.argsort(future), np.cumsum(np.bincount(future, minlength=size))[:-1])
     drawn = [(kind[each], zone[each], times[each]) for each in parts]
     return events_frame(fit.data, drawn, rng, numbered=replicates is not None)
@@ -160,7 +224,10 @@ def prediction_interval(
     tail, ahead = tail_of(level), _Ahead.of(fit, start, end, every)
     window, grouping = ahead.window, grouping_within(ahead.window, ahead.by_slot, by)
     (types, zones, times), line = grouping.axes, window.timeline
-    size = int(np.clip(_EVENTS / ahead.events, _FEWEST_FUTURES, _MOST_FUTURES))
+    work = ahead.events
+    if (drift := ahead.drift) is not None:
+        work += drift.usual[..., 0].size * len(drift.outlook.days) / _CELLS_PER_EVENT
+    size = int(np.clip(_EVENTS / work, _FEWEST_FUTURES, _MOST_FUTURES))
     ahead.check_events(size * ahead.events)
     shape = (*grouping.shape, len(window))
     advice = "Use a longer every=, or keep less apart in by=."

@@ -12,11 +12,12 @@ import scipy
 from laspated_cvx._base.arrays import DIMS, Floats, Ints
 from laspated_cvx._base.errors import InputError, warn
 from laspated_cvx._base.summary import Summarised
-from laspated_cvx._counts import Counts, arrays_of
+from laspated_cvx._counts import Counts, arrays_of, layout_of
+from laspated_cvx._counts.by_slot import by_slot
 from laspated_cvx._counts.grouping import By, Grouping, Labels, sum_along
 from laspated_cvx._counts.history import History, sum_by
 from laspated_cvx._inference.arguments import positive
-from laspated_cvx._inference.estimate import Estimate, Linear
+from laspated_cvx._inference.estimate import Estimate
 from laspated_cvx._inference.information import Information
 from laspated_cvx._time.windows import contains
 
@@ -85,9 +86,12 @@ def _suitable_test(fit: Estimate, by: By, alike: str | Labels | None) -> Dispers
     """Choose the test that the counts allow."""
     data = fit.data
     grouping = Grouping.of(data, by)
-    history = arrays_of(data).history
-    if alike is None and history is not None and len(history.cycles) > 1:
-        return _between_periods(data, history, grouping)
+    history, linear = arrays_of(data).history, fit.linear if fit.partly_known is None else None
+    # A cell by date lies in one period, so only a model or the calendar's slots can judge it.
+    by_model = layout_of(data).by_date and (linear is not None or fit.excitation is not None)
+    by_model = by_model and grouping.shape == fit.arrivals.shape
+    if alike is None and history is not None and len(history.cycles) > 1 and not by_model:
+        return _between_periods(by_slot(data), by)
     if arrays_of(data).arrivals.dtype.kind == "f":
         raise InputError("Only whole counts have a Poisson variance, and these are fractional.")
     if grouping.shape != fit.arrivals.shape:
@@ -95,8 +99,13 @@ def _suitable_test(fit: Estimate, by: By, alike: str | Labels | None) -> Dispers
             "by= compares totals between periods, so it needs counts with two periods or more, "
             "and cannot go with alike=."
         )
-    if alike is None and fit.linear is not None and fit.partly_known is None:
-        return _about_covariates(fit, fit.linear)
+    if alike is None and fit.excitation is not None:
+        # Its few coefficients absorb next to nothing.
+        return _about_rates(fit, np.zeros(()), "given the earlier ones, with the fitted rates")
+    if alike is None and linear is not None:
+        information = Information.of(fit, linear, padding=1e-3)
+        absorbed = information.variances(Grouping.of(data, DIMS), fit.exposure)
+        return _about_rates(fit, absorbed, "with rates that are linear in the covariates")
     if alike is not None:
         return _between_slots(data, *_alike_slots(data, alike), "is the same in alike slots")
     # A slot against the two beside it: a steady change in the pattern cancels out.
@@ -135,7 +144,15 @@ class Pairs(NamedTuple):
     unit: float  # the excess if counts have twice the Poisson variance
 
 
-def _between_periods(data: Counts, history: History, grouping: Grouping) -> DispersionTest:
+def _between_periods(data: Counts, by: By) -> DispersionTest:
+    history = arrays_of(data).history
+    assert history is not None
+    try:
+        grouping = Grouping.of(data, by)
+    except InputError as error:  # it suited the counts by date
+        raise InputError(
+            f"Periods are compared slot by slot, and a date lies in only one. So {error}"
+        ) from None
     pairs = pairs_in_periods(data, history, grouping)
     return _result(
         pairs.excess,
@@ -267,11 +284,9 @@ def _check_proportional(exposure: Floats, block: Ints, blocks: int) -> None:
         )
 
 
-def _about_covariates(fit: Estimate, linear: Linear) -> DispersionTest:
+def _about_rates(fit: Estimate, absorbed: Floats, rates: str) -> DispersionTest:
     """Sum (M − μ)² − M, which is zero on average but for the share h that the fit absorbs."""
-    information = Information.of(fit, linear, padding=1e-3)
     expected = fit.rates * fit.exposure
-    absorbed = information.variances(Grouping.of(fit.data, DIMS), fit.exposure)
     # This weight is Pearson's in busy cells, and stays bounded in quiet ones.
     weight = 1 / (1 + expected)
     excess = np.sum(weight * ((fit.arrivals - expected) ** 2 - fit.arrivals + absorbed))
@@ -281,10 +296,5 @@ def _about_covariates(fit: Estimate, linear: Linear) -> DispersionTest:
     variance = 2 * np.sum(weight**2 * squares)
     third = 4 * np.sum(weight**3 * squares * (1 + 2 * expected))
     p_value = _upper_tail(excess, variance, third)
-    return _result(
-        excess,
-        variance,
-        np.sum(weight * left),
-        p_value,
-        "events are independent, with rates that are linear in the covariates",
-    )
+    hypothesis = f"events are independent, {rates}"
+    return _result(excess, variance, np.sum(weight * left), p_value, hypothesis)

@@ -353,3 +353,39 @@ def test_earthquakes_are_foreseen_better_than_by_the_automatic_fit(real_data):
     fit = lsp.self_exciting_model(earlier, ["6h", "1D", "7D"], baseline=plain).solve()
     assert fit.converged and 0.2 < fit.branching.item() < 1
     assert fit.score(later.by_date()) < 0.9 * plain.score(later.by_date())
+
+
+def test_dispersion_is_what_the_triggering_leaves():
+    left = fitted().dispersion()
+    assert left.ratio == pytest.approx(1, abs=0.1) and left.p_value > 0.01
+    twice = stated(quakes.counted(2 * truth()[..., :FITTED], STEP)).solve().dispersion()
+    assert twice.ratio == pytest.approx(2, abs=0.2) and twice.p_value < 1e-6
+
+
+@pytest.mark.parametrize("by", ["zone", ("type", "zone", "time")])
+def test_counts_by_date_are_compared_between_periods_as_those_by_slot_are(by):
+    data = quakes.counted(truth(), STEP)
+    by_slot, by_date = (lsp.regularized_model(each).solve() for each in (data, data.by_date()))
+    assert by_date.dispersion(by=by).ratio == pytest.approx(by_slot.dispersion(by=by).ratio)
+    with pytest.raises(lsp.InputError, match="a date lies in only one"):
+        by_date.dispersion(by="date")
+
+
+@pytest.mark.slow
+def test_intervals_and_replicates_have_the_drift_of_a_dated_baseline():
+    rng = np.random.default_rng(0)
+    level = np.exp(np.cumsum(rng.normal(0, 0.01, 728)))
+    data = quakes.counted(rng.poisson(level * np.array([4, 8, 12])[:, None])[None], 24)
+    baseline, window = lsp.fit(data, dated=True), ("2020-02-03", "2020-04-27")
+    model = lsp.self_exciting_model(data, ["1D"], baseline=baseline)
+    # Without triggering it is the baseline, whose limits come from a formula.
+    calm = [model.variables[name] <= 0 for name in PARTS[1:]]
+    fit = lsp.Model(model.loss, [*model.constraints, *calm]).solve()
+    for by in ((), "zone"):
+        ours, theirs = (each.prediction_interval(*window, by=by) for each in (fit, baseline))
+        width = theirs["upper"] - theirs["lower"]
+        assert (width > 1.3 * 3.29 * np.sqrt(theirs["estimate"])).all()  # Poisson noise alone
+        np.testing.assert_allclose(ours["upper"] - ours["lower"], width, rtol=0.1)
+    totals = fit.simulate(*window, replicates=200, seed=0)["replicate"].value_counts()
+    assert totals.mean() == pytest.approx(ours["estimate"].sum().item(), rel=0.03)
+    assert totals.var() > 4 * totals.mean()
