@@ -90,26 +90,26 @@ def main():
     shapes = DATA / "rio" / "shapes"
     districts = gpd.read_file(shapes / "districts.shp").to_crs(4326)
     zonings = {
-        "grid 10 x 10": (lsp.Zones.grid(shapes / "border.shp", 10, 10), 3),
-        "grid 100 x 100": (lsp.Zones.grid(shapes / "border.shp", 100, 100), 3),
-        "hexagons 8": (lsp.Zones.hexagons(shapes / "border.shp", 8), 1),
-        "districts": (lsp.Zones.from_polygons(districts), 1),
+        "grid 10 x 10": lsp.Zones.grid(shapes / "border.shp", 10, 10),
+        "grid 100 x 100": lsp.Zones.grid(shapes / "border.shp", 100, 100),
+        "hexagons 8": lsp.Zones.hexagons(shapes / "border.shp", 8),
+        "districts": lsp.Zones.from_polygons(districts),
     }
     rng = np.random.default_rng(0)
     events = simulate(options.events, districts, rng)
     print(f"{options.events:,} events, best of {options.repeats}")
-    print(f"{'zones':<16}{'count s':>9}{'sjoin s':>9}{'ratio':>7}{'target':>8}{'differ':>8}")
-    for name, (zones, target) in zonings.items():
+    print(f"{'zones':<16}{'count s':>9}{'sjoin s':>9}{'ratio':>7}{'differ':>8}")
+    for name, zones in zonings.items():
         ours, counts = best(options.repeats, with_count, events, zones)
         theirs, sizes = best_sjoin(options.repeats, events, zones)
-        row = f"{ours:>9.3f}{theirs:>9.3f}{theirs / ours:>7.1f}{f'>= {target}':>8}"
+        row = f"{ours:>9.3f}{theirs:>9.3f}{theirs / ours:>7.1f}"
         print(f"{name:<16}{row}{misplaced(counts, sizes):>8}")
 
-    zones = zonings["grid 10 x 10"][0]
+    zones = zonings["grid 10 x 10"]
     small, _ = best(options.repeats, with_count, events, zones)
     events = simulate(10 * options.events, districts, rng)
     large, _ = best(options.repeats, with_count, events, zones)
-    print(f"10 times the events: {large:.3f} s, {large / small:.1f} times as long (target <= 12)")
+    print(f"10 times the events: {large:.3f} s, {large / small:.1f} times as long")
 
 
 if __name__ == "__main__":

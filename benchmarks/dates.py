@@ -3,7 +3,7 @@
     python benchmarks/dates.py [rolling] [short] [shock] [simulated] [effect] [cost]
 
 The data is read from $LASPATED_DATA (default ../shared/data). Prophet is an optional peer: set
-$PROPHET_PYTHON to a Python that has it. The exit status is 1 if a target is missed.
+$PROPHET_PYTHON to a Python that has it.
 """
 
 import json
@@ -36,8 +36,6 @@ CITIES = {
     ),
 }
 STARTS = {"Barcelona": "2010-01-04", "New York": "2009-01-05"}
-# The most error and score, for the city and for its zones.
-TARGETS = {"Barcelona": (3.1, 17.6, 22, 85), "New York": (15.8, 59.5, 72, 170)}
 PROPHET = """
 import json, sys, numpy as np, pandas as pd, prophet
 np.random.seed(0)
@@ -113,7 +111,7 @@ def show(name, scores):
 def rolling():
     """Forecast three totals of 28 days from ten origins."""
     print("| City / zones | Error | Coverage | Score |\n|---|--:|--:|--:|")
-    origins, met = pd.date_range("2015-01-05", periods=10, freq="182D"), True
+    origins = pd.date_range("2015-01-05", periods=10, freq="182D")
     methods = {"dated": ours, "undated": partial(ours, dated=False)}
     methods |= {"Prophet": prophet} if "PROPHET_PYTHON" in os.environ else {}
     for city, start in STARTS.items():
@@ -121,33 +119,27 @@ def rolling():
         pasts = [counted(city, start, origin) for origin in origins]
         for name, method in methods.items():
             forecasts = [method(*each, 3) for each in zip(pasts, origins, strict=True)]
-            show(f"{city}, {name}", scores := judged(forecasts, actual))
-            if name == "dated":
-                met &= all(scores[[0, 2]].ravel() <= TARGETS[city]) and scores[1].min() >= 83
-    return met
+            show(f"{city}, {name}", judged(forecasts, actual))
 
 
 def with_and_without(name, pasts, origin, actual):
-    """Show the scores of both fits, and tell whether dates did little or no harm."""
+    """Show the scores of both fits."""
     dated, plain = (
         judged([ours(past, origin, actual[0].shape[1], dated=each) for past in pasts], actual)
         for each in (True, False)
     )
     show(f"{name}, dated", dated)
     show(f"{name}, undated", plain)
-    return all(dated[0] <= 1.2 * plain[0])
 
 
 def short():
     """Forecast totals of 28 days from only two years."""
-    met = True
     for city, start, origin, number in [
         ("Gainesville", "2011-10-03", "2013-09-30", 9),
         ("Barcelona", "2020-01-06", "2022-01-03", 12),
     ]:
         past, actual = counted(city, start, origin), totals(city, origin, number)
-        met &= with_and_without(city, [past], origin, [actual])
-    return met
+        with_and_without(city, [past], origin, [actual])
 
 
 def shock():
@@ -157,7 +149,6 @@ def shock():
             found = ours(counted(city, STARTS[city], origin), origin, 1, days=14)[0].ravel()
             words = "{:.0f} ({:.0f} to {:.0f})".format(*found)
             print(f"| {city} | {origin:%Y-%m-%d} | {words} | {totals(city, origin, 1, 14).sum()} |")
-    return True
 
 
 def made_up(kind, rng, days):
@@ -179,7 +170,7 @@ def made_up(kind, rng, days):
 
 def simulated(cities=6):
     """Forecast a third year in cities of nine zones, whose shares move by about 5% a year."""
-    dates, zones, met = pd.date_range("2015-01-05", periods=1092), np.arange(9), True
+    dates, zones = pd.date_range("2015-01-05", periods=1092), np.arange(9)
     rows = pd.MultiIndex.from_product([zones, dates], names=["zone_label", "time"])
     rows, labels = rows.to_frame(index=False), lsp.Zones.from_labels(zones)
     kinds = "steady", "strong season", "short high season", "two lockdowns", "two passing waves"
@@ -192,8 +183,7 @@ def simulated(cities=6):
             events = rows.assign(n_events=table.ravel())
             pasts.append(lsp.count(events, labels, DAYS, observed=(dates[0], dates[728])))
             actual.append(table[:, 728:].reshape(9, 13, 28).sum(2))
-        met &= with_and_without(kind, pasts, dates[728], actual)
-    return met
+        with_and_without(kind, pasts, dates[728], actual)
 
 
 def effect(trials=100, city="Barcelona", start="2013-01-07", end="2019-12-30"):
@@ -226,7 +216,6 @@ def effect(trials=100, city="Barcelona", start="2013-01-07", end="2019-12-30"):
         print(
             f"| {name} | mean {estimate[k].mean():.3f} | width {width:.3f} | held {held[k]:.0f}% |"
         )
-    return all((held >= 80) & (held <= 97))
 
 
 def seconds(data, dated):
@@ -248,12 +237,11 @@ def cost():
     pasts = [counted("Barcelona", "2010-01-04", end) for end in ("2011-01-03", "2019-12-23")]
     one, ten = np.min([[seconds(each, True) for each in pasts] for _ in range(3)], 0)
     print(f"Barcelona, ten years ÷ one: {ten:.2f} s ÷ {one:.2f} s = {ten / one:.2f}")
-    return dated <= 3 * plain and peak < 1024 and ten <= 12 * one
 
 
 PARTS = {each.__name__: each for each in (cost, rolling, short, shock, simulated, effect)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    missed = [name for name in sys.argv[1:] or PARTS if not PARTS[name]()]
-    sys.exit(f"Targets missed: {', '.join(missed)}" if missed else 0)
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

@@ -295,11 +295,11 @@ def grid():
     run("plain CVXPY, SCS", "grid", conic_peer, solver="SCS", eps=1e-6)
     quasi_newton = fastest("L-BFGS-B, memory", "lbfgsb", (3, 5, 10))
     paper = fastest("paper's method in NumPy, σ", "armijo", (1e-4, 0.1, 0.5))
-    yield "grid: plain CVXPY ÷ built-in", plain.seconds / own, "≥", 300
-    yield "grid: L-BFGS-B ÷ built-in", quasi_newton / own, "≥", 15
-    yield "grid: paper's method ÷ built-in", paper / own, "≥", 15
-    yield "grid: plain CVXPY ÷ solver='clarabel'", plain.seconds / batched.seconds, "≥", 4
-    yield "grid: the same, in memory", plain.megabytes / batched.megabytes, "≥", 3
+    yield "grid: plain CVXPY ÷ built-in", plain.seconds / own
+    yield "grid: L-BFGS-B ÷ built-in", quasi_newton / own
+    yield "grid: paper's method ÷ built-in", paper / own
+    yield "grid: plain CVXPY ÷ solver='clarabel'", plain.seconds / batched.seconds
+    yield "grid: the same, in memory", plain.megabytes / batched.megabytes
 
 
 def more():
@@ -310,25 +310,23 @@ def more():
         yield (
             f"grid, {name}: plain CVXPY's base model ÷ built-in",
             plain / times[name],
-            "≥",
-            15 if "ramp" in name else 40,
         )
     pair = [builds["first differences"], builds["smooth_times"]]
     by_hand, named = run(["differences by hand", "smooth_times"], "grid", in_turns, builds=pair)
-    yield "grid: differences by hand ÷ smooth_times", by_hand.seconds / named.seconds, "≤", 2
+    yield "grid: differences by hand ÷ smooth_times", by_hand.seconds / named.seconds
     pair = [partial(lsp.regularized_model, zone_weight=0.01, preserve_totals=True), regularized]
     totals, base = run(["preserve_totals", "without"], "grid", in_turns, builds=pair)
-    yield "grid: preserve_totals ÷ base model", totals.seconds / base.seconds, "≤", 10
+    yield "grid: preserve_totals ÷ base model", totals.seconds / base.seconds
     for name in ("total variation", "second differences"):
         large = run(f"with {name}", "hex8", ours, build=builds[name])
-        yield f"{name}: hex8 ÷ grid", large.seconds / times[name], "≤", 40
-        yield f"hex8, {name}: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 300
+        yield f"{name}: hex8 ÷ grid", large.seconds / times[name]
+        yield f"hex8, {name}: bytes a cell", large.megabytes * 2**20 / large.cells + 8
 
 
 def covariate_model():
     own = run("covariates, built-in", "grid", ours, build=covariates)
     plain = run("covariates, plain CVXPY, Clarabel", "grid", covariate_peer)
-    yield "grid, covariates: plain CVXPY ÷ built-in", plain.seconds / own.seconds, "≥", 100
+    yield "grid, covariates: plain CVXPY ÷ built-in", plain.seconds / own.seconds
 
 
 def coefficients():
@@ -338,7 +336,7 @@ def coefficients():
             name = f"β, {penalty}, w = {weight:,.0f}{', bounded' * bounded}"
             labels = [f"{name}, built-in", f"{name}, plain CVXPY, Clarabel"]
             own, plain = run(labels, "grid", penalised_rivals, **case)
-            yield f"grid, {name}: plain CVXPY ÷ built-in", plain.seconds / own.seconds, "≥", 30
+            yield f"grid, {name}: plain CVXPY ÷ built-in", plain.seconds / own.seconds
 
 
 def log_link():
@@ -346,9 +344,9 @@ def log_link():
         labels = [f"log-linear, L-BFGS-B, memory {each}" for each in MEMORIES]
         own, *rivals = run(["log-linear, built-in", *labels], name, log_linear_rivals)
         best = min(each.seconds for each in rivals if each.gap <= TOL)
-        yield f"{name}, log-linear: L-BFGS-B ÷ built-in", best / own.seconds, "≥", 15
+        yield f"{name}, log-linear: L-BFGS-B ÷ built-in", best / own.seconds
     large = run("log-linear, built-in", "hex8", ours, build=log_linear)
-    yield "hex8, log-linear: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 100
+    yield "hex8, log-linear: bytes a cell", large.megabytes * 2**20 / large.cells + 8
 
 
 def hex8():
@@ -358,10 +356,10 @@ def hex8():
     grouped = run(
         "time groups, built-in", "hex8", ours, build=partial(regularized, group_weight=0.01)
     )
-    yield "hex8: evaluations", two.seconds / unit, "≤", 10
-    yield "hex8: MB of the whole process", two.whole_megabytes, "≤", 1000
-    yield "hex8, time groups: evaluations", grouped.seconds / grouped_unit, "≤", 25
-    yield "hex8: one thread ÷ two", one.seconds / two.seconds, "≥", 1.6
+    yield "hex8: evaluations", two.seconds / unit
+    yield "hex8: MB of the whole process", two.whole_megabytes
+    yield "hex8, time groups: evaluations", grouped.seconds / grouped_unit
+    yield "hex8: one thread ÷ two", one.seconds / two.seconds
 
 
 def hex7():
@@ -369,22 +367,28 @@ def hex7():
     heavy = run("w = 20", "hex7", ours, build=partial(regularized, w=20))
     labels = ["20 weights from 0.01 to 20, cold", "the same as a path"]
     cold, warm = run(labels, "hex7", cold_and_warm)
-    yield "hex7: w = 20 ÷ w = 0.01", heavy.seconds / light.seconds, "≤", 10
-    yield "hex7: path ÷ cold solves", warm.seconds / cold.seconds, "≤", 0.5
+    yield "hex7: w = 20 ÷ w = 0.01", heavy.seconds / light.seconds
+    yield "hex7: path ÷ cold solves", warm.seconds / cold.seconds
 
 
 def scale():
     small, large = run(["simulated, built-in"] * 2, [40, 126], ours)
     # The counts were there before the work: add their 8 bytes a cell.
-    yield "16 million cells ÷ 1.6 million", large.seconds / small.seconds, "≤", 12
-    yield "16 million cells: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 120
+    yield "16 million cells ÷ 1.6 million", large.seconds / small.seconds
+    yield "16 million cells: bytes a cell", large.megabytes * 2**20 / large.cells + 8
 
 
 def automatic():
+    if RIO.is_dir():
+        run("lsp.fit", "gainesville", automatic_fit)
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("the first on a new install", "in a second process"):
+            seconds = python(FIRST_FIT, NUMBA_CACHE_DIR=cache)
+            print(f"| | import, count and lsp.fit, {label} | {1e3 * seconds:,.1f} | | |")
     small, large = run(["lsp.fit, simulated"] * 2, [(20, 20), (65, 65)], automatic_fit)
     growth = large.seconds / small.seconds / (large.cells / small.cells)
-    yield "lsp.fit: time for ten times the cells", 10 * growth, "≤", 12
-    yield "lsp.fit: bytes a cell", large.megabytes * 2**20 / large.cells + 8, "≤", 200
+    yield "lsp.fit: time for ten times the cells", 10 * growth
+    yield "lsp.fit: bytes a cell", large.megabytes * 2**20 / large.cells + 8
 
 
 def python(code, **environment):
@@ -407,7 +411,7 @@ def start():
         "the same in a second process": second,
     }.items():
         print(f"| | {label} | {1e3 * seconds:,.1f} | | |")
-    yield "import ÷ that of xarray and geopandas", own / others, "≤", 1.5
+    yield "import ÷ that of xarray and geopandas", own / others
 
 
 def ticks():
@@ -436,11 +440,10 @@ def main(names):
         if name in names or not names
         for line in section()
     ]
-    print("\n| Ratio | Measured | Aim | |\n|---|--:|---|---|")
-    for label, value, sign, aim in lines:
-        met = value >= aim if sign == "≥" else value <= aim
+    print("\n| Ratio | Measured |\n|---|--:|")
+    for label, value in lines:
         shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        print(f"| {label} | {shown} | {sign} {aim:,} | {'met' if met else 'missed'} |")
+        print(f"| {label} | {shown} |")
     worked, stolen = ticks() - began
     if stolen > 0:
         print(

@@ -27,7 +27,7 @@ from laspated_cvx._solvers.outcome import Settings
 from laspated_cvx._solvers.workers import one_blas_thread
 
 # A little under the least that was measured, on counts of several shapes.
-_BYTES_PER_CELL = 200
+_BYTES_PER_CELL = 80
 # In events. A cell that has been empty so far is not empty for ever.
 _WEAKEST = 0.25
 # As a multiple of the busiest cell's events. At this weight every ratio is close to 1.

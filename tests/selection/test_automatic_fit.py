@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -262,3 +264,20 @@ def test_thinned_rio_beats_level_times_profile(real_data):
     fit = lsp.fit(train)
     check(fit)
     assert deviance(fit.intensity, test) < deviance(product(train, 0.1), test)
+
+
+@pytest.mark.slow
+def test_the_slivers_of_new_york_are_no_hot_spots(real_data):
+    path = real_data / "new-york" / "shootings.csv.gz"
+    with warnings.catch_warnings(action="ignore", category=lsp.LaspatedWarning):
+        events = lsp.read_events(path, time="time", x="lon", y="lat", tz="America/New_York")
+        zones = lsp.Zones.grid(lsp.convex_hull(events), 20, 20)
+        data = lsp.count(events, zones, lsp.Calendar.weekly("1D"))
+        density = (lsp.fit(data).intensity / zones.area).mean(["type", "time"]).values
+    events, slivers = (
+        data.arrivals.sum(["type", "time"]).values,
+        zones.area < 0.02 * zones.area.max(),
+    )
+    assert events[density.argmax()] > 100
+    empty = slivers.values & (events == 0)
+    assert empty.any() and density[empty].max() < 0.1 * density.max()
