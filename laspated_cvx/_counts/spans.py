@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # Long spans are cut into this many pieces at a time.
 _BATCH = 1 << 21
-_BYTES_PER_SLOT = 40
+_BYTES_PER_SLOT = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,17 +78,25 @@ class SharedSpans:
         group = group[spans.entries.cell // slots]
         seen = np.array([np.r_[False, contains(own, coverage.bounds)] for own in coverage.windows])
         stretch = np.searchsorted(coverage.bounds, timeline.start, side="right")
-        parts = []
+        # A span that goes round the calendar is cut only at its two ends, and summed between them.
+        long, parts = lengths > slots + 2, []
+        stride, lengths = np.where(long, lengths - 1, 1), np.where(long, 2, lengths)
         cuts = np.flatnonzero(np.diff(np.cumsum(lengths) // _BATCH)) + 1
         for some in np.split(np.arange(len(start)), cuts):
             row = np.repeat(some, lengths[some])
-            piece = first[row] + np.arange(len(row)) - np.searchsorted(row, row)
+            piece = first[row] + stride[row] * (np.arange(len(row)) - np.searchsorted(row, row))
             inside = np.minimum(timeline.end[piece], end[row])
             inside -= np.maximum(timeline.start[piece], start[row])
             hours = inside / timeline.hour * seen[group[row], stretch[piece]]
             at = row - some[:1].sum(), timeline.slot[piece]
             parts.append(scipy.sparse.csr_array((hours, at), (len(some), slots)))
         matrix = scipy.sparse.vstack(parts, format="csr")
+        for number in np.unique(group[long]):
+            own, hours = np.flatnonzero(long & (group == number)), timeline.hours
+            between = first[own] + 1, first[own] + stride[own]
+            sums = _by_slot(hours * seen[number, stretch], timeline, *between)
+            at = own.repeat(slots), np.tile(np.arange(slots), len(own))
+            matrix += scipy.sparse.csr_array((sums.ravel(), at), matrix.shape)
         matrix.eliminate_zeros()
         return cls(spans, matrix, shape)
 
@@ -166,6 +174,15 @@ class SharedSpans:
         slots = self.shape[2]
         first = self.spans.entries.cell.astype(np.int64) // slots * slots
         return first[self.rows] + self.hours.indices
+
+
+def _by_slot(hours: Floats, timeline: Timeline, low: Ints, high: Ints) -> Floats:
+    """Add up the hours of the pieces from each `low` up to its `high`, over (these, slot)."""
+    order, pieces = np.argsort(timeline.slot, kind="stable"), len(hours)
+    keys = timeline.slot[order].astype(np.int64) * pieces + order
+    so_far, origins = np.r_[0, np.cumsum(hours[order])], pieces * np.arange(timeline.slots)
+    before, until = (so_far[np.searchsorted(keys, origins + each[:, None])] for each in (low, high))
+    return until - before
 
 
 def _whole(values: Floats) -> Ints:

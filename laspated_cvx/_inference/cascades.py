@@ -54,6 +54,8 @@ class _Drift:
         """Take the dated parts, if the baseline has any."""
         if fit.baseline.dated is None:
             return None
+        # It doubles the arrays that a forecast holds.
+        check_cells(6 * len(fit.background), layout_of(fit.data).shape[1], line.slots)
         with holding_warnings([]):  # the rates gave them already
             outlook = Outlook(fit.baseline.dated, fit.data, Time.of(line, fit.data.tz))
             usual = fit.rates(layout_of(fit.data).on_slots().on_dates(dates)) * line.exposure()

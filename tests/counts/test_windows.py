@@ -188,3 +188,18 @@ def test_a_backtest_fits_the_windows_as_they_stood_at_its_origin(by_date):
     ours, theirs = (lsp.regularized_model(each, partial=True) for each in (given[0], then))
     assert ours.objective(rates) == pytest.approx(theirs.objective(rates))
     assert (test.city["actual"] == later.report.events["counted"]).all()
+
+
+def test_windows_of_many_periods_have_the_observed_hours_of_their_zone():
+    rng, hours = np.random.default_rng(0), pd.date_range(*MARCH, freq="h", inclusive="left")
+    start, length = rng.integers(0, 100, 40), rng.integers(1, 600, 40)
+    zone, expected = rng.integers(0, 2, 40), np.zeros((2, 4))
+    for first, size, place in zip(start, length, zone, strict=True):
+        seen = [h for h in range(first, min(first + size, 480)) if place or not 130 <= h < 207]
+        expected[place] += np.bincount(np.array(seen) // 6 % 4, minlength=4) / len(seen)
+    ends = hours[start] + pd.to_timedelta(length, "h")
+    events = read(table(*zip(hours[start], ends, ZONES.labels[zone], strict=True)))
+    own = {"a": [(MARCH[0], hours[130]), (hours[207], MARCH[1])]}
+    with pytest.warns(lsp.LaspatedWarning):
+        data = lsp.count(events, ZONES, DAILY, observed=MARCH, observed_by_zone=own)
+    np.testing.assert_allclose(data.arrivals[0], expected)
