@@ -37,6 +37,7 @@ from laspated_cvx._files.cells import GEOMETRY, LATITUDE_NAMES, LONGITUDE_NAMES,
 from laspated_cvx._files.time_zones import TimeZone
 from laspated_cvx._space.inputs import DecimalMark
 from laspated_cvx._space.projection import CRSLike
+from laspated_cvx._time.clock import from_axis, second_pass, to_axis
 
 SCAN_ROWS = 250_000
 
@@ -267,6 +268,12 @@ class EventReader:
             return times.iloc[:0].reindex(times.index)
         if times.notna().any():
             check_same_kind(times, ends)
+            tz = getattr(ends.dtype, "tz", None)
+            if tz is not None and (early := ends < times).any():
+                # From 01:50 to 01:10 is twenty minutes, on the night that the clocks go back.
+                later = from_axis(second_pass(to_axis(ends[early])[0], tz), tz)
+                ends = ends.copy()
+                ends[early] = later.where(later >= times[early].array, ends[early].array)
         return ends
 
     def _first_points(self) -> tuple[Floats, Floats]:

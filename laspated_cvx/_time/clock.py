@@ -104,6 +104,13 @@ def from_wall(wall: Axis, tz: TimeZone | None) -> Axis:
     return wall - offsets[np.searchsorted(switches, wall, side="right")]
 
 
+def second_pass(values: Ints, tz: TimeZone | None) -> Ints:
+    """Move points in the first pass of a repeated hour to its second. Others stay."""
+    wall = to_wall(values, tz)
+    later = wall - (to_wall(values + DAY, tz) - (values + DAY))
+    return np.where(to_wall(later, tz) == wall, later, values)
+
+
 def first_reaching(wall: int, tz: TimeZone | None) -> int:
     """Return the first instant at which local clocks show a reading, or jump past it."""
     instant = from_wall(np.array([wall]), tz)

@@ -203,3 +203,12 @@ def test_windows_of_many_periods_have_the_observed_hours_of_their_zone():
     with pytest.warns(lsp.LaspatedWarning):
         data = lsp.count(events, ZONES, DAILY, observed=MARCH, observed_by_zone=own)
     np.testing.assert_allclose(data.arrivals[0], expected)
+
+
+@pytest.mark.parametrize("stored", [str, "M8[s]", "M8[ns]"])
+def test_a_window_may_end_in_the_second_pass_of_a_repeated_hour(stored):
+    clocks = [("01:50", "01:10"), ("01:10", "01:50"), ("02:30", "01:10"), ("00:50", "00:10")]
+    rows = table(*((f"2024-11-03 {start}", f"2024-11-03 {end}", "a") for start, end in clocks))
+    events = read(rows.astype({"from": stored, "to": stored}), tz="America/New_York")
+    minutes = (events["time_until"] - events["time"]) / pd.Timedelta("1min")
+    assert minutes.tolist() == [20, 40, -140, -40]
