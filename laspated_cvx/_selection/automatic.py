@@ -19,7 +19,7 @@ from laspated_cvx._modeling.term import atom_term, check_partial
 from laspated_cvx._results import Findings, Fit, findings_of, with_identified
 from laspated_cvx._selection.additive import additive_model, check_observed, relative_areas, tuned
 from laspated_cvx._selection.dated import dating
-from laspated_cvx._selection.drift import recent_change
+from laspated_cvx._selection.drift import lost_levels, recent_change
 from laspated_cvx._selection.ratio import total_factor
 from laspated_cvx._selection.sharing import completed, refitted
 from laspated_cvx._selection.steadiness import warn_of_drift
@@ -192,7 +192,7 @@ def _final_model(
     own, label = arrays_of(whole), layout_of(data).label
     base *= total_factor(whole, base)
     ratio = (own.arrivals + weight) / (own.exposure * base + weight)
-    change = np.ones((1, 1, 1)) if dated else recent_change(data, base * ratio)
+    change = lost_levels(whole, base * ratio) if dated else recent_change(data, base * ratio)
     scale = change * total_factor(whole, base * ratio * change)
     base *= scale
     rate = Intensity(data, baseline=label(base, "baseline"))

@@ -15,6 +15,8 @@ _HORIZON = 4
 _STRENGTHS = 4.0 ** np.arange(7)
 # Settings within about this much log-likelihood of the best are all plausible.
 _PLAUSIBLE = 10.0
+# In standard deviations.
+_SURE = 3.0
 
 
 def recent_change(data: Counts, rates: Floats) -> Floats:
@@ -43,6 +45,21 @@ def recent_change(data: Counts, rates: Floats) -> Floats:
     gains *= np.diff(_ORIGINS).mean() / _HORIZON
     weights = scipy.special.softmax(gains / _PLAUSIBLE)
     return np.exp(np.tensordot(weights, np.log(factors), 2))[None, :, None]
+
+
+def lost_levels(data: Counts, rates: Floats) -> Floats:
+    """Return a factor over (1, zone, 1) that restores zones' totals which are off beyond chance.
+
+    A zone that opens or closes makes held-out blocks so unlike that all zones are shrunk too far.
+    The factor is (events + a) / (expected + a), where 1 / a is the variance beyond chance.
+    """
+    own = arrays_of(data)
+    events, expected = own.arrivals.sum((0, 2)), (rates * own.exposure).sum((0, 2))
+    squares = np.sum(expected**2)
+    excess = np.sum((events - expected) ** 2) - expected.sum() - _SURE * np.sqrt(2 * squares)
+    if excess <= 0:
+        return np.ones((1, 1, 1))
+    return ((events + squares / excess) / (expected + squares / excess))[None, :, None]
 
 
 def _by_block(data: Counts, rates: Floats) -> tuple[Floats, Floats]:

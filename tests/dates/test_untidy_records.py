@@ -76,3 +76,13 @@ def test_a_year_with_lost_places_is_not_reported_as_a_quiet_one(tmp_path):
     data = counts_of(table, rows=rows)
     lsp.regularized_model(data).solve().report(tmp_path / "page.html", backtest=0)
     assert "than\nthe 3,650 of the twelve months" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_a_zone_that_opens_late_is_not_inflated():
+    table = drawn(np.outer([12, 6, 4], np.ones(800)))
+    table[0, :680] = 0
+    fit = dated_fit(counts_of(table))
+    np.testing.assert_allclose(fit.intensity.mean(["type", "time"]) * 24, table.mean(1), rtol=0.05)
+    found = fit.prediction_interval(*ahead(800, 28), by="zone") / 28
+    assert ((found["lower"] < [12, 6, 4]) & (found["upper"] > [12, 6, 4])).all()
+    assert float(found["estimate"].sum()) == pytest.approx(22, rel=0.1)
