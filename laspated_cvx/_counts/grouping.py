@@ -151,8 +151,8 @@ def _along(dim: str, labels: Labels, cells: xr.DataArray) -> xr.DataArray:
 def _axis(item: object, cells: xr.DataArray) -> tuple[str, Axis]:
     named = isinstance(item, str)
     if isinstance(item, str) and item in DIMS:
-        size, coords = cells.sizes[item], cells[item].coords.variables
-        return item, Axis(np.arange(size), size, item, dict(coords))
+        coords = {k: v for k, v in cells.coords.variables.items() if v.dims in ((), (item,))}
+        return item, Axis(np.arange(cells.sizes[item]), cells.sizes[item], item, coords)
     if named and item in cells.coords:
         item = cells[item]
     if not isinstance(item, xr.DataArray) or item.ndim != 1 or item.dims[0] not in DIMS:
