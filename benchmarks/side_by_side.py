@@ -93,14 +93,14 @@ def starts(checkouts):
     for checkout in checkouts:
         compileall.compile_dir(checkout / "laspated_cvx", quiet=1)
     with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
-        yield "import", [timed("import laspated_cvx", (old, new)) for _ in range(9)]
+        yield "import", [timed("import laspated_cvx", (old, new)) for _ in range(31)]
         yield "import and a tiny solve, compiling", [timed(solvers.TINY_SOLVE, (old, new))]
         yield (
             "the same in a second process",
-            [timed(solvers.TINY_SOLVE, (old, new)) for _ in range(7)],
+            [timed(solvers.TINY_SOLVE, (old, new)) for _ in range(15)],
         )
     with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
-        yield "import and the README's lsp.fit, compiling", [timed(solvers.FIRST_FIT, (old, new))]
+        yield "import and the first lsp.fit, compiling", [timed(solvers.FIRST_FIT, (old, new))]
 
 
 def show(row, times, peaks=None):

@@ -69,6 +69,13 @@ FIRST_FIT = (
     "lsp.fit(lsp.count(city.events, zones, lsp.Calendar.weekly('1h')), progress=False)"
 )
 
+README_FIT = (
+    "import laspated_cvx as lsp; city = lsp.datasets.city(weeks=104); "
+    "zones = lsp.Zones.hexagons(city.border, resolution=8); "
+    "data = lsp.count(city.events, zones, lsp.Calendar.weekly('1D')); "
+    "lsp.fit(data, dated=True, progress=False)"
+)
+
 
 def counts(name):
     if name == "gainesville":
@@ -383,8 +390,8 @@ def automatic():
         run("lsp.fit", "gainesville", automatic_fit)
     with tempfile.TemporaryDirectory() as cache:
         for label in ("the first on a new install", "in a second process"):
-            seconds = python(FIRST_FIT, NUMBA_CACHE_DIR=cache)
-            print(f"| | import, count and lsp.fit, {label} | {1e3 * seconds:,.1f} | | |")
+            seconds = python(README_FIT, NUMBA_CACHE_DIR=cache)
+            print(f"| | the README's dated fit, {label} | {1e3 * seconds:,.1f} | | |")
     small, large = run(["lsp.fit, simulated"] * 2, [(20, 20), (65, 65)], automatic_fit)
     growth = large.seconds / small.seconds / (large.cells / small.cells)
     yield "lsp.fit: time for ten times the cells", 10 * growth

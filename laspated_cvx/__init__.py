@@ -1,66 +1,69 @@
 """Certified Poisson estimates of where and when events arrive."""
 
-from laspated_cvx import datasets
-from laspated_cvx._base.errors import (
-    ConvergenceWarning,
-    InfeasibleError,
-    InputError,
-    LaspatedError,
-    LaspatedWarning,
-    LimitError,
-    MissingExtraError,
-    SolverError,
-)
-from laspated_cvx._counts import Counts, count, count_file
-from laspated_cvx._counts.report import Report
-from laspated_cvx._events import read_events
-from laspated_cvx._formats import read_laspated
-from laspated_cvx._inference import (
-    DispersionTest,
-    correct_unlocated,
-    spatial_randomness,
-    unlocated_share,
-)
-from laspated_cvx._modeling import (
-    Coefficients,
-    Comparison,
-    Constraint,
-    Expression,
-    Intensity,
-    Model,
-    Oracle,
-    Term,
-    Variable,
-    Weight,
-    compare_solvers,
-    covariate_model,
-    exp,
-    poisson,
-    pool_times,
-    pool_zones,
-    regularized_model,
-    smooth_pairs,
-    smooth_times,
-    smooth_types,
-    smooth_zones,
-    solve_path,
-    sum_abs,
-    sum_squares,
-)
-from laspated_cvx._results import Certificate, Fit, HotSpots, load
-from laspated_cvx._selection import (
-    Backtest,
-    CrossValidation,
-    additive_model,
-    backtest,
-    baseline,
-    cross_validate,
-    fit,
-    ratio_model,
-    self_exciting_model,
-)
-from laspated_cvx._space import Zones, bounding_box, convex_hull
-from laspated_cvx._time import Calendar
+from laspated_cvx._base.imports import collector_paused as _collector_paused
+
+with _collector_paused():
+    from laspated_cvx import datasets
+    from laspated_cvx._base.errors import (
+        ConvergenceWarning,
+        InfeasibleError,
+        InputError,
+        LaspatedError,
+        LaspatedWarning,
+        LimitError,
+        MissingExtraError,
+        SolverError,
+    )
+    from laspated_cvx._counts import Counts, count, count_file
+    from laspated_cvx._counts.report import Report
+    from laspated_cvx._events import read_events
+    from laspated_cvx._formats import read_laspated
+    from laspated_cvx._inference import (
+        DispersionTest,
+        correct_unlocated,
+        spatial_randomness,
+        unlocated_share,
+    )
+    from laspated_cvx._modeling import (
+        Coefficients,
+        Comparison,
+        Constraint,
+        Expression,
+        Intensity,
+        Model,
+        Oracle,
+        Term,
+        Variable,
+        Weight,
+        compare_solvers,
+        covariate_model,
+        exp,
+        poisson,
+        pool_times,
+        pool_zones,
+        regularized_model,
+        smooth_pairs,
+        smooth_times,
+        smooth_types,
+        smooth_zones,
+        solve_path,
+        sum_abs,
+        sum_squares,
+    )
+    from laspated_cvx._results import Certificate, Fit, HotSpots, load
+    from laspated_cvx._selection import (
+        Backtest,
+        CrossValidation,
+        additive_model,
+        backtest,
+        baseline,
+        cross_validate,
+        fit,
+        ratio_model,
+        self_exciting_model,
+    )
+    from laspated_cvx._space import Zones, bounding_box, convex_hull
+    from laspated_cvx._time import Calendar
 
 __version__ = "0.1.0"
 __all__ = [

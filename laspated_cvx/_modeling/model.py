@@ -16,6 +16,7 @@ from laspated_cvx._base.errors import (
     listed,
     warn,
 )
+from laspated_cvx._base.imports import collector_paused
 from laspated_cvx._base.labels import entry_name, filled
 from laspated_cvx._base.memory import check_memory
 from laspated_cvx._base.options import named, option
@@ -389,7 +390,8 @@ class Model(Summarised):
         reusable: object = None,
     ) -> Fit:
         """Solve from a start. If ``earlier`` is a fit near it, its duals may serve too."""
-        from laspated_cvx._solvers.solve import solve
+        with collector_paused():
+            from laspated_cvx._solvers.solve import solve
 
         check_settings(settings, solver)
         cells = layout_of(self.data).cells.size

@@ -18,7 +18,6 @@ from laspated_cvx._modeling.options import Solver, check_settings, checked_worke
 from laspated_cvx._modeling.term import atom_term, check_partial
 from laspated_cvx._results import Findings, Fit, findings_of, with_identified
 from laspated_cvx._selection.additive import additive_model, check_observed, relative_areas, tuned
-from laspated_cvx._selection.dated import dating
 from laspated_cvx._selection.drift import lost_levels, recent_change
 from laspated_cvx._selection.ratio import total_factor
 from laspated_cvx._selection.sharing import completed, refitted
@@ -100,8 +99,12 @@ def fit(
     check_room("Fitting", data, _BYTES_PER_CELL)
     if covariates is not None and not dated:
         raise InputError("covariates= holds values by date, so it needs dated=True.")
-    add_dates = dating(data, covariates, workers) if dated else None
-    if not dated:
+    add_dates = None
+    if dated:
+        from laspated_cvx._selection.dated import dating
+
+        add_dates = dating(data, covariates, workers)
+    else:
         warn_of_drift(data)
     # The same folds are cut twice.
     seed = seed if isinstance(seed, int) else int(generator(seed).integers(2**63))
