@@ -35,6 +35,11 @@ def readers_files(tmp_path_factory):
     table = city.events[["time", "type"]].assign(lon=points.x, lat=points.y)
     table.to_csv(folder / "calls.csv", index=False)
     city.districts.to_file(folder / "districts.geojson")
+    events = city.events.sjoin(city.districts)
+    days = events["time"].dt.tz_localize(None).dt.normalize().rename("day")
+    totals = events.groupby([days, events["name"].rename("district")]).size().reset_index(name="n")
+    for half, rows in totals.groupby(1 + (totals["day"].dt.month > 6)):
+        rows.to_csv(folder / f"totals-{half}.csv", index=False)
     return folder
 
 

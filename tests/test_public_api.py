@@ -44,7 +44,7 @@ def public_lines():
         elif issubclass(value, Exception):
             yield f"{name} < {', '.join(base.__name__ for base in value.__bases__)}"
         else:
-            built = value in (lsp.Intensity, lsp.Coefficients, lsp.Model)
+            built = value in (lsp.Intensity, lsp.Coefficients, lsp.Model, lsp.Variable, lsp.Weight)
             yield name + (signature(value) if built else "")
             yield from members(name, value)
     returned = {"Fit.plot": FitPlots}
@@ -55,7 +55,7 @@ def public_lines():
 
 
 def command_lines():
-    for command in ("demo", "fit", "replicate"):
+    for command in ("demo", "fit", "forecast", "replicate"):
         script = f"from laspated_cvx._cli import main; main([{command!r}, '--help'])"
         text = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
         for flag in sorted(set(re.findall(r"^ +(?:-\w, )?(--[\w-]+)", text, re.MULTILINE))):

@@ -78,3 +78,23 @@ def test_a_fit_with_variables():
     for rates in fit.value(lsp.exp(both)), fit.intensity[0]:
         np.testing.assert_allclose(rates, [[1, 2, 6], [3, 6, 18]], rtol=1e-5)
     assert (list(fit.duals), fit.coefficients) == (["first zone", "midnight"], None)
+
+
+def test_a_self_exciting_fit_goes_on_from_its_last_events():
+    # Its last event was in zone a on 20 January. Only the band of one day triggers.
+    fit = lsp.load(SAVED / "v2-bursts.nc")
+    assert fit.branching.item() == pytest.approx(0.42336355)
+    assert fit.value("background").item() == pytest.approx(0.57205997)
+    quiet_day = fit.forecast("2024-01-22", "2024-01-23").sum().item()
+    assert quiet_day == pytest.approx(0.57205997 * 0.01 * 24 * 2)
+
+
+def test_trips_with_windows_for_their_times():
+    # a → b from Monday noon to Tuesday noon; a → b on Tuesday; b → b and ? → a on Wednesday.
+    data = lsp.load(SAVED / "v2-trips.nc")
+    assert data.arrivals.sel(zone="a → b").values[0, :3].tolist() == [0.5, 1.5, 0]
+    assert data.arrivals.groupby("origin").sum().sum(["type", "time"]).values.tolist() == [2, 1]
+    assert (data.report.counted, data.report.no_location) == (3, 1)
+    # Given the other trip, the one in the window is likeliest on Tuesday too.
+    rates = lsp.regularized_model(data, partial=True).solve().intensity.sel(zone="a → b")
+    assert 24 * rates.values[0, :2] == pytest.approx([0, 2], abs=1e-3)
