@@ -1,8 +1,6 @@
 """Backtests against literal loops, and the warning of drift."""
 
-import os
 import warnings
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -191,10 +189,9 @@ def test_the_automatic_fit_warns_once_and_a_backtest_never():
 
 
 @pytest.mark.slow
-@pytest.mark.skipif("LASPATED_DATA" not in os.environ, reason="needs real data")
-def test_real_cities():
+def test_real_cities(real_data):
     def counts(name, box, window):
-        path = Path(os.environ["LASPATED_DATA"]) / name
+        path = real_data / name
         with warnings.catch_warnings(action="ignore"):
             events = lsp.read_events(path, time="time", x="lon", y="lat", tz="America/New_York")
             zones = lsp.Zones.grid(shapely.box(*box), 8, 8, crs=4326)
