@@ -49,9 +49,8 @@ class Polyhedron:
     def limits(self, targets: Ints | slice | None, scale: Floats) -> Limits:
         """Solve for the quantity that ``scale`` multiplies. What cannot hold gets no room."""
         offset, given = self.map.offset, scale
-        if not offset.any():
-            # Only the signs matter, and those are mostly all alike.
-            scale = np.ones(()) if np.all(scale > 0) else scale
+        if not offset.any() and np.all(scale > 0):
+            scale = np.ones(())  # only its sign matters, so the limits need no array
         bound = -offset / np.where(scale == 0, 1.0, scale) + 0.0
         above, below = self.sense != "<=", self.sense != ">="
         broken = (scale == 0) & ((above & (offset < 0)) | (below & (offset > 0)))

@@ -417,10 +417,8 @@ class WithSpreads(Operator):
 
 def stacked(sums: Sequence[Sum], inputs: int) -> scipy.sparse.csr_array:
     """Return the matrices of some sums, one below the other."""
-    rows, total = (
-        sum(each.size for each in sums),
-        sum(each.size * len(each.gathers) for each in sums),
-    )
+    rows = sum(each.size for each in sums)
+    total = sum(each.size * len(each.gathers) for each in sums)
     kind = np.int32 if max(total, inputs) < 2**31 else np.int64
     columns, entries, starts = np.empty(total, kind), np.empty(total), np.zeros(rows + 1, kind)
     row = 0
@@ -430,10 +428,10 @@ def stacked(sums: Sequence[Sum], inputs: int) -> scipy.sparse.csr_array:
         for k, gather in enumerate(each.gathers):
             columns[own].reshape(shape)[..., k] = gather.index()
             entries[own].reshape(shape)[..., k] = gather.scale
-        starts[row : (row := row + each.size) + 1] = first + np.arange(each.size + 1) * width
-    return Matrix(
-        (rows,), scipy.sparse.csr_array((entries, columns, starts), (rows, inputs))
-    ).matrix
+        starts[row : row + each.size + 1] = first + np.arange(each.size + 1) * width
+        row += each.size
+    matrix = scipy.sparse.csr_array((entries, columns, starts), (rows, inputs))
+    return Matrix((rows,), matrix).matrix
 
 
 def _rows_scaled(matrix: scipy.sparse.csr_array, factors: Floats) -> scipy.sparse.csr_array:

@@ -18,13 +18,12 @@ from laspated_cvx._base.errors import (
 )
 from laspated_cvx._base.imports import collector_paused
 from laspated_cvx._base.labels import entry_name, filled
-from laspated_cvx._base.memory import check_memory
 from laspated_cvx._base.options import named, option
 from laspated_cvx._base.summary import Summarised
 from laspated_cvx._convex.affine import Block
 from laspated_cvx._convex.problem import Foreign, Problem
 from laspated_cvx._counts import Counts, layout_of
-from laspated_cvx._counts.folds import Split
+from laspated_cvx._counts.folds import Split, check_room
 from laspated_cvx._modeling.excited import Excited
 from laspated_cvx._modeling.exponential import Exponential, exponential
 from laspated_cvx._modeling.expression import Constraint, Expression, Unknown, together
@@ -394,9 +393,7 @@ class Model(Summarised):
             from laspated_cvx._solvers.solve import solve
 
         check_settings(settings, solver)
-        cells = layout_of(self.data).cells.size
-        advice = "Use fewer types, larger zones or longer slots."
-        check_memory(f"Fitting {cells:,} cells", _BYTES_PER_CELL * cells, advice)
+        check_room("Fitting", self.data, _BYTES_PER_CELL)
         if solver == "auto":
             conic = self._problem.foreign is not None and settings.variant == "scaled"
             solver = "clarabel" if conic else BUILT_IN

@@ -632,17 +632,10 @@ class Fit(Summarised):
             )
         if unknown := int((~self.identified.values).sum()):
             rows["not identified"] = f"{unknown:,} cells that no observation reaches"
-        if self.baseline is not None:
-            own = self.baseline._summary()[1]
-            rows["baseline"] = (
-                f"the additive model, with {len(self.baseline.weights)} weights\n"
-                f"objective {own['objective']}\nrelative gap {own['relative gap']}"
-            )
-        for name, each in self.dated.items():
-            own = each._summary()[1]
-            rows[f"dated {name}"] = (
-                f"objective {own['objective']}\nrelative gap {own['relative gap']}"
-            )
+        if (baseline := self.baseline) is not None:
+            what = f"the additive model, with {len(baseline.weights)} weights"
+            rows["baseline"] = f"{what}\n{_proof_text(baseline)}"
+        rows |= {f"dated {name}": _proof_text(each) for name, each in self.dated.items()}
         for name, value in self.choices.items():
             if self.baseline is not None and name in _KEPT_FOR_PROGRAMS and not value:
                 continue
@@ -656,6 +649,12 @@ class Fit(Summarised):
 
 # An automatic fit no longer chooses these, but programs may read them.
 _KEPT_FOR_PROGRAMS = ("zone_weight", "time_weight")
+
+
+def _proof_text(part: Fit) -> str:
+    """Return what a part of a fit prints of its own certificate."""
+    rows = part._summary()[1]
+    return f"objective {rows['objective']}\nrelative gap {rows['relative gap']}"
 
 
 def _identified(data: Counts, solution: Solution | None, known: Bools | None) -> Bools:

@@ -7,7 +7,7 @@ H v = ∇L(x) and H is the Hessian among the unknowns that are not at a limit. N
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -40,6 +40,7 @@ _FINE, _ROUGH, _FORCING_PER_ENTRY = 0.001, 0.1, 3e-7
 # the square of that share.
 _LEFT, _LEFT_PER_SIZE = 50.0, 0.1
 Observed = Poisson | LogPoisson
+_Observed = TypeVar("_Observed", bound=Observed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ def _packed(atom: Observed) -> Observed:
     return replace(atom, count=small) if np.array_equal(small, atom.count) else atom
 
 
-def _unpacked(atom: Observed) -> Observed:
+def _unpacked(atom: _Observed) -> _Observed:
     return replace(atom, count=atom.count.astype(float, copy=False))
 
 
@@ -304,7 +305,7 @@ def _held_out(atom: Observed, u: Floats) -> tuple[float, Floats]:
             value, _, own[...], _ = compiled_atom(part).expanded(own)
             total += value
         return total, u
-    atom = replace(atom, count=atom.count.astype(float, copy=False))
+    atom = _unpacked(atom)
     hours = np.broadcast_to(atom.cost, u.shape).sum()
     least = LEAST_RATE * (atom.count.sum() + 1) / hours if hours else LEAST_RATE * u.mean() or 1.0
     floored = np.maximum(u, least)
